@@ -1,0 +1,147 @@
+//! What Holdback needs from the database or disk behind it.
+//!
+//! A store needs only [`Store::load`] and [`Store::apply`]. Such a store may see a change again
+//! after a crash or a failed call. One with transactions should also keep *progress marks*
+//! ([`Store::keeps_marks`]): each change then takes effect exactly once, a call that lands late is
+//! fenced, and Holdback can tell when it is opened on the wrong store.
+
+mod batch;
+mod error;
+
+use std::sync::Arc;
+
+pub use batch::{Batch, Change, MarkMove};
+pub use error::{StoreError, StoreErrorKind};
+
+use crate::{Key, Value};
+
+/// The database or disk behind a cache.
+///
+/// Holdback calls a store from several threads at once and cannot interrupt a call, so each call
+/// must have a time limit of its own. A panic counts as an [ambiguous](StoreErrorKind::Ambiguous)
+/// failure.
+pub trait Store: Send + Sync + 'static {
+    /// Reads the committed value of `key`. Holdback treats an expired one as a miss.
+    ///
+    /// # Errors
+    /// Any failure to read. A key that the store could never hold is `Ok(None)`.
+    fn load(&self, key: &[u8]) -> Result<Option<Value>, StoreError>;
+
+    /// Applies every change of `batch`, and returns once that is durable.
+    ///
+    /// A store that keeps marks does all of this in one transaction, and commits none of it if
+    /// any step fails, reading the batch included:
+    ///
+    /// 1. It makes each of [`Batch::marks`], and fails with [`StoreError::fenced`] if a mark does
+    ///    not hold the value that the move starts from.
+    /// 2. It applies the changes.
+    ///
+    /// # Errors
+    /// The [`StoreErrorKind`] decides what Holdback does next.
+    fn apply(&self, batch: &mut Batch<'_>) -> Result<(), StoreError>;
+
+    /// Reads several keys, and returns their values in the same order.
+    ///
+    /// # Errors
+    /// As [`Store::load`].
+    fn load_many(&self, keys: &[&[u8]]) -> Result<Vec<Option<Value>>, StoreError> {
+        keys.iter().map(|key| self.load(key)).collect()
+    }
+
+    /// Whether [`Store::apply`] is a transaction that moves marks, and [`Store::mark`] reads them.
+    fn keeps_marks(&self) -> bool {
+        false
+    }
+
+    /// Reads the committed progress mark called `name`.
+    ///
+    /// A name has at most 100 bytes and a mark at most 200, both of printable ASCII.
+    ///
+    /// # Errors
+    /// Any failure to read.
+    fn mark(&self, name: &str) -> Result<Option<String>, StoreError> {
+        let _ = name;
+        Ok(None)
+    }
+
+    /// Names the store for people. This goes into logs and the journal: leave out passwords.
+    fn describe(&self) -> String {
+        "a custom store".into()
+    }
+
+    /// Refuses, before it is acknowledged, a write that the store certainly cannot hold. `value`
+    /// is `None` for a delete. This runs on every write, so it must not wait.
+    ///
+    /// # Errors
+    /// A [rejection](StoreError::rejected) that names the limit.
+    fn admit(&self, key: &[u8], value: Option<&Value>) -> Result<(), StoreError> {
+        let _ = (key, value);
+        Ok(())
+    }
+
+    /// Lists, for preloading, up to `limit` keys that start with `prefix`. They come in a fixed
+    /// order of the store's choice, starting behind `after`. An empty list ends the scan.
+    ///
+    /// # Errors
+    /// Any failure to read. By default a store cannot list its keys.
+    fn scan(
+        &self,
+        prefix: &[u8],
+        after: Option<&[u8]>,
+        limit: usize,
+    ) -> Result<Vec<Key>, StoreError> {
+        let _ = (prefix, after, limit);
+        Err(StoreError::misconfigured("this store cannot list its keys"))
+    }
+
+    /// Deletes up to `limit` rows whose expiry is `unix_seconds` or earlier, and counts them.
+    ///
+    /// # Errors
+    /// Any failure. The sweep is tried again later.
+    fn sweep(&self, unix_seconds: u64, limit: usize) -> Result<usize, StoreError> {
+        let _ = (unix_seconds, limit);
+        Ok(0)
+    }
+}
+
+macro_rules! forward_store {
+    ($pointer:ident) => {
+        impl<S: Store + ?Sized> Store for $pointer<S> {
+            fn load(&self, key: &[u8]) -> Result<Option<Value>, StoreError> {
+                (**self).load(key)
+            }
+            fn apply(&self, batch: &mut Batch<'_>) -> Result<(), StoreError> {
+                (**self).apply(batch)
+            }
+            fn load_many(&self, keys: &[&[u8]]) -> Result<Vec<Option<Value>>, StoreError> {
+                (**self).load_many(keys)
+            }
+            fn keeps_marks(&self) -> bool {
+                (**self).keeps_marks()
+            }
+            fn mark(&self, name: &str) -> Result<Option<String>, StoreError> {
+                (**self).mark(name)
+            }
+            fn describe(&self) -> String {
+                (**self).describe()
+            }
+            fn admit(&self, key: &[u8], value: Option<&Value>) -> Result<(), StoreError> {
+                (**self).admit(key, value)
+            }
+            fn scan(
+                &self,
+                prefix: &[u8],
+                after: Option<&[u8]>,
+                limit: usize,
+            ) -> Result<Vec<Key>, StoreError> {
+                (**self).scan(prefix, after, limit)
+            }
+            fn sweep(&self, unix_seconds: u64, limit: usize) -> Result<usize, StoreError> {
+                (**self).sweep(unix_seconds, limit)
+            }
+        }
+    };
+}
+
+forward_store!(Arc);
+forward_store!(Box);

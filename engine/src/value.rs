@@ -1,0 +1,103 @@
+//! A value with its flags, expiry and version.
+
+use std::fmt;
+use std::num::NonZeroU64;
+use std::ops::Deref;
+use std::sync::Arc;
+
+/// Names one state of one key, for compare-and-swap.
+///
+/// A key never has the same version twice. It gets a new one with each write, and also when it is
+/// loaded again after an eviction or a restart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Version(pub u64);
+
+/// Shared bytes, with 32 flag bits and an optional expiry. Cloning copies no bytes.
+///
+/// Two values are equal when their bytes, flags and expiry are; versions are not compared.
+#[derive(Clone)]
+pub struct Value {
+    pub(crate) bytes: Arc<[u8]>,
+    pub(crate) flags: u32,
+    pub(crate) expires_at: Option<NonZeroU64>,
+    pub(crate) version: Version,
+}
+
+impl Value {
+    /// Copies `bytes` into a value with no flags and no expiry.
+    #[inline]
+    pub fn new(bytes: impl AsRef<[u8]>) -> Self {
+        Self {
+            bytes: bytes.as_ref().into(),
+            flags: 0,
+            expires_at: None,
+            version: Version(0),
+        }
+    }
+
+    /// Sets the flags, which Holdback keeps and does not interpret.
+    #[must_use]
+    pub fn with_flags(mut self, flags: u32) -> Self {
+        self.flags = flags;
+        self
+    }
+
+    /// Sets the Unix time, in seconds, from which the value reads as a miss. `None` and 0 mean never.
+    #[must_use]
+    pub fn with_expiry(mut self, unix_seconds: Option<u64>) -> Self {
+        // Every store can hold a signed 64-bit integer.
+        self.expires_at = unix_seconds.and_then(|at| NonZeroU64::new(at.min(i64::MAX as u64)));
+        self
+    }
+
+    /// The flags that were written with the value.
+    pub fn flags(&self) -> u32 {
+        self.flags
+    }
+
+    /// The Unix time, in seconds, from which the value reads as a miss. At most `i64::MAX`.
+    pub fn expires_at(&self) -> Option<u64> {
+        self.expires_at.map(NonZeroU64::get)
+    }
+
+    /// The version to give to a compare-and-swap.
+    pub fn version(&self) -> Version {
+        self.version
+    }
+}
+
+impl Deref for Value {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+impl AsRef<[u8]> for Value {
+    #[inline]
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+impl PartialEq for Value {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.bytes, self.flags, self.expires_at) == (&other.bytes, other.flags, other.expires_at)
+    }
+}
+
+impl Eq for Value {}
+
+impl fmt::Debug for Value {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let shown = &self.bytes[..self.bytes.len().min(40)];
+        f.debug_struct("Value")
+            .field("start", &format_args!("\"{}\"", shown.escape_ascii()))
+            .field("len", &self.bytes.len())
+            .field("flags", &self.flags)
+            .field("expires_at", &self.expires_at)
+            .finish()
+    }
+}
