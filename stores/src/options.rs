@@ -1,0 +1,127 @@
+//! What a user may choose about a SQL store.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+/// The table that holds the data, and which of its columns holds what.
+///
+/// A table that does not exist is created, but only if it has the default columns.
+///
+/// ```
+/// use holdback_stores::Table;
+///
+/// let profiles = Table::new("users")
+///     .key_column("login")
+///     .value_column("profile")
+///     .flags_column(None)
+///     .expiry_column(None);
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Table {
+    pub(crate) name: String,
+    pub(crate) key: String,
+    pub(crate) value: String,
+    pub(crate) flags: Option<String>,
+    pub(crate) expiry: Option<String>,
+}
+
+impl Table {
+    /// The table called `name`, with the columns `k`, `v`, `flags` and `expires_at`.
+    pub fn new(name: impl Into<String>) -> Self {
+        Self {
+            name: name.into(),
+            key: "k".into(),
+            value: "v".into(),
+            flags: Some("flags".into()),
+            expiry: Some("expires_at".into()),
+        }
+    }
+
+    /// The text or binary column that holds keys. It needs a unique index of its own.
+    #[must_use]
+    pub fn key_column(mut self, name: impl Into<String>) -> Self {
+        self.key = name.into();
+        self
+    }
+
+    /// The text or binary column that holds values.
+    #[must_use]
+    pub fn value_column(mut self, name: impl Into<String>) -> Self {
+        self.value = name.into();
+        self
+    }
+
+    /// The integer column that holds flags. With `None`, a write that sets flags is refused.
+    #[must_use]
+    pub fn flags_column(mut self, name: Option<&str>) -> Self {
+        self.flags = name.map(Into::into);
+        self
+    }
+
+    /// The integer column that holds the expiry, in Unix seconds. With `None`, a write that
+    /// expires is refused.
+    #[must_use]
+    pub fn expiry_column(mut self, name: Option<&str>) -> Self {
+        self.expiry = name.map(Into::into);
+        self
+    }
+}
+
+impl Default for Table {
+    /// `holdback_kv(k, v, flags, expires_at)`.
+    fn default() -> Self {
+        Self::new("holdback_kv")
+    }
+}
+
+/// How to open a SQL store.
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub(crate) table: Table,
+    pub(crate) password_file: Option<PathBuf>,
+    pub(crate) timeout: Duration,
+    pub(crate) pool_size: usize,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            table: Table::default(),
+            password_file: None,
+            timeout: Duration::from_secs(10),
+            pool_size: 16,
+        }
+    }
+}
+
+impl Options {
+    /// The table to use. The default is `holdback_kv`.
+    #[must_use]
+    pub fn table(mut self, table: Table) -> Self {
+        self.table = table;
+        self
+    }
+
+    /// A file whose first line is the password. It is read for each new connection, so the
+    /// password can change while the cache runs.
+    #[must_use]
+    pub fn password_file(mut self, path: impl Into<PathBuf>) -> Self {
+        self.password_file = Some(path.into());
+        self
+    }
+
+    /// The longest wait for a connection, a lock or the answer to a statement. The default is 10 s.
+    #[must_use]
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
+        self
+    }
+
+    /// The most connections to open for reads, and again for writes, so that neither waits for
+    /// the other. They are opened when needed. The default is 16.
+    #[must_use]
+    pub fn pool_size(mut self, connections: usize) -> Self {
+        self.pool_size = connections;
+        self
+    }
+}
