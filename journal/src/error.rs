@@ -1,0 +1,130 @@
+//! Why a journal call failed.
+
+use std::fmt;
+use std::io;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use crate::Sequence;
+use crate::format::{FORMAT_VERSION, MAX_JOURNAL_BYTES, MIN_JOURNAL_BYTES};
+
+/// A stretch of the journal that was once durable and no longer reads back.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Damage {
+    /// Where it starts, in bytes from the start of the journal. A lost segment has no known place,
+    /// so this is then the end of the last good record before it.
+    pub offset: u64,
+    /// The records lost there have sequences in this range.
+    pub sequences: RangeInclusive<Sequence>,
+    /// What is wrong.
+    pub cause: String,
+}
+
+impl fmt::Display for Damage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (first, last) = (self.sequences.start(), self.sequences.end());
+        write!(
+            f,
+            "{} at offset {}; sequences {first} to {last} are at risk",
+            self.cause, self.offset
+        )
+    }
+}
+
+const SALVAGE: &str = "to keep what is readable: holdback salvage JOURNAL NEW-JOURNAL";
+
+/// Why a journal call failed.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each message documents its variant")]
+pub enum Error {
+    #[error("cannot {action}: {cause}")]
+    Io {
+        action: &'static str,
+        cause: Arc<io::Error>,
+    },
+
+    #[error("cannot read at offset {offset}: {cause}\n  if this lasts, {SALVAGE}")]
+    Read { offset: u64, cause: Arc<io::Error> },
+
+    #[error(
+        "a write or sync failed: {0}\n  acknowledged writes are safe; new ones are refused until the journal is reopened"
+    )]
+    Failed(Arc<io::Error>),
+
+    #[error("it does not exist")]
+    Missing,
+
+    #[error(
+        "it is already open, in this process or another\n  stop that one, or choose another journal"
+    )]
+    Locked,
+
+    #[error(
+        "it is not a Holdback journal, and was left untouched\n  choose a path that does not exist yet; a device must start with 1 MiB of zeros"
+    )]
+    NotAJournal,
+
+    #[error(
+        "it has format version {version} with feature bits {features:#x}, and this build reads version {FORMAT_VERSION} with none\n  open or drain it with the release that wrote it: holdback drain"
+    )]
+    UnknownFormat { version: u32, features: u32 },
+
+    #[error(
+        "both copies of its superblock are damaged\n  restore the journal from a mirror, or remove it and start with --take-over"
+    )]
+    SuperblocksDamaged,
+
+    #[error("it has {actual} bytes but was created with {expected}\n  {SALVAGE}")]
+    Truncated { expected: u64, actual: u64 },
+
+    #[error("it is damaged: {0}\n  {SALVAGE}")]
+    Damaged(Damage),
+
+    #[error("its persistent memory has a known bad block at offset {offset}\n  {SALVAGE}")]
+    BadBlock { offset: u64 },
+
+    #[error(
+        "the NVDIMM's unsafe-shutdown count went from {before} to {now} while the journal was open, so its last writes may be lost\n  check it with holdback verify, then go on with --accept-unsafe-shutdown"
+    )]
+    UnsafeShutdown { before: u64, now: u64 },
+
+    #[error("its size must be from {} MiB to {} TiB, not {bytes} bytes", MIN_JOURNAL_BYTES >> 20, MAX_JOURNAL_BYTES >> 40)]
+    Size { bytes: u64 },
+
+    #[error(
+        "the disk has no room for its {bytes} bytes: {cause}\n  free some space, or choose a smaller journal size"
+    )]
+    DiskTooSmall { bytes: u64, cause: Arc<io::Error> },
+
+    #[error("it cannot be used as {kind}: {cause}")]
+    WrongMedium {
+        kind: crate::MediumKind,
+        cause: String,
+    },
+
+    #[error("a record of {bytes} bytes is over the limit of {limit}")]
+    RecordTooLarge { bytes: usize, limit: usize },
+
+    #[error("it is full")]
+    Full,
+
+    #[error("too many records are waiting for a sync")]
+    Congested,
+
+    #[error("the record has been released or moved")]
+    Released,
+
+    #[error("it is not open for writing")]
+    Closed,
+}
+
+impl Error {
+    pub(crate) fn io(action: &'static str) -> impl FnOnce(io::Error) -> Self {
+        move |cause| Self::Io {
+            action,
+            cause: Arc::new(cause),
+        }
+    }
+}

@@ -1,0 +1,494 @@
+//! The journal's handle, and its life from recovery to closing.
+
+use std::io;
+use std::task::{Poll, Waker};
+
+use crate::address::{LANES, LaneId};
+use crate::buffer::Buffer;
+use crate::format::frame::HEADER_BYTES;
+use crate::format::superblock::{SUPERBLOCK_BYTES, Superblock};
+use crate::format::{Geometry, SECTOR_BYTES};
+use crate::medium::Opened;
+use crate::read::recovery::{self, Unreadable};
+use crate::read::{Fault, LaneReader};
+use crate::region::{Region, read_at, write_superblock};
+use crate::segments::Claimant;
+use crate::sync::Mutex;
+use crate::write::{Editor, Groups, Lanes};
+use crate::{Address, Appended, Cut, Damage, Edit, Error, Medium, MediumKind, Scan, Sequence};
+
+enum Writer {
+    Lanes(Box<Lanes>),
+    Groups(Box<Groups>),
+}
+
+/// How a journal's space is taken up.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Usage {
+    /// The whole region.
+    pub size_bytes: u64,
+    /// The unit in which space is taken and freed.
+    pub segment_bytes: u64,
+    /// Unreleased records, with their padding, outside the shelf.
+    pub used_bytes: u64,
+    /// The same for the shelf.
+    pub shelf_bytes: u64,
+    /// The free segments that writers may still take.
+    pub free_bytes: u64,
+}
+
+/// A crash-safe log. Every method may be called from any thread.
+pub struct Journal {
+    pub(crate) region: Region,
+    writer: Writer,
+    /// As last committed.
+    pub(crate) superblock: Mutex<Superblock>,
+    editor: Mutex<Editor>,
+    /// Where recovery found each lane to end.
+    recovered_tails: [u64; LANES],
+    cuts: Vec<Cut>,
+}
+
+impl Journal {
+    /// Makes `medium` an empty journal. `id` must be random: it keeps old bytes from replaying.
+    ///
+    /// A crash leaves the journal that was there, none, or the new one.
+    ///
+    /// # Errors
+    /// The medium is too small or too large, or cannot be written.
+    pub fn format(medium: &mut Opened, id: u128, state: &[u8]) -> Result<(), Error> {
+        let medium = &*medium.0;
+        let geometry = Geometry::for_size(medium.size());
+        if !geometry.is_valid() {
+            return Err(Error::Size {
+                bytes: medium.size(),
+            });
+        }
+        // On a blank device the first block stays zero until a whole copy exists.
+        let first_copy = read_superblock(medium).map_or(1, |(_, copy)| 1 - copy);
+        write_superblock(medium, &Superblock::new(id, geometry, state), first_copy)
+            .and_then(|()| medium.deep_flush())
+            .map_err(Error::io("write the superblock"))
+    }
+
+    /// Finds the records on `medium`, without changing it. They can be read at once, and more can
+    /// be appended after [`Journal::start`]. Damage shows when they are [scanned](Journal::scan).
+    ///
+    /// # Errors
+    /// The medium holds no journal that this build can read, has known bad blocks, or fails a read.
+    pub fn recover(Opened(medium): Opened) -> Result<Self, Error> {
+        if let Some(offset) = medium.first_bad_block() {
+            return Err(Error::BadBlock { offset });
+        }
+        Self::find(medium, Unreadable::Fail)
+    }
+
+    /// Like [`Journal::recover`], but makes the best of a medium that is cut short or partly
+    /// unreadable. The result is for scans [past damage](Scan::past_damage), not for starting.
+    ///
+    /// # Errors
+    /// Neither superblock can be used.
+    pub fn examine(Opened(medium): Opened) -> Result<Self, Error> {
+        Self::find(medium, Unreadable::PassOver)
+    }
+
+    fn find(medium: Box<dyn Medium>, unreadable: Unreadable) -> Result<Self, Error> {
+        let (superblock, copy) = read_superblock(&*medium)?;
+        let (expected, actual) = (superblock.geometry.size_bytes, medium.size());
+        if actual < expected && unreadable == Unreadable::Fail {
+            return Err(Error::Truncated { expected, actual });
+        }
+        medium
+            .adopt(0, 2 * SECTOR_BYTES)
+            .map_err(Error::io("make the superblock durable"))?;
+        let region = Region::new(medium, &superblock);
+        let recovered = recovery::recover(&region, &superblock, unreadable)?;
+        let (tails, last) = (&recovered.tails, recovered.last_sequence);
+        let writer = if region.medium.kind().is_pmem() {
+            Writer::Lanes(Box::new(Lanes::new(
+                &region,
+                tails,
+                last,
+                region.medium.writers(),
+            )))
+        } else {
+            Writer::Groups(Box::new(Groups::new(
+                &region,
+                tails[LaneId::GROUPS.index()],
+                last,
+            )))
+        };
+        Ok(Self {
+            region,
+            writer,
+            superblock: Mutex::new(superblock),
+            editor: Mutex::new(Editor {
+                first_copy: 1 - copy,
+                cut_segments: recovered.cut_segments,
+            }),
+            recovered_tails: recovered.tails,
+            cuts: recovered.cuts,
+        })
+    }
+
+    /// Checks that the medium kept its promise when the journal was last in use.
+    ///
+    /// # Errors
+    /// [`Error::UnsafeShutdown`] if an NVDIMM reports that it failed to save its last writes.
+    pub fn check_shutdown(&self) -> Result<(), Error> {
+        let superblock = self.superblock.lock();
+        match (superblock.shutdown, self.region.medium.shutdown_state()) {
+            (Some(before), Some(now))
+                if superblock.in_use
+                    && before.device == now.device
+                    && before.unsafe_shutdowns != now.unsafe_shutdowns =>
+            {
+                Err(Error::UnsafeShutdown {
+                    before: before.unsafe_shutdowns,
+                    now: now.unsafe_shutdowns,
+                })
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Cuts the torn tails for good, stores the owner's `state`, and allows appends.
+    ///
+    /// # Errors
+    /// [`Error::Failed`]. The journal can still be read and drained.
+    pub fn start(&self, state: &[u8]) -> Result<(), Error> {
+        let medium = &*self.region.medium;
+        let mut edit = self.edit();
+        edit.next.opening = self.region.opening;
+        edit.next.in_use = true;
+        edit.next.shutdown = medium.shutdown_state();
+        edit.write(state)?;
+
+        // Only now: until the superblock is durable, a second recovery must see what this one saw.
+        let zeros = Buffer::zeroed(SECTOR_BYTES as usize);
+        let offsets = edit
+            .editor
+            .cut_segments
+            .drain(..)
+            .map(|segment| self.region.geometry.segment_offset(segment));
+        let headers: Vec<_> = offsets.map(|offset| (offset, &zeros[..])).collect();
+        if !headers.is_empty() {
+            medium
+                .write_durably(&headers)
+                .map_err(|cause| self.fail(cause))?;
+        }
+        medium.deep_flush().map_err(|cause| self.fail(cause))?;
+        self.region.set_writable(true);
+        Ok(())
+    }
+
+    /// Refuses further appends, makes the others durable, seals them, and gives up the lock.
+    ///
+    /// # Errors
+    /// The journal has failed, so records that nobody had waited for may be lost.
+    pub fn close(&self) -> Result<(), Error> {
+        let mut edit = self.edit();
+        let was_writable = self.region.check_writable().is_ok();
+        self.region.set_writable(false);
+        let mut outcome = match &self.writer {
+            Writer::Lanes(lanes) => {
+                lanes.wait_for_appends();
+                self.region.failure().map_or(Ok(()), Err)
+            }
+            Writer::Groups(groups) => groups.stop(&self.region),
+        };
+        if was_writable {
+            edit.next.in_use = false;
+            outcome = outcome
+                .and_then(|()| {
+                    self.region
+                        .medium
+                        .deep_flush()
+                        .map_err(|cause| self.fail(cause))
+                })
+                .and_then(|()| edit.write(&self.state()));
+        }
+        self.region.medium.unlock();
+        outcome
+    }
+
+    /// Appends one record, made of `parts`. This never waits for an SSD.
+    ///
+    /// # Errors
+    /// [`Error::Full`] until records are released, [`Error::Congested`] until earlier ones are
+    /// durable, [`Error::RecordTooLarge`], [`Error::Closed`] or [`Error::Failed`]. Only after the
+    /// last can the record turn up.
+    #[inline]
+    pub fn append(&self, parts: &[&[u8]]) -> Result<Appended, Error> {
+        self.append_as(Claimant::Writer, parts)
+    }
+
+    /// Like [`Journal::append`], but may take a little reserved space. It is for a small record
+    /// without which a full journal could not be drained.
+    ///
+    /// # Errors
+    /// As [`Journal::append`].
+    pub fn append_marker(&self, parts: &[&[u8]]) -> Result<Appended, Error> {
+        self.append_as(Claimant::Marker, parts)
+    }
+
+    #[inline]
+    fn append_as(&self, claimant: Claimant, parts: &[&[u8]]) -> Result<Appended, Error> {
+        let len = self.check_length(parts)?;
+        match &self.writer {
+            Writer::Lanes(lanes) => lanes.append(&self.region, parts, len, claimant),
+            Writer::Groups(groups) => groups.append(&self.region, parts, len, claimant),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn check_length(&self, parts: &[&[u8]]) -> Result<usize, Error> {
+        let (bytes, limit) = (
+            parts.iter().map(|part| part.len()).sum(),
+            self.max_record_bytes(),
+        );
+        if bytes > limit {
+            Err(Error::RecordTooLarge { bytes, limit })
+        } else {
+            Ok(bytes)
+        }
+    }
+
+    /// Returns once every record up to `sequence` is durable. The caller may be the one to sync.
+    ///
+    /// # Errors
+    /// [`Error::Failed`]. Those records may or may not survive.
+    pub fn wait(&self, sequence: Sequence) -> Result<(), Error> {
+        let sequence = sequence.min(self.last());
+        match &self.writer {
+            Writer::Lanes(lanes) => lanes.wait(&self.region, sequence),
+            Writer::Groups(groups) => groups.wait(&self.region, sequence),
+        }
+    }
+
+    /// [`Journal::wait`] for event loops. On an SSD a [flusher](Journal::run_flusher) must run.
+    pub fn poll(&self, sequence: Sequence, waker: &Waker) -> Poll<Result<(), Error>> {
+        match &self.writer {
+            Writer::Lanes(_) => Poll::Ready(self.wait(sequence)),
+            Writer::Groups(groups) => groups.poll(&self.region, sequence.min(self.last()), waker),
+        }
+    }
+
+    /// Asks a flusher to make every record up to `sequence` durable.
+    pub fn request_flush(&self, sequence: Sequence) {
+        if let Writer::Groups(groups) = &self.writer {
+            groups.request(sequence.min(self.last()));
+        }
+    }
+
+    /// Serves [`Journal::poll`] and [`Journal::request_flush`] until the journal closes or fails.
+    /// On pmem there is nothing to do, and this returns at once.
+    pub fn run_flusher(&self) {
+        if let Writer::Groups(groups) = &self.writer {
+            groups.run_flusher(&self.region);
+        }
+    }
+
+    /// Records how far each lane is durable, so that rot there can no longer pass for a torn tail.
+    /// The owner calls this every so often. It writes nothing if no lane has grown.
+    ///
+    /// # Errors
+    /// The journal is closed or has failed.
+    pub fn seal(&self) -> Result<(), Error> {
+        let tails = self.durable_positions();
+        if self.superblock.lock().lanes.map(|span| span.sealed) == tails {
+            return Ok(());
+        }
+        let mut edit = self.edit();
+        edit.commit(&self.state())
+    }
+
+    /// Starts an atomic change, after any other has ended.
+    pub fn edit(&self) -> Edit<'_> {
+        Edit::new(self, self.editor.lock())
+    }
+
+    /// Scans the unreleased records up to `through`, which must not be past [`Journal::durable`].
+    pub fn scan(&self, through: Sequence) -> Scan<'_> {
+        self.scan_lanes(through, |lane| lane != LaneId::SHELF)
+    }
+
+    /// Scans the [shelf](Edit::shelve), in the order in which it was filled.
+    pub fn scan_shelf(&self) -> Scan<'_> {
+        self.scan_lanes(self.last(), |lane| lane == LaneId::SHELF)
+    }
+
+    pub(crate) fn scan_lanes(
+        &self,
+        through: Sequence,
+        wanted: impl Fn(LaneId) -> bool,
+    ) -> Scan<'_> {
+        let spans = self.spans();
+        let lanes = LaneId::all().zip(spans).filter(|(lane, _)| wanted(*lane));
+        Scan::new(&self.region, lanes, through)
+    }
+
+    /// Reads the record that was appended with `sequence` at `address`, and shows it to `read`.
+    /// `len` is its length. A record that is not durable yet is made so first.
+    ///
+    /// # Errors
+    /// [`Error::Released`], [`Error::Damaged`], [`Error::Read`] or [`Error::Failed`].
+    pub fn read<T>(
+        &self,
+        sequence: Sequence,
+        address: Address,
+        len: usize,
+        read: impl FnOnce(&[u8]) -> T,
+    ) -> Result<T, Error> {
+        if let Writer::Groups(groups) = &self.writer {
+            groups.wait(&self.region, sequence)?;
+        }
+        let lane = address.lane();
+        let positions = address.position()..self.spans()[lane.index()].end;
+        let mut reader =
+            LaneReader::new(&self.region, lane, positions, (HEADER_BYTES + len) as u64);
+        let (position, cause) = match reader.record() {
+            Ok(found) if found == sequence => return Ok(read(reader.payload())),
+            Ok(_) => (address.position(), "a record has the wrong sequence"),
+            Err(Fault::Bad(position, cause)) => (position, cause),
+            Err(Fault::Unread(error)) => return Err(error),
+        };
+        let offset = reader.offset(position);
+        Err(Error::Damaged(Damage {
+            offset,
+            sequences: sequence..=sequence,
+            cause: cause.into(),
+        }))
+    }
+
+    /// Each lane's unreleased, durable stretch.
+    fn spans(&self) -> [std::ops::Range<u64>; LANES] {
+        let superblock = self.superblock.lock();
+        let tails = self.tails(&superblock);
+        std::array::from_fn(|lane| superblock.lanes[lane].head..tails[lane])
+    }
+
+    pub(crate) fn durable_positions(&self) -> [u64; LANES] {
+        self.tails(&self.superblock.lock())
+    }
+
+    fn tails(&self, superblock: &Superblock) -> [u64; LANES] {
+        let mut tails = std::array::from_fn(|lane| {
+            superblock.lanes[lane]
+                .sealed
+                .max(self.recovered_tails[lane])
+        });
+        match &self.writer {
+            Writer::Lanes(lanes) => lanes.durable_positions(&mut tails),
+            Writer::Groups(groups) => tails[LaneId::GROUPS.index()] = groups.durable_position(),
+        }
+        tails
+    }
+
+    pub(crate) fn fail(&self, cause: io::Error) -> Error {
+        let failure = self.region.fail(cause);
+        if let Writer::Groups(groups) = &self.writer {
+            groups.wake_all();
+        }
+        failure
+    }
+
+    /// Why the journal refuses appends, if it does.
+    ///
+    /// # Errors
+    /// [`Error::Failed`], or [`Error::Closed`] before the start and after the close.
+    #[inline]
+    pub fn check_writable(&self) -> Result<(), Error> {
+        self.region.check_writable()
+    }
+
+    /// The highest sequence given out.
+    #[inline]
+    pub fn last(&self) -> Sequence {
+        match &self.writer {
+            Writer::Lanes(lanes) => lanes.last(),
+            Writer::Groups(groups) => groups.last(),
+        }
+    }
+
+    /// The watermark: no record up to this sequence is still on its way to the medium.
+    #[inline]
+    pub fn durable(&self) -> Sequence {
+        match &self.writer {
+            Writer::Lanes(lanes) => lanes.watermark(),
+            Writer::Groups(groups) => groups.durable(),
+        }
+    }
+
+    /// How many groups have been synced since the start. On pmem there are none.
+    pub fn syncs(&self) -> u64 {
+        match &self.writer {
+            Writer::Lanes(_) => 0,
+            Writer::Groups(groups) => groups.syncs(),
+        }
+    }
+
+    /// How the journal's space is taken up.
+    pub fn usage(&self) -> Usage {
+        let Geometry {
+            size_bytes,
+            segment_bytes,
+        } = self.region.geometry;
+        let bytes = self.spans().map(|span| span.end - span.start);
+        let shelf_bytes = bytes[LaneId::SHELF.index()];
+        let segments = self.region.segments.lock();
+        let free = segments.free().len().saturating_sub(segments.reserve(1));
+        Usage {
+            size_bytes,
+            segment_bytes,
+            used_bytes: bytes.iter().sum::<u64>() - shelf_bytes,
+            shelf_bytes,
+            free_bytes: free as u64 * segment_bytes,
+        }
+    }
+
+    /// The longest record: a quarter of the journal, up to 65 MiB.
+    #[inline]
+    pub fn max_record_bytes(&self) -> usize {
+        self.region.geometry.max_record_bytes()
+    }
+
+    /// The id that the journal was formatted with.
+    pub fn id(&self) -> u128 {
+        self.superblock.lock().id
+    }
+
+    /// The owner's state, as last committed.
+    pub fn state(&self) -> Vec<u8> {
+        self.superblock.lock().state.clone()
+    }
+
+    /// Where recovery cut the lanes. There is no cut if the journal had been closed.
+    pub fn cuts(&self) -> &[Cut] {
+        &self.cuts
+    }
+
+    /// The kind of medium, never [`MediumKind::Auto`].
+    #[inline]
+    pub fn medium(&self) -> MediumKind {
+        self.region.medium.kind()
+    }
+}
+
+/// Reads the copies apart, so that one unreadable sector does not hide the other. Either will do:
+/// nothing relies on a rewrite until both copies have it.
+fn read_superblock(medium: &dyn Medium) -> Result<(Superblock, usize), Error> {
+    let mut blocks = Buffer::zeroed(2 * SUPERBLOCK_BYTES);
+    if medium.size() < blocks.len() as u64 {
+        return Err(Error::NotAJournal);
+    }
+    let mut unread = None;
+    for (copy, block) in (0..).zip(blocks.chunks_mut(SUPERBLOCK_BYTES)) {
+        if let Err(error) = read_at(medium, copy * SECTOR_BYTES, block) {
+            block.fill(0);
+            unread = Some(error);
+        }
+    }
+    Superblock::choose(&blocks).map_err(|error| unread.unwrap_or(error))
+}

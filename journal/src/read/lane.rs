@@ -1,0 +1,186 @@
+//! Reads and checks the frames of one lane.
+
+use std::ops::Range;
+
+use crate::Error;
+use crate::address::{Address, LaneId, Sequence};
+use crate::buffer::Buffer;
+use crate::format::SECTOR_BYTES;
+use crate::format::frame::{self, ENDS_GROUP, FIRST, Frame, HEADER_BYTES, LAST};
+use crate::region::Region;
+
+/// Why no record came back.
+pub(crate) enum Fault {
+    /// The bytes at this position are not the frame that is due there.
+    Bad(u64, &'static str),
+    /// The bytes could not be seen, so nothing is known about them.
+    Unread(Error),
+}
+
+pub(crate) struct LaneReader<'a> {
+    region: &'a Region,
+    pub lane: LaneId,
+    /// Where the next frame is due.
+    pub position: u64,
+    /// Nothing from here on is read: a writer may be busy there.
+    pub limit: u64,
+    pub read_ahead: u64,
+    buffer: Buffer,
+    buffered: Range<u64>,
+    /// Where the latest frame's payload is in `buffer`.
+    payload: Range<usize>,
+    /// The latest record, if it had several frames.
+    joined: Vec<u8>,
+}
+
+impl<'a> LaneReader<'a> {
+    pub fn new(region: &'a Region, lane: LaneId, positions: Range<u64>, read_ahead: u64) -> Self {
+        Self {
+            region,
+            lane,
+            position: positions.start,
+            limit: positions.end,
+            read_ahead,
+            buffer: Buffer::default(),
+            buffered: 0..0,
+            payload: 0..0,
+            joined: Vec::new(),
+        }
+    }
+
+    /// Brings `len` bytes of one segment into the buffer, and says where they are.
+    #[inline]
+    fn fetch(&mut self, position: u64, len: usize) -> Result<Range<usize>, Fault> {
+        let end = position + len as u64;
+        if position < self.buffered.start || end > self.buffered.end {
+            self.refill(position, end)?;
+        }
+        let start = (position - self.buffered.start) as usize;
+        Ok(start..start + len)
+    }
+
+    fn refill(&mut self, position: u64, end: u64) -> Result<(), Fault> {
+        let bound = self.limit.min(self.region.geometry.segment_end(position));
+        if end > bound {
+            return Err(Fault::Bad(
+                position,
+                "a record runs past the end of its lane",
+            ));
+        }
+        let block = self.region.read_block_bytes();
+        let start = position - position % block;
+        let end = end
+            .max(position + self.read_ahead)
+            .min(bound)
+            .next_multiple_of(block);
+        self.buffered = 0..0;
+        self.buffer.clear();
+        let bytes = self.buffer.extend((end - start) as usize);
+        if !self
+            .region
+            .read(self.lane, start, bytes)
+            .map_err(Fault::Unread)?
+        {
+            return Err(Fault::Bad(position, "a segment is lost"));
+        }
+        self.buffered = start..end;
+        Ok(())
+    }
+
+    /// The frame whose header is at `position`, if there is one. Its payload is not checked.
+    #[inline]
+    pub fn header_at(&mut self, position: u64) -> Result<Option<Frame>, Fault> {
+        let header = self.fetch(position, HEADER_BYTES)?;
+        let seed = self.region.salt.at(Address::new(self.lane, position));
+        Ok(Frame::decode(seed, &self.buffer[header]))
+    }
+
+    /// Reads the next frame. On a fault, the reader stays where it was.
+    #[inline]
+    pub fn frame(&mut self) -> Result<Frame, Fault> {
+        let start = frame::frame_start(self.region.geometry, self.position);
+        let frame = self
+            .header_at(start)?
+            .ok_or(Fault::Bad(start, "a record's header is wrong"))?;
+        let whole = self.fetch(start, HEADER_BYTES + frame.len as usize)?;
+        self.payload = whole.start + HEADER_BYTES..whole.end;
+        let seed = self.region.salt.at(Address::new(self.lane, start));
+        if frame::payload_checksum(seed, &self.buffer[self.payload.clone()]) != frame.checksum {
+            return Err(Fault::Bad(start, "a record's checksum is wrong"));
+        }
+        self.position = start + whole.len() as u64;
+        if frame.has(ENDS_GROUP) {
+            self.position = self.position.next_multiple_of(self.lane.block_bytes());
+        }
+        Ok(frame)
+    }
+
+    /// Reads the next record, whose bytes are then in [`LaneReader::payload`].
+    #[inline]
+    pub fn record(&mut self) -> Result<Sequence, Fault> {
+        const BROKEN: &str = "a record's frames do not belong together";
+        self.joined = Vec::new();
+        let start = self.position;
+        let first = self.frame()?;
+        if !first.has(FIRST) {
+            return Err(Fault::Bad(start, BROKEN));
+        }
+        let mut frame = first;
+        while !first.has(LAST) {
+            if self.joined.len() + self.payload.len() > self.region.geometry.max_record_bytes() {
+                return Err(Fault::Bad(start, BROKEN));
+            }
+            self.joined
+                .extend_from_slice(&self.buffer[self.payload.clone()]);
+            if frame.has(LAST) {
+                break;
+            }
+            frame = self.frame()?;
+            if frame.has(FIRST) || frame.sequence != first.sequence {
+                return Err(Fault::Bad(start, BROKEN));
+            }
+        }
+        Ok(first.sequence)
+    }
+
+    #[inline]
+    pub fn payload(&self) -> &[u8] {
+        if self.joined.is_empty() {
+            &self.buffer[self.payload.clone()]
+        } else {
+            &self.joined
+        }
+    }
+
+    /// Moves to the first record that starts behind `position`, or to the limit, and returns that
+    /// record's sequence. What cannot be read is passed over.
+    pub fn skip_damage(&mut self, mut position: u64) -> Option<Sequence> {
+        // Small reads, so that one bad sector hides no more than itself.
+        self.read_ahead = 0;
+        loop {
+            position = frame::frame_start(self.region.geometry, position + 1);
+            self.position = position.min(self.limit);
+            if position >= self.limit {
+                return None;
+            }
+            match self.header_at(position) {
+                Ok(Some(frame)) if frame.has(FIRST) => return Some(frame.sequence),
+                Ok(_) => {}
+                Err(Fault::Bad(..)) => position = self.region.geometry.segment_end(position) - 1,
+                Err(Fault::Unread(_)) => {
+                    position = (position + 1).next_multiple_of(SECTOR_BYTES / 8) - 1
+                }
+            }
+        }
+    }
+
+    /// Where `position` is on the medium, or else the end of the segment before it.
+    pub fn offset(&self, position: u64) -> u64 {
+        let start = position - self.region.geometry.within(position);
+        let before = || Some(self.region.offset(self.lane, start.checked_sub(1)?)? + 1);
+        self.region
+            .offset(self.lane, position)
+            .or_else(before)
+            .unwrap_or(0)
+    }
+}

@@ -1,0 +1,52 @@
+//! Deliberate faults that prove the simulator bites.
+//!
+//! Only a debug build with the `simulation` feature can switch one on. In any other build
+//! [`is_on`] is the constant `false`.
+
+/// A safety measure to leave out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sabotage {
+    /// Acknowledge a record on pmem without a fence.
+    NoFence,
+    /// Acknowledge a group on an SSD without a sync.
+    NoSync,
+    /// Leave the segment's generation out of the checksums.
+    NoGeneration,
+    /// Acknowledge an SSD group before an earlier one has landed.
+    GroupsOutOfOrder,
+    /// Let a checkpoint pass a sequence that is in flight in another lane.
+    NoWatermark,
+    /// Apply batches without moving the progress mark.
+    NoProgressMark,
+    /// Release journal space before the store has committed.
+    EarlyRelease,
+    /// Let a checkpoint end inside a range that compaction has merged.
+    SplitMergedRange,
+    /// Leave a failed synchronous write free to land late.
+    NoSlotFence,
+}
+
+#[cfg(all(feature = "simulation", debug_assertions))]
+thread_local! {
+    static CURRENT: std::cell::Cell<Option<Sabotage>> = const { std::cell::Cell::new(None) };
+}
+
+/// Chooses this thread's sabotage.
+#[cfg(all(feature = "simulation", debug_assertions))]
+pub fn set(sabotage: Option<Sabotage>) {
+    CURRENT.set(sabotage);
+}
+
+/// Whether this thread is to commit `sabotage`.
+#[cfg(all(feature = "simulation", debug_assertions))]
+#[inline]
+pub fn is_on(sabotage: Sabotage) -> bool {
+    CURRENT.get() == Some(sabotage)
+}
+
+/// Whether this thread is to commit `sabotage`: never, in this build.
+#[cfg(not(all(feature = "simulation", debug_assertions)))]
+#[inline(always)]
+pub const fn is_on(_: Sabotage) -> bool {
+    false
+}

@@ -1,0 +1,195 @@
+//! Changes that one superblock commits together: releasing records, moving them, shelving them, and
+//! replacing the owner's state.
+
+use super::tail::Tail;
+use crate::address::{LaneId, Sequence};
+use crate::format::MAX_STATE_BYTES;
+use crate::format::superblock::Superblock;
+use crate::region::write_superblock;
+use crate::segments::Claimant;
+use crate::sync::MutexGuard;
+use crate::{Address, Cursor, Error, Journal, Record, Scan};
+
+/// What only the holder of an [`Edit`] may touch.
+pub(crate) struct Editor {
+    /// The superblock copy to rewrite first: the one that recovery did not rely on.
+    pub first_copy: usize,
+    /// Freed segments whose headers could make a cut tail come back.
+    pub cut_segments: Vec<u32>,
+}
+
+/// An atomic change to the journal. Only one exists at a time; appends and reads go on beside it.
+///
+/// Nothing takes effect before [`Edit::commit`]. Released records stay readable until the edit is
+/// dropped, which gives the owner time to stop pointing at them.
+pub struct Edit<'a> {
+    journal: &'a Journal,
+    pub(crate) editor: MutexGuard<'a, Editor>,
+    pub(crate) next: Superblock,
+    /// Appends to the kept lane and the shelf, in memory until the commit.
+    tails: Vec<(LaneId, Tail)>,
+}
+
+impl<'a> Edit<'a> {
+    pub(crate) fn new(journal: &'a Journal, editor: MutexGuard<'a, Editor>) -> Self {
+        let next = journal.superblock.lock().clone();
+        Self {
+            journal,
+            editor,
+            next,
+            tails: Vec::new(),
+        }
+    }
+
+    /// Whether `cursor` is from a scan that saw the journal as it is now.
+    pub fn is_current(&self, cursor: &Cursor) -> bool {
+        cursor
+            .lanes
+            .iter()
+            .all(|lane| self.next.lanes[lane.id.index()].head == lane.start)
+    }
+
+    /// Releases every record that the cursor's scan had returned.
+    pub fn release(&mut self, cursor: &Cursor) {
+        for lane in &cursor.lanes {
+            let head = &mut self.next.lanes[lane.id.index()].head;
+            *head = lane.position.max(*head);
+        }
+    }
+
+    /// Scans the records that the current compaction pass has yet to visit, up to `through`.
+    ///
+    /// A pass [keeps](Edit::keep) those that are still needed, releases all that it has seen, and
+    /// [ends](Edit::end_pass) once the scan has. It may take many edits.
+    pub fn scan_uncompacted(&self, through: Sequence) -> Scan<'a> {
+        let kept = self.next.kept_lane();
+        self.journal
+            .scan_lanes(through, |lane| lane != LaneId::SHELF && lane != kept)
+    }
+
+    /// Copies a record from [`Edit::scan_uncompacted`], with its sequence, to a new address.
+    ///
+    /// # Errors
+    /// [`Error::Full`] means that this edit must commit before more can be kept.
+    pub fn keep(&mut self, record: &Record<'_>) -> Result<Address, Error> {
+        self.push(self.next.kept_lane(), record.sequence, &[record.payload])
+    }
+
+    /// Ends a pass whose scan is exhausted and released, so that the next starts from the oldest
+    /// record again.
+    pub fn end_pass(&mut self) {
+        self.next.second_kept_lane ^= true;
+    }
+
+    /// Puts a record on the *shelf*: a lane outside commit order, which [`Journal::scan_shelf`]
+    /// reads and which holds up the release of no other record.
+    ///
+    /// # Errors
+    /// [`Error::Full`], or [`Error::RecordTooLarge`].
+    pub fn shelve(&mut self, sequence: Sequence, parts: &[&[u8]]) -> Result<Address, Error> {
+        self.push(LaneId::SHELF, sequence, parts)
+    }
+
+    fn push(
+        &mut self,
+        lane: LaneId,
+        sequence: Sequence,
+        parts: &[&[u8]],
+    ) -> Result<Address, Error> {
+        let region = &self.journal.region;
+        let len = self.journal.check_length(parts)?;
+        let sealed = self.next.lanes[lane.index()].sealed;
+        let index = self
+            .tails
+            .iter()
+            .position(|(id, _)| *id == lane)
+            .unwrap_or_else(|| {
+                self.tails.push((lane, Tail::new(region, lane, sealed)));
+                self.tails.len() - 1
+            });
+        let tail = &mut self.tails[index].1;
+        let claimed = tail.claim(region, len, Claimant::Editor)?;
+        Ok(tail.push(region, &claimed, sequence, parts, sealed))
+    }
+
+    /// Makes the edit durable with `state` as the owner's, and seals every lane's durable tail.
+    ///
+    /// # Errors
+    /// The journal is closed or has failed. After a crash the edit is then whole or absent.
+    ///
+    /// # Panics
+    /// If `state` is longer than [`MAX_STATE_BYTES`].
+    pub fn commit(&mut self, state: &[u8]) -> Result<(), Error> {
+        self.journal.region.check_writable()?;
+        self.write(state)
+    }
+
+    /// Applies the edit's releases in memory only, which lets a journal that has failed be drained.
+    /// Its segments are never written again, so nothing released is at risk.
+    pub fn commit_in_memory(&mut self) {
+        if self.journal.region.failure().is_some() {
+            let mut superblock = self.journal.superblock.lock();
+            for (lane, next) in superblock.lanes.iter_mut().zip(&self.next.lanes) {
+                lane.head = next.head;
+            }
+        }
+    }
+
+    pub(crate) fn write(&mut self, state: &[u8]) -> Result<(), Error> {
+        assert!(
+            state.len() <= MAX_STATE_BYTES,
+            "the owner's state is too long"
+        );
+        let journal = self.journal;
+        let medium = &*journal.region.medium;
+        for (lane, tail) in LaneId::all().zip(journal.durable_positions()) {
+            if lane.takes_writers() {
+                self.next.lanes[lane.index()].sealed = tail;
+            }
+        }
+        // Read after the positions, so that it covers every record that they seal.
+        self.next.last_sequence = journal.last();
+        self.next.serial += 1;
+        self.next.state = state.into();
+
+        for (lane, mut tail) in self
+            .tails
+            .drain(..)
+            .filter(|(_, tail)| tail.group.len() > 0)
+        {
+            tail.end_group();
+            let extents: Vec<_> = tail.group.extents().collect();
+            medium
+                .write_durably(&extents)
+                .map_err(|cause| journal.fail(cause))?;
+            self.next.lanes[lane.index()].sealed = tail.position;
+        }
+        write_superblock(medium, &self.next, self.editor.first_copy)
+            .map_err(|cause| journal.fail(cause))?;
+        journal.superblock.lock().clone_from(&self.next);
+        Ok(())
+    }
+}
+
+impl Drop for Edit<'_> {
+    /// Frees what a commit released, and what was claimed for appends that were never committed.
+    fn drop(&mut self) {
+        let region = &self.journal.region;
+        let geometry = region.geometry;
+        let spans = self.journal.superblock.lock().lanes;
+        if self.tails.is_empty() && *region.heads.read() == spans.map(|span| span.head) {
+            return;
+        }
+        let mut heads = region.heads.write();
+        let mut segments = region.segments.lock();
+        for (lane, span) in LaneId::all().zip(spans) {
+            heads[lane.index()] = span.head;
+            let end = if lane.takes_writers() {
+                u64::MAX
+            } else {
+                span.sealed.div_ceil(geometry.segment_bytes)
+            };
+            segments.retain(lane, geometry.generation(span.head)..end);
+        }
+    }
+}

@@ -1,0 +1,157 @@
+//! Appending on pmem: each writer takes a lane of its own, and makes its record durable with one
+//! fence.
+//!
+//! Sequences are shared by all lanes, so a later one can be durable before an earlier one. The
+//! *watermark* is the sequence up to which none is in flight.
+
+use std::cell::Cell;
+
+use crossbeam_utils::CachePadded;
+
+use super::Appended;
+use super::tail::Tail;
+use crate::Error;
+use crate::address::{LANES, LaneId, Sequence};
+use crate::region::Region;
+use crate::sabotage::{self, Sabotage};
+use crate::segments::Claimant;
+use crate::sync::{AtomicU64, Mutex, MutexGuard, Ordering};
+
+const IDLE: u64 = u64::MAX;
+
+thread_local! {
+    /// The lane that this thread last found free.
+    static LAST_LANE: Cell<usize> = const { Cell::new(0) };
+}
+
+struct Lane {
+    tail: Mutex<Tail>,
+    /// While a record is in flight, some sequence below its own.
+    in_flight_after: AtomicU64,
+    durable_position: AtomicU64,
+}
+
+pub(crate) struct Lanes {
+    lanes: Box<[CachePadded<Lane>]>,
+    last: CachePadded<AtomicU64>,
+    /// The highest watermark seen, so that it never appears to fall.
+    watermark: AtomicU64,
+}
+
+impl Lanes {
+    pub fn new(region: &Region, tails: &[u64; LANES], last: Sequence, writers: usize) -> Self {
+        // Each lane in use keeps a segment open, so a small journal gets few.
+        let count = writers.min(region.geometry.segments() as usize / 16).max(2);
+        let lanes = LaneId::all()
+            .skip(LaneId::FIRST_PMEM.index())
+            .take(count)
+            .map(|lane| {
+                CachePadded::new(Lane {
+                    tail: Mutex::new(Tail::new(region, lane, tails[lane.index()])),
+                    in_flight_after: AtomicU64::new(IDLE),
+                    durable_position: AtomicU64::new(tails[lane.index()]),
+                })
+            });
+        Self {
+            lanes: lanes.collect(),
+            last: CachePadded::new(AtomicU64::new(last.0)),
+            watermark: AtomicU64::new(last.0),
+        }
+    }
+
+    #[inline]
+    pub fn append(
+        &self,
+        region: &Region,
+        parts: &[&[u8]],
+        len: usize,
+        claimant: Claimant,
+    ) -> Result<Appended, Error> {
+        let (lane, mut tail) = self.lock_free_lane();
+        region.check_writable()?;
+        let claimed = tail.claim(region, len, claimant)?;
+
+        // Whoever sees the new sequence also sees that it is in flight.
+        lane.in_flight_after
+            .store(self.last.load(Ordering::Relaxed), Ordering::Release);
+        let sequence = Sequence(self.last.fetch_add(1, Ordering::SeqCst) + 1);
+
+        let durable = tail.position;
+        let address = tail.push(region, &claimed, sequence, parts, durable);
+        tail.end_group();
+        let mut outcome = tail.group.write(&*region.medium);
+        if !sabotage::is_on(Sabotage::NoFence) {
+            outcome = outcome.and(region.medium.persist());
+        }
+        tail.group.clear();
+        // A failed record stays in flight for good: it may yet turn up in recovery.
+        outcome.map_err(|cause| region.fail(cause))?;
+
+        lane.durable_position
+            .store(tail.position, Ordering::Release);
+        lane.in_flight_after.store(IDLE, Ordering::Release);
+        Ok(Appended {
+            sequence,
+            address,
+            is_durable: true,
+            took_segment: !claimed.is_empty(),
+        })
+    }
+
+    #[inline]
+    fn lock_free_lane(&self) -> (&Lane, MutexGuard<'_, Tail>) {
+        let first = LAST_LANE.get().min(self.lanes.len() - 1);
+        for index in (first..self.lanes.len()).chain(0..first) {
+            if let Some(tail) = self.lanes[index].tail.try_lock() {
+                LAST_LANE.set(index);
+                return (&self.lanes[index], tail);
+            }
+        }
+        (&self.lanes[first], self.lanes[first].tail.lock())
+    }
+
+    #[inline]
+    pub fn last(&self) -> Sequence {
+        Sequence(self.last.load(Ordering::SeqCst))
+    }
+
+    pub fn watermark(&self) -> Sequence {
+        if sabotage::is_on(Sabotage::NoWatermark) {
+            return self.last();
+        }
+        let last = self.last().0;
+        let now = self
+            .lanes
+            .iter()
+            .map(|lane| lane.in_flight_after.load(Ordering::Acquire))
+            .fold(last, u64::min);
+        Sequence(self.watermark.fetch_max(now, Ordering::AcqRel).max(now))
+    }
+
+    /// Returns once every append that has a sequence now has finished.
+    pub fn wait_for_appends(&self) {
+        for lane in &self.lanes {
+            drop(lane.tail.lock());
+        }
+    }
+
+    /// Returns once the watermark has reached `sequence`.
+    pub fn wait(&self, region: &Region, sequence: Sequence) -> Result<(), Error> {
+        while self.watermark() < sequence {
+            if let Some(failure) = region.failure() {
+                return Err(failure);
+            }
+            self.wait_for_appends();
+        }
+        Ok(())
+    }
+
+    pub fn durable_positions(&self, tails: &mut [u64; LANES]) {
+        for (tail, lane) in tails[LaneId::FIRST_PMEM.index()..]
+            .iter_mut()
+            .zip(&self.lanes)
+        {
+            *tail = lane.durable_position.load(Ordering::Acquire);
+        }
+    }
+}
