@@ -1,27 +1,81 @@
 //! The stores that come with Holdback.
+//!
+//! | Store | Cargo feature | URL for [`open`] |
+//! |---|---|---|
+//! | `SqliteStore` | `sqlite` (default) | `sqlite:shop.db` |
+//! | `PostgresStore` | `postgres` | `postgres://app@db/shop` |
+//! | `MysqlStore` | `mysql` | `mysql://app@db/shop`, `mariadb://app@db/shop` |
+//! | [`MemoryStore`], for tests | | |
+//!
+//! The SQL stores create a table of their own, or use a [`Table`] that is there already.
+//! [`conformance`] checks a store that you wrote.
 
+pub mod conformance;
 mod memory;
+#[cfg(feature = "mysql")]
+mod mysql;
+#[cfg(any(feature = "postgres", feature = "mysql"))]
+mod network;
 mod options;
+#[cfg(feature = "postgres")]
+mod postgres;
+#[cfg(any(feature = "sqlite", feature = "postgres", feature = "mysql"))]
+#[cfg_attr(
+    not(all(feature = "sqlite", feature = "postgres", feature = "mysql")),
+    allow(dead_code, unused_imports, reason = "each database uses only a part")
+)]
+mod sql;
 #[cfg(feature = "sqlite")]
 mod sqlite;
 
 use holdback::{Store, StoreError};
 
+#[cfg(feature = "mysql")]
+pub use self::mysql::MysqlStore;
 pub use memory::{Hold, MemoryStore};
 pub use options::{Options, Table};
+#[cfg(feature = "postgres")]
+pub use postgres::PostgresStore;
 #[cfg(feature = "sqlite")]
 pub use sqlite::SqliteStore;
 
-/// Opens the store that `url` names.
+/// Opens the store that `url` names: `sqlite:PATH`, `postgres://…`, `postgresql://…`, `mysql://…`
+/// or `mariadb://…`. A database server need not be up yet.
 ///
 /// # Errors
-/// The URL names no store of this build, or the SQLite file cannot be opened.
+/// The URL or an option is wrong, the store's cargo feature is off, or the SQLite file or its table
+/// cannot be used. No error repeats the URL, which may hold a password.
 pub fn open(url: &str, options: &Options) -> Result<Box<dyn Store>, StoreError> {
-    #[cfg(feature = "sqlite")]
-    if let Some(path) = url.strip_prefix("sqlite:") {
-        return Ok(Box::new(SqliteStore::open_with(path, options)?));
+    let _ = options;
+    match url.split_once(':') {
+        #[cfg(feature = "sqlite")]
+        Some(("sqlite", path)) => {
+            let path = path.strip_prefix("//").unwrap_or(path);
+            Ok(Box::new(SqliteStore::open_with(path, options)?))
+        }
+        #[cfg(feature = "postgres")]
+        Some(("postgres" | "postgresql", _)) => {
+            Ok(Box::new(PostgresStore::open_with(url, options)?))
+        }
+        #[cfg(feature = "mysql")]
+        Some(("mysql" | "mariadb", _)) => Ok(Box::new(MysqlStore::open_with(url, options)?)),
+        other => Err(unsupported(other.map_or("", |(scheme, _)| scheme))),
     }
-    Err(StoreError::misconfigured(
-        "the store URL must start with sqlite:",
+}
+
+fn unsupported(scheme: &str) -> StoreError {
+    let feature = match scheme {
+        "sqlite" => "sqlite",
+        "postgres" | "postgresql" => "postgres",
+        "mysql" | "mariadb" => "mysql",
+        _ => {
+            return StoreError::misconfigured(
+                "the store URL must be sqlite:PATH, postgres://USER@HOST/DATABASE or \
+                 mysql://USER@HOST/DATABASE",
+            );
+        }
+    };
+    StoreError::misconfigured(format_args!(
+        "this build has no {feature} store: turn on the cargo feature `{feature}` of holdback-stores"
     ))
 }

@@ -26,7 +26,8 @@ pub struct Table {
 }
 
 impl Table {
-    /// The table called `name`, with the columns `k`, `v`, `flags` and `expires_at`.
+    /// The table called `name`, with the columns `k`, `v`, `flags` and `expires_at`. Names are
+    /// quoted, so each is taken letter for letter, dots included.
     pub fn new(name: impl Into<String>) -> Self {
         Self {
             name: name.into(),

@@ -1,30 +1,59 @@
 //! A store in a SQLite file.
 
+mod catalog;
+mod connection;
+mod dialect;
+
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
 
-use holdback::store::{Batch, Change};
-use holdback::{Store, StoreError, Value};
-use parking_lot::Mutex;
-use rusqlite::types::ValueRef;
-use rusqlite::{Connection, ErrorCode, OptionalExtension, TransactionBehavior, params};
+use holdback::StoreError;
 
-use crate::{Options, Table};
+use crate::Options;
+use crate::sql::{self, Catalog, Connection, Dialect, Driver, Layout, Role, SqlStore, Syntax};
 
-/// A store in a SQLite file, which syncs every commit.
+const SYNTAX: Syntax = Syntax {
+    quote: '"',
+    placeholder: |n| format!("?{n}"),
+    // A transaction that first reads and then writes gets no help from the busy timeout.
+    // Coalescing can put a child ahead of its parent, so foreign keys are checked at the end.
+    begin: Some("BEGIN IMMEDIATE; PRAGMA defer_foreign_keys = ON"),
+    insert_if_absent: ("INSERT INTO", "ON CONFLICT DO NOTHING"),
+    progress_definition: "(data_table TEXT NOT NULL, name TEXT NOT NULL, mark TEXT NOT NULL, \
+                          PRIMARY KEY (data_table, name)) WITHOUT ROWID",
+    names_ignore_case: true,
+    max_key_bytes: 1_000_000_000,
+    max_writers: 1,
+};
+
+/// A store in a SQLite file. It syncs every commit, and uses WAL mode so that loads never wait for
+/// one.
+///
+/// In the default table a key is `TEXT` if it is UTF-8 with no zero byte, so `WHERE k = 'cart:7'`
+/// finds it, and otherwise a `BLOB`. A row that you add is found whichever type its key has. Values
+/// are written as `BLOB`s and read from either type.
+///
+/// ```
+/// use holdback::Store;
+/// use holdback_stores::SqliteStore;
+///
+/// # let folder = tempfile::tempdir()?;
+/// # let path = folder.path().join("shop.db");
+/// let store = SqliteStore::open(path)?;
+/// assert_eq!(store.load(b"cart:7")?, None);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug)]
-pub struct SqliteStore {
-    path: PathBuf,
-    options: Options,
-    table: String,
-    writer: Mutex<Connection>,
-    readers: Mutex<Vec<Connection>>,
-}
+pub struct SqliteStore(SqlStore);
+
+sql::forward_to_sql_store!(SqliteStore);
 
 impl SqliteStore {
-    /// Opens or creates the database at `path`, with the default table.
+    /// Opens or creates the database at `path`, and the table `holdback_kv` in it.
     ///
     /// # Errors
-    /// The file cannot be opened, or is no database.
+    /// The file cannot be opened or is no database, or the table is unfit.
     pub fn open(path: impl AsRef<Path>) -> Result<Self, StoreError> {
         Self::open_with(path, &Options::default())
     }
@@ -32,153 +61,58 @@ impl SqliteStore {
     /// As [`SqliteStore::open`], with options.
     ///
     /// # Errors
-    /// As [`SqliteStore::open`].
+    /// As [`SqliteStore::open`], or an option is out of range.
     pub fn open_with(path: impl AsRef<Path>, options: &Options) -> Result<Self, StoreError> {
-        if options.table != Table::new(&options.table.name) {
+        sql::check_options(options)?;
+        let path = path.as_ref();
+        if path.as_os_str().is_empty() || path == Path::new(":memory:") {
             return Err(StoreError::misconfigured(
-                "the table needs the default columns",
+                "a SQLite store needs the path of a file, as in sqlite:shop.db",
             ));
         }
-        let path = std::path::absolute(path).map_err(StoreError::misconfigured)?;
-        let table = format!("\"{}\"", options.table.name.replace('"', "\"\""));
-        let writer = connect(&path, options).map_err(classify)?;
-        let schema = format!(
-            "CREATE TABLE IF NOT EXISTS {table} (k TEXT NOT NULL PRIMARY KEY, v BLOB NOT NULL,
-                 flags INTEGER NOT NULL DEFAULT 0, expires_at INTEGER);
-             CREATE TABLE IF NOT EXISTS holdback_progress (data_table TEXT NOT NULL,
-                 name TEXT NOT NULL, mark TEXT NOT NULL, PRIMARY KEY (data_table, name))"
-        );
-        writer.execute_batch(&schema).map_err(classify)?;
-        Ok(Self {
-            path,
-            options: options.clone(),
-            table,
-            writer: Mutex::new(writer),
-            readers: Mutex::default(),
-        })
-    }
-
-    fn read<T>(
-        &self,
-        read: impl FnOnce(&Connection) -> rusqlite::Result<T>,
-    ) -> Result<T, StoreError> {
-        let idle = self.readers.lock().pop();
-        let reader = idle
-            .map_or_else(|| connect(&self.path, &self.options), Ok)
-            .map_err(classify)?;
-        let result = read(&reader).map_err(classify);
-        let mut readers = self.readers.lock();
-        if readers.len() < self.options.pool_size {
-            readers.push(reader);
-        }
-        result
-    }
-
-    fn read_mark(&self, connection: &Connection, name: &str) -> rusqlite::Result<Option<String>> {
-        connection
-            .prepare_cached("SELECT mark FROM holdback_progress WHERE data_table = ? AND name = ?")?
-            .query_row([&self.options.table.name, name], |row| row.get(0))
-            .optional()
-    }
-}
-
-impl Store for SqliteStore {
-    fn load(&self, key: &[u8]) -> Result<Option<Value>, StoreError> {
-        let sql = format!(
-            "SELECT v, flags, expires_at FROM {} WHERE k = ?",
-            self.table
-        );
-        self.read(|reader| {
-            let mut select = reader.prepare_cached(&sql)?;
-            select
-                .query_row([bind(key)], |row| {
-                    let expiry = row.get::<_, Option<i64>>(2)?.map(i64::cast_unsigned);
-                    Ok(Value::new(row.get_ref(0)?.as_bytes()?)
-                        .with_flags(row.get(1)?)
-                        .with_expiry(expiry))
-                })
-                .optional()
-        })
-    }
-
-    fn apply(&self, batch: &mut Batch<'_>) -> Result<(), StoreError> {
-        let mut writer = self.writer.lock();
-        let transaction = writer
-            .transaction_with_behavior(TransactionBehavior::Immediate)
-            .map_err(classify)?;
-        let run = |sql: &str, values: &[&dyn rusqlite::ToSql]| {
-            let mut statement = transaction.prepare_cached(sql).map_err(classify)?;
-            statement.execute(values).map(drop).map_err(classify)
+        let driver = Sqlite {
+            // Connections are opened later, when the working directory may be another.
+            path: std::path::absolute(path).map_err(StoreError::misconfigured)?,
+            timeout: options.timeout,
         };
-        for mark in batch.marks() {
-            if self.read_mark(&transaction, &mark.name).map_err(classify)? != mark.from {
-                return Err(StoreError::fenced(&mark.name));
-            }
-            run(
-                "REPLACE INTO holdback_progress VALUES (?, ?, ?)",
-                params![self.options.table.name, mark.name, mark.to],
-            )?;
-        }
-        let put = format!("REPLACE INTO {} VALUES (?, ?, ?, ?)", self.table);
-        let delete = format!("DELETE FROM {} WHERE k = ?", self.table);
-        batch.for_each(|change| match change {
-            Change::Put(key, value) => run(
-                &put,
-                params![
-                    bind(key),
-                    &**value,
-                    value.flags(),
-                    value.expires_at().map(u64::cast_signed)
-                ],
-            ),
-            Change::Delete(key) => run(&delete, params![bind(key)]),
-            Change::Clear => run(&format!("DELETE FROM {}", self.table), params![]),
-            _ => Err(StoreError::rejected(
-                "SQLite takes only puts, deletes and clears",
-            )),
-        })?;
-        transaction.commit().map_err(StoreError::ambiguous)
-    }
-
-    fn keeps_marks(&self) -> bool {
-        true
-    }
-
-    fn mark(&self, name: &str) -> Result<Option<String>, StoreError> {
-        self.read(|reader| self.read_mark(reader, name))
-    }
-
-    fn describe(&self) -> String {
-        format!(
-            "sqlite:{}, table {}",
-            self.path.display(),
-            self.options.table.name
-        )
+        let store = SqlStore::new(driver, options);
+        store.validate()?;
+        Ok(Self(store))
     }
 }
 
-fn connect(path: &Path, options: &Options) -> rusqlite::Result<Connection> {
-    let connection = Connection::open(path)?;
-    connection.busy_timeout(options.timeout)?;
-    connection.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL")?;
-    Ok(connection)
+struct Sqlite {
+    path: PathBuf,
+    timeout: Duration,
 }
 
-/// Text where possible, so that `WHERE k = 'cart:7'` finds the row.
-fn bind(key: &[u8]) -> ValueRef<'_> {
-    if str::from_utf8(key).is_ok() && !key.contains(&0) {
-        ValueRef::Text(key)
-    } else {
-        ValueRef::Blob(key)
+impl Driver for Sqlite {
+    fn syntax(&self) -> &'static Syntax {
+        &SYNTAX
     }
-}
 
-fn classify(error: rusqlite::Error) -> StoreError {
-    match error.sqlite_error_code() {
-        Some(ErrorCode::ConstraintViolation | ErrorCode::TooBig) => StoreError::rejected(error),
-        Some(ErrorCode::DatabaseBusy | ErrorCode::DiskFull | ErrorCode::SystemIoFailure) => {
-            StoreError::transient(error)
-        }
-        _ => StoreError::misconfigured(error),
+    fn location(&self) -> String {
+        format!("sqlite:{}", self.path.display())
+    }
+
+    fn connect(&self, _: Role) -> Result<Box<dyn Connection>, StoreError> {
+        Ok(Box::new(connection::open(&self.path, self.timeout)?))
+    }
+
+    fn inspect(
+        &self,
+        connection: &mut dyn Connection,
+        _: Option<&str>,
+        name: &str,
+    ) -> Result<Option<Catalog>, StoreError> {
+        catalog::inspect(connection, name)
+    }
+
+    fn create_table(&self, name: &str) -> String {
+        catalog::create_table(name)
+    }
+
+    fn dialect(&self, layout: Arc<Layout>) -> Box<dyn Dialect> {
+        Box::new(dialect::SqliteDialect::new(layout))
     }
 }

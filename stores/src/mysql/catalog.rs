@@ -1,0 +1,134 @@
+//! Describes and creates the tables of MySQL and MariaDB.
+
+use holdback::StoreError;
+
+use super::SYNTAX;
+use crate::sql::{Capacity, Catalog, Column, Connection, Form, Kind, Param, Row, Statement};
+
+const TABLE: &str = "
+    SELECT t.table_schema, t.table_name, coalesce(t.engine, t.table_type), e.transactions = 'YES',
+        @@max_allowed_packet
+    FROM information_schema.tables t LEFT JOIN information_schema.engines e ON e.engine = t.engine
+    WHERE t.table_schema = DATABASE() AND t.table_name = ?";
+
+const COLUMNS: &str = "
+    SELECT column_name, column_type, data_type, is_nullable = 'YES',
+        character_maximum_length, character_octet_length, character_set_name, collation_name,
+        is_nullable = 'NO' AND column_default IS NULL OR extra LIKE '%auto_increment%'
+    FROM information_schema.columns
+    WHERE table_schema = DATABASE() AND table_name = ? ORDER BY ordinal_position";
+
+/// For each unique index: a column, and whether the index is on all of that column and no other.
+/// MariaDB's hashed ones do not count, since it never looks a row up in them.
+const UNIQUE_INDEXES: &str = "
+    SELECT min(column_name), count(*) = 1 AND count(sub_part) = 0 AND min(index_type) <> 'HASH'
+    FROM information_schema.statistics
+    WHERE table_schema = DATABASE() AND table_name = ? AND non_unique = 0 GROUP BY index_name";
+
+/// What a packet needs besides a row's key and value.
+const PACKET_OVERHEAD_BYTES: usize = 1024;
+
+pub(super) fn warn_of_unsynced_commits(connection: &mut dyn Connection) -> Result<(), StoreError> {
+    let unsynced = Statement::plain("SELECT @@innodb_flush_log_at_trx_commit = 2");
+    if connection.query(&unsynced)?.iter().any(|r| r.is_true(0)) {
+        tracing::warn!(
+            "the database runs with innodb_flush_log_at_trx_commit = 2: a power cut there can \
+             lose stored writes"
+        );
+    }
+    Ok(())
+}
+
+pub(super) fn inspect(
+    connection: &mut dyn Connection,
+    name: &str,
+) -> Result<Option<Catalog>, StoreError> {
+    let mut query = |sql| connection.query(&Statement::new(sql, [Param::Text(name)]));
+    let Some(table) = query(TABLE)?.pop() else {
+        return Ok(None);
+    };
+    if !table.is_true(3) {
+        let (name, engine) = (SYNTAX.quote(name), table.text(2));
+        return Err(StoreError::misconfigured(format_args!(
+            "the table {name} ({engine}) has no transactions: ALTER TABLE {name} ENGINE = InnoDB"
+        )));
+    }
+    let (columns, indexes) = (query(COLUMNS)?, query(UNIQUE_INDEXES)?);
+    Ok(Some(Catalog {
+        schema: table.text(0),
+        name: table.text(1),
+        columns: columns.iter().map(|row| column(row, &indexes)).collect(),
+        // ON DUPLICATE KEY would update whichever row collides in any of them.
+        hinders_upsert: indexes.len() > 1,
+        max_statement_bytes: size(&table, 4).saturating_sub(PACKET_OVERHEAD_BYTES),
+    }))
+}
+
+fn size(row: &Row, at: usize) -> usize {
+    let size = row.integer(at).and_then(|size| size.try_into().ok());
+    size.unwrap_or(usize::MAX)
+}
+
+fn column(row: &Row, indexes: &[Row]) -> Column {
+    let (name, type_name, collation) = (row.text(0), row.text(1), row.text(7));
+    let integer = |bits: u32| Kind::Integer {
+        max: u64::MAX >> (64 - bits + u32::from(!type_name.contains("unsigned"))),
+    };
+    // BINARY and CHAR are missing because they pad or strip what they hold.
+    let kind = match &*row.text(2) {
+        "varbinary" | "tinyblob" | "blob" | "mediumblob" | "longblob" => Kind::Bytes(Capacity {
+            max_bytes: size(row, 5),
+            ..Capacity::unlimited(Form::Binary)
+        }),
+        "varchar" | "tinytext" | "text" | "mediumtext" | "longtext" => Kind::Bytes(text(row)),
+        "tinyint" => integer(8),
+        "smallint" => integer(16),
+        "mediumint" => integer(24),
+        "int" => integer(32),
+        "bigint" => integer(64),
+        _ => Kind::Other,
+    };
+    let exact = collation.is_empty() || collation.ends_with("_bin");
+    Column {
+        kind,
+        nullable: row.is_true(3),
+        unique: (indexes.iter()).any(|index| index.is_true(1) && index.text(0) == name),
+        merges_keys: (!exact).then(|| {
+            format!(
+                "its collation {collation} does not compare bytes; change it to VARBINARY, or to \
+                 a collation such as utf8mb4_bin"
+            )
+        }),
+        hinders_upsert: row.is_true(8),
+        name,
+        type_name,
+    }
+}
+
+fn text(row: &Row) -> Capacity {
+    let collation = row.text(7);
+    let pads = !collation.contains("_nopad_") && !collation.contains("_0900_");
+    Capacity {
+        max_chars: size(row, 4),
+        max_bytes: size(row, 5),
+        // Only the server knows what else a legacy character set holds, and in a comparison it
+        // turns the rest into question marks.
+        highest_char: match &*row.text(6) {
+            "utf8mb4" => char::MAX,
+            "utf8mb3" | "utf8" => '\u{FFFF}',
+            _ => '\u{7F}',
+        },
+        ignores_trailing_spaces: pads,
+        sorts_by_bytes: !pads && collation.starts_with("utf8"),
+        ..Capacity::unlimited(Form::Text)
+    }
+}
+
+pub(super) fn create_table(name: &str) -> String {
+    format!(
+        "CREATE TABLE {} (k VARBINARY(3072) NOT NULL PRIMARY KEY, v LONGBLOB NOT NULL, \
+             flags INT UNSIGNED NOT NULL DEFAULT 0, expires_at BIGINT, INDEX (expires_at)) \
+         ENGINE = InnoDB ROW_FORMAT = DYNAMIC",
+        SYNTAX.quote(name)
+    )
+}

@@ -1,0 +1,89 @@
+//! Sorts the errors of MySQL and MariaDB by what Holdback should do next.
+
+use std::error::Error as _;
+use std::io;
+use std::time::Duration;
+
+use holdback::StoreError;
+use holdback::store::StoreErrorKind;
+use mysql::{DriverError, Error};
+
+use crate::network::{NO_TLS, Server, refuse_certificate};
+
+/// Shutting down, killed, and idle for too long.
+const HANG_UPS: [u16; 3] = [1053, 1927, 4031];
+
+pub(super) fn classify(error: &Error, timeout: Duration) -> StoreError {
+    if let Some(cause) = io_cause(error) {
+        return match cause.get_ref().map(|e| e.downcast_ref::<rustls::Error>()) {
+            Some(Some(cause)) => refuse_certificate(cause),
+            _ if is_timeout(cause) => Server::silent(timeout),
+            _ => StoreError::transient(format_args!("the connection failed: {cause}")),
+        };
+    }
+    match error {
+        Error::MySqlError(answer) => StoreError::new(
+            kind_of(answer.code, &answer.state),
+            format_args!("{} (error {})", answer.message, answer.code),
+        ),
+        Error::TlsError(cause) => refuse_certificate(cause),
+        Error::DriverError(DriverError::TlsNotSupported) => StoreError::misconfigured(NO_TLS),
+        Error::DriverError(DriverError::ConnectTimeout) => Server::silent(timeout),
+        Error::DriverError(DriverError::CouldNotConnect(Some((_, cause, _)))) => {
+            StoreError::transient(format_args!("cannot connect: {cause}"))
+        }
+        Error::DriverError(cause @ DriverError::CouldNotConnect(None)) => {
+            StoreError::transient(cause)
+        }
+        Error::DriverError(cause) => StoreError::misconfigured(cause),
+        Error::CodecError(cause) => StoreError::transient(cause),
+        other => StoreError::misconfigured(other),
+    }
+}
+
+pub(super) fn is_hang_up(error: &Error) -> bool {
+    match (error, io_cause(error)) {
+        (_, Some(cause)) => !is_timeout(cause),
+        (Error::MySqlError(answer), _) => {
+            HANG_UPS.contains(&answer.code) || answer.state.starts_with("08")
+        }
+        // A server's last words to an idle connection arrive as a packet out of turn.
+        _ => matches!(error, Error::CodecError(_)),
+    }
+}
+
+pub(super) fn is_refused_login(error: &Error) -> bool {
+    matches!(error, Error::MySqlError(answer) if answer.state == "28000")
+}
+
+fn io_cause(error: &Error) -> Option<&io::Error> {
+    match error {
+        Error::IoError(cause) => Some(cause),
+        Error::CodecError(cause) => cause.source()?.downcast_ref(),
+        _ => None,
+    }
+}
+
+fn is_timeout(cause: &io::Error) -> bool {
+    matches!(
+        cause.kind(),
+        io::ErrorKind::WouldBlock | io::ErrorKind::TimedOut
+    )
+}
+
+fn kind_of(code: u16, sqlstate: &str) -> StoreErrorKind {
+    match (code, sqlstate.get(..2).unwrap_or_default()) {
+        // Too large a row or packet; cut, missing or ill-encoded data; a failed CHECK in MySQL;
+        // a trigger's SIGNAL.
+        (1118 | 1153 | 1265 | 1364 | 1366 | 3819, _) | (_, "21" | "22" | "23" | "45") => {
+            StoreErrorKind::Rejected
+        }
+        // Disk, memory and connection limits; locks and time limits; read-only after a failover.
+        (1021 | 1037 | 1038 | 1040 | 1041 | 1114 | 1135 | 1203 | 1226 | 1461, _)
+        | (1020 | 1205 | 1206 | 1317 | 1615 | 1969 | 3024, _)
+        | (1290 | 1792 | 1836, _)
+        | (_, "08" | "40") => StoreErrorKind::Transient,
+        _ if HANG_UPS.contains(&code) => StoreErrorKind::Transient,
+        _ => StoreErrorKind::Misconfigured,
+    }
+}

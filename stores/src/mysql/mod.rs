@@ -1,0 +1,109 @@
+//! A store in MySQL or MariaDB.
+
+mod catalog;
+mod connection;
+mod dialect;
+mod error;
+
+use std::sync::Arc;
+
+use holdback::StoreError;
+
+use crate::Options;
+use crate::network::{Conventions, Server};
+use crate::sql::{self, Catalog, Connection, Dialect, Driver, Layout, Role, SqlStore, Syntax};
+
+const CONVENTIONS: Conventions = Conventions {
+    schemes: ["mysql", "mariadb"],
+    port: 3306,
+    password_variable: "MYSQL_PWD",
+    parameters: &[],
+};
+
+const SYNTAX: Syntax = Syntax {
+    quote: '`',
+    placeholder: |_| "?".into(),
+    // Writers turn autocommit off, which saves each transaction a round trip.
+    begin: None,
+    insert_if_absent: ("INSERT IGNORE INTO", ""),
+    progress_definition: "(data_table VARBINARY(255) NOT NULL, name VARBINARY(255) NOT NULL, \
+                          mark VARBINARY(255) NOT NULL, PRIMARY KEY (data_table, name)) \
+                          ENGINE = InnoDB",
+    names_ignore_case: true,
+    max_key_bytes: 3072,
+    max_writers: usize::MAX,
+};
+
+/// A store in MySQL or MariaDB, in InnoDB tables.
+///
+/// It connects when first used, so a cache can open while the database is down. The password comes
+/// from [`Options::password_file`], the URL, `HOLDBACK_STORE_PASSWORD` or `MYSQL_PWD`. A
+/// connection to another machine uses verified TLS unless the URL has `sslmode=disable`.
+///
+/// ```
+/// use holdback::Store;
+/// use holdback_stores::MysqlStore;
+///
+/// let store = MysqlStore::open("mysql://app@db.example/shop")?;
+/// assert_eq!(store.describe(), "mysql://app@db.example:3306/shop, table holdback_kv");
+/// # Ok::<(), holdback::StoreError>(())
+/// ```
+#[derive(Debug)]
+pub struct MysqlStore(SqlStore);
+
+sql::forward_to_sql_store!(MysqlStore);
+
+impl MysqlStore {
+    /// A store in the table `holdback_kv` of the database at `url`.
+    ///
+    /// # Errors
+    /// The URL is malformed, or a file that it names cannot be read.
+    pub fn open(url: &str) -> Result<Self, StoreError> {
+        Self::open_with(url, &Options::default())
+    }
+
+    /// As [`MysqlStore::open`], with options.
+    ///
+    /// # Errors
+    /// As [`MysqlStore::open`], or an option is out of range.
+    pub fn open_with(url: &str, options: &Options) -> Result<Self, StoreError> {
+        let server = Server::parse(url, &CONVENTIONS, options)?;
+        Ok(Self(SqlStore::new(Mysql(server), options)))
+    }
+}
+
+struct Mysql(Server);
+
+impl Driver for Mysql {
+    fn syntax(&self) -> &'static Syntax {
+        &SYNTAX
+    }
+
+    fn location(&self) -> String {
+        self.0.to_string()
+    }
+
+    fn connect(&self, role: Role) -> Result<Box<dyn Connection>, StoreError> {
+        Ok(Box::new(connection::MysqlConnection::open(&self.0, role)?))
+    }
+
+    fn inspect(
+        &self,
+        connection: &mut dyn Connection,
+        schema: Option<&str>,
+        name: &str,
+    ) -> Result<Option<Catalog>, StoreError> {
+        if schema.is_none() {
+            catalog::warn_of_unsynced_commits(connection)?;
+        }
+        catalog::inspect(connection, name)
+    }
+
+    fn create_table(&self, name: &str) -> String {
+        catalog::create_table(name)
+    }
+
+    fn dialect(&self, layout: Arc<Layout>) -> Box<dyn Dialect> {
+        Box::new(dialect::MysqlDialect::new(layout))
+    }
+}

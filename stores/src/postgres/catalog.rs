@@ -1,0 +1,106 @@
+//! Describes and creates PostgreSQL tables.
+
+use holdback::StoreError;
+
+use super::SYNTAX;
+use crate::sql::{Capacity, Catalog, Column, Connection, Form, Kind, Param, Row, Statement};
+
+/// A deferrable unique index cannot decide an `ON CONFLICT`.
+const TABLE: &str = "
+    SELECT n.nspname, c.relname, c.relpersistence = 'p', current_setting('fsync') = 'on',
+        EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisunique AND NOT indimmediate)
+    FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+    WHERE c.oid = to_regclass($1)";
+
+const COLUMNS: &str = "
+    WITH own AS (
+        SELECT indkey[0] AS attnum, indcollation[0] AS collation_id FROM pg_index
+        WHERE indrelid = to_regclass($1) AND indisunique AND indisvalid
+            AND indnkeyatts = 1 AND indpred IS NULL
+    )
+    SELECT a.attname, format_type(a.atttypid, a.atttypmod), format_type(a.atttypid, NULL),
+        a.atttypmod - 4, NOT a.attnotnull,
+        EXISTS (SELECT FROM own WHERE own.attnum = a.attnum),
+        EXISTS (
+            SELECT FROM pg_collation c WHERE NOT c.collisdeterministic AND (c.oid = a.attcollation
+                OR c.oid IN (SELECT collation_id FROM own WHERE own.attnum = a.attnum))
+        ),
+        getdatabaseencoding() = 'UTF8' AND EXISTS (
+            SELECT FROM pg_collation WHERE oid = a.attcollation AND collname IN ('C', 'POSIX')
+        )
+    FROM pg_attribute a
+    WHERE a.attrelid = to_regclass($1) AND a.attnum > 0 AND NOT a.attisdropped
+    ORDER BY a.attnum";
+
+pub(super) fn inspect(
+    connection: &mut dyn Connection,
+    schema: Option<&str>,
+    name: &str,
+) -> Result<Option<Catalog>, StoreError> {
+    let parts = schema.into_iter().chain([name]);
+    let parts: Vec<_> = parts.map(|part| SYNTAX.quote(part)).collect();
+    let name = parts.join(".");
+    let tables = connection.query(&Statement::new(TABLE, [Param::Text(&name)]))?;
+    let Some(table) = tables.first() else {
+        return Ok(None);
+    };
+    if !table.is_true(2) {
+        return Err(StoreError::misconfigured(format_args!(
+            "the table {name} is unlogged, so a crash empties it: ALTER TABLE {name} SET LOGGED"
+        )));
+    }
+    if !table.is_true(3) && schema.is_none() {
+        tracing::warn!(
+            "PostgreSQL runs with fsync = off: a power cut there can lose stored writes"
+        );
+    }
+    let columns = connection.query(&Statement::new(COLUMNS, [Param::Text(&name)]))?;
+    Ok(Some(Catalog {
+        schema: table.text(0),
+        name: table.text(1),
+        columns: columns.iter().map(column).collect(),
+        hinders_upsert: table.is_true(4),
+        max_statement_bytes: usize::MAX,
+    }))
+}
+
+fn column(row: &Row) -> Column {
+    let integer = |bits: u32| Kind::Integer {
+        max: (1 << (bits - 1)) - 1,
+    };
+    let kind = match &*row.text(2) {
+        "bytea" => Kind::Bytes(Capacity::unlimited(Form::Binary)),
+        "text" | "character varying" => Kind::Bytes(Capacity {
+            // Negative if there is no limit.
+            max_chars: (row.integer(3).and_then(|n| n.try_into().ok())).unwrap_or(usize::MAX),
+            holds_zero_byte: false,
+            sorts_by_bytes: row.is_true(7),
+            ..Capacity::unlimited(Form::Text)
+        }),
+        "smallint" => integer(16),
+        "integer" => integer(32),
+        "bigint" => integer(64),
+        _ => Kind::Other,
+    };
+    let way_out = "its collation is not deterministic; use one that is, such as \"C\"";
+    Column {
+        name: row.text(0),
+        type_name: row.text(1),
+        kind,
+        nullable: row.is_true(4),
+        unique: row.is_true(5),
+        merges_keys: row.is_true(6).then(|| way_out.into()),
+        // An upsert first builds a whole new row: it checks its constraints and uses up sequences.
+        hinders_upsert: true,
+    }
+}
+
+/// A script is one transaction, so the table never exists without its index.
+pub(super) fn create_table(name: &str) -> String {
+    let table = SYNTAX.quote(name);
+    format!(
+        "CREATE TABLE {table} (k bytea PRIMARY KEY, v bytea NOT NULL, \
+             flags bigint NOT NULL DEFAULT 0, expires_at bigint);
+         CREATE INDEX ON {table} (expires_at) WHERE expires_at IS NOT NULL"
+    )
+}

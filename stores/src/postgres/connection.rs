@@ -1,0 +1,208 @@
+//! Runs statements on PostgreSQL, pipelined, with a time limit on each answer.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesOrdered;
+use holdback::StoreError;
+use rustls::{ClientConfig, RootCertStore};
+use tokio_postgres::config::SslMode;
+use tokio_postgres::types::ToSql;
+use tokio_postgres::{Client, Config, Error, Statement as Prepared};
+use tokio_postgres_rustls::MakeRustlsConnect;
+
+use super::error::{classify, is_hang_up, is_refused_login};
+use super::executor::Executor;
+use super::types::type_of;
+use crate::network::{Server, Tls};
+use crate::sql::{Connection, Row, Statement, Step};
+
+const MAX_PREPARED: usize = 256;
+
+pub(super) struct PostgresConnection {
+    client: Client,
+    prepared: HashMap<String, Prepared>,
+    executor: Executor,
+    timeout: Duration,
+    hung_up: bool,
+}
+
+/// The client's answer, or `None` if time ran out.
+type Answer<T> = Option<Result<T, Error>>;
+
+async fn within<T>(limit: Duration, work: impl Future<Output = Result<T, Error>>) -> Answer<T> {
+    tokio::time::timeout(limit, work).await.ok()
+}
+
+impl PostgresConnection {
+    pub fn open(server: &Server) -> Result<Self, StoreError> {
+        let (config, tls) = (config(server)?, connector(server.tls.as_ref())?);
+        let executor = Executor::new()?;
+        let answer = executor.block_on(within(server.timeout, async {
+            let (client, socket) = config.connect(tls).await?;
+            tokio::spawn(socket);
+            client.batch_execute(&settings(server.timeout)).await?;
+            Ok(client)
+        }));
+        match answer.ok_or_else(|| Server::silent(server.timeout))? {
+            Ok(client) => Ok(Self {
+                client,
+                prepared: HashMap::new(),
+                executor,
+                timeout: server.timeout,
+                hung_up: false,
+            }),
+            Err(error) if is_refused_login(&error) => {
+                Err(server.password.refused(&classify(&error)))
+            }
+            Err(error) => Err(classify(&error)),
+        }
+    }
+
+    fn accept<T>(&mut self, answer: Answer<T>) -> Result<T, StoreError> {
+        let result = answer.ok_or_else(|| Server::silent(self.timeout))?;
+        result.map_err(|error| {
+            self.hung_up = is_hang_up(&error);
+            classify(&error)
+        })
+    }
+
+    /// `None` for a statement without parameters.
+    fn prepare(&mut self, statement: &Statement<'_>) -> Result<Option<Prepared>, StoreError> {
+        let sql = &*statement.sql;
+        if statement.params.is_empty() {
+            return Ok(None);
+        }
+        if let Some(prepared) = self.prepared.get(sql) {
+            return Ok(Some(prepared.clone()));
+        }
+        let types: Vec<_> = statement.params.iter().map(type_of).collect();
+        let work = within(self.timeout, self.client.prepare_typed(sql, &types));
+        let prepared = self.accept(self.executor.block_on(work))?;
+        if self.prepared.len() == MAX_PREPARED {
+            self.prepared.clear();
+        }
+        self.prepared.insert(sql.into(), prepared.clone());
+        Ok(Some(prepared))
+    }
+
+    /// Queues the statement when first polled, so statements polled in order run in order.
+    async fn send(&self, statement: &Statement<'_>, form: Option<Prepared>) -> Result<u64, Error> {
+        match form {
+            Some(prepared) => self.client.execute_raw(&prepared, &statement.params).await,
+            None => self.client.batch_execute(&statement.sql).await.map(|()| 0),
+        }
+    }
+}
+
+impl Connection for PostgresConnection {
+    fn query(&mut self, statement: &Statement<'_>) -> Result<Vec<Row>, StoreError> {
+        let prepared = self.prepare(statement)?;
+        let params = statement.params.iter();
+        let params: Vec<_> = params.map(|param| param as &(dyn ToSql + Sync)).collect();
+        let answer = self.executor.block_on(within(self.timeout, async {
+            let rows = match &prepared {
+                Some(prepared) => self.client.query(prepared, &params).await?,
+                None => self.client.query_typed(&statement.sql, &[]).await?,
+            };
+            let convert = |row: &tokio_postgres::Row| {
+                let cells = (0..row.len()).map(|at| row.try_get(at));
+                cells.collect::<Result<_, _>>().map(Row)
+            };
+            rows.iter().map(convert).collect()
+        }));
+        self.accept(answer)
+    }
+
+    fn execute(&mut self, statement: &Statement<'_>) -> Result<u64, StoreError> {
+        let prepared = self.prepare(statement)?;
+        let work = within(self.timeout, self.send(statement, prepared));
+        self.accept(self.executor.block_on(work))
+    }
+
+    /// Sends all steps before it reads an answer. Those behind a failed one are rolled back with it.
+    fn run(&mut self, steps: &[Step<'_>]) -> Result<(), StoreError> {
+        let forms = steps.iter().map(|step| self.prepare(&step.statement));
+        let forms: Vec<_> = forms.collect::<Result<_, _>>()?;
+        let sends = steps.iter().zip(forms);
+        let mut flight: FuturesOrdered<_> = sends
+            .map(|(step, form)| self.send(&step.statement, form))
+            .collect();
+        let timeout = self.timeout;
+        let answers = self.executor.block_on(async move {
+            let mut answers = Vec::new();
+            while let Some(answer) = tokio::time::timeout(timeout, flight.next())
+                .await
+                .transpose()
+            {
+                let failed = !matches!(answer, Ok(Ok(_)));
+                answers.push(answer.ok());
+                if failed {
+                    break;
+                }
+            }
+            answers
+        });
+        steps.iter().zip(answers).try_for_each(|(step, answer)| {
+            let rows = self.accept(answer)?;
+            step.settle(rows, self)
+        })
+    }
+
+    fn was_hung_up(&self) -> bool {
+        self.hung_up
+    }
+}
+
+fn config(server: &Server) -> Result<Config, StoreError> {
+    let parameter = |name| server.parameters.get(name).map(String::as_str);
+    let mut config = Config::new();
+    config
+        .host(&server.host)
+        .port(server.port)
+        .user(&server.user)
+        .dbname(&server.database)
+        .application_name(parameter("application_name").unwrap_or("holdback"))
+        .keepalives_idle(Duration::from_secs(60))
+        .ssl_mode(match server.tls {
+            Some(_) => SslMode::Require,
+            None => SslMode::Disable,
+        });
+    if let Some(options) = parameter("options") {
+        config.options(options);
+    }
+    if let Some(password) = server.password.read()? {
+        config.password(password);
+    }
+    Ok(config)
+}
+
+fn connector(tls: Option<&Tls>) -> Result<MakeRustlsConnect, StoreError> {
+    let own = tls.map(Tls::read_authorities).transpose()?.flatten();
+    let roots = own.unwrap_or_else(|| RootCertStore {
+        roots: webpki_roots::TLS_SERVER_ROOTS.into(),
+    });
+    let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+    let config = ClientConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()
+        .map_err(StoreError::misconfigured)?
+        .with_root_certificates(roots)
+        .with_no_client_auth();
+    Ok(MakeRustlsConnect::new(config))
+}
+
+/// Forces durable commits, without weakening a stricter setting. The server gives up a statement
+/// just before the client would, so that the error has a cause, and it ends the transaction of a
+/// client that has vanished, which would otherwise keep its mark locked.
+fn settings(timeout: Duration) -> String {
+    let statement_ms = timeout.as_millis() * 9 / 10;
+    let idle_ms = timeout.as_millis() * 2;
+    format!(
+        "SELECT set_config('synchronous_commit', \
+             replace(current_setting('synchronous_commit'), 'off', 'on'), false);
+         SET statement_timeout = {statement_ms};
+         SET idle_in_transaction_session_timeout = {idle_ms}"
+    )
+}

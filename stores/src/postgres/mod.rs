@@ -1,0 +1,109 @@
+//! A store in PostgreSQL.
+
+mod catalog;
+mod connection;
+mod dialect;
+mod error;
+mod executor;
+mod types;
+
+use std::sync::Arc;
+
+use holdback::StoreError;
+
+use crate::Options;
+use crate::network::{Conventions, Server};
+use crate::sql::{self, Catalog, Connection, Dialect, Driver, Layout, Role, SqlStore, Syntax};
+
+const CONVENTIONS: Conventions = Conventions {
+    schemes: ["postgres", "postgresql"],
+    port: 5432,
+    password_variable: "PGPASSWORD",
+    parameters: &["application_name", "options"],
+};
+
+const SYNTAX: Syntax = Syntax {
+    quote: '"',
+    placeholder: |n| format!("${n}"),
+    // At this level an update that waited for a row compares with what the other transaction left.
+    // Coalescing can put a child ahead of its parent, so constraints that can wait for the end do.
+    begin: Some("BEGIN ISOLATION LEVEL READ COMMITTED; SET CONSTRAINTS ALL DEFERRED"),
+    insert_if_absent: ("INSERT INTO", "ON CONFLICT DO NOTHING"),
+    progress_definition: "(data_table text NOT NULL, name text NOT NULL, mark text NOT NULL, \
+                          PRIMARY KEY (data_table, name))",
+    names_ignore_case: false,
+    // A B-tree entry has at most 2,704 bytes, 12 of them headers.
+    max_key_bytes: 2692,
+    max_writers: usize::MAX,
+};
+
+/// A store in PostgreSQL 12 or later.
+///
+/// It connects when first used, so a cache can open while the database is down. The password comes
+/// from [`Options::password_file`], the URL, `HOLDBACK_STORE_PASSWORD` or `PGPASSWORD`. A
+/// connection to another machine uses verified TLS unless the URL has `sslmode=disable`.
+///
+/// ```
+/// use holdback::Store;
+/// use holdback_stores::PostgresStore;
+///
+/// let store = PostgresStore::open("postgres://app@db.example/shop")?;
+/// assert_eq!(store.describe(), "postgres://app@db.example:5432/shop, table holdback_kv");
+/// # Ok::<(), holdback::StoreError>(())
+/// ```
+#[derive(Debug)]
+pub struct PostgresStore(SqlStore);
+
+sql::forward_to_sql_store!(PostgresStore);
+
+impl PostgresStore {
+    /// A store in the table `holdback_kv` of the database at `url`.
+    ///
+    /// # Errors
+    /// The URL is malformed, or a file that it names cannot be read.
+    pub fn open(url: &str) -> Result<Self, StoreError> {
+        Self::open_with(url, &Options::default())
+    }
+
+    /// As [`PostgresStore::open`], with options.
+    ///
+    /// # Errors
+    /// As [`PostgresStore::open`], or an option is out of range.
+    pub fn open_with(url: &str, options: &Options) -> Result<Self, StoreError> {
+        let server = Server::parse(url, &CONVENTIONS, options)?;
+        Ok(Self(SqlStore::new(Postgres(server), options)))
+    }
+}
+
+struct Postgres(Server);
+
+impl Driver for Postgres {
+    fn syntax(&self) -> &'static Syntax {
+        &SYNTAX
+    }
+
+    fn location(&self) -> String {
+        self.0.to_string()
+    }
+
+    fn connect(&self, _: Role) -> Result<Box<dyn Connection>, StoreError> {
+        Ok(Box::new(connection::PostgresConnection::open(&self.0)?))
+    }
+
+    fn inspect(
+        &self,
+        connection: &mut dyn Connection,
+        schema: Option<&str>,
+        name: &str,
+    ) -> Result<Option<Catalog>, StoreError> {
+        catalog::inspect(connection, schema, name)
+    }
+
+    fn create_table(&self, name: &str) -> String {
+        catalog::create_table(name)
+    }
+
+    fn dialect(&self, layout: Arc<Layout>) -> Box<dyn Dialect> {
+        Box::new(dialect::PostgresDialect::new(layout))
+    }
+}

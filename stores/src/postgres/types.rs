@@ -1,0 +1,61 @@
+//! Converts parameters to PostgreSQL's types, and results from them.
+
+use std::error::Error;
+
+use bytes::BytesMut;
+use tokio_postgres::types::{FromSql, IsNull, ToSql, Type, to_sql_checked};
+
+use crate::sql::{Cell, Param};
+
+type Result<T> = std::result::Result<T, Box<dyn Error + Sync + Send>>;
+
+pub(super) fn type_of(param: &Param<'_>) -> Type {
+    match param {
+        Param::Integer(_) => Type::INT8,
+        Param::Text(_) => Type::TEXT,
+        Param::Bytes(_) => Type::BYTEA,
+        Param::Array(items) => match items.first() {
+            Some(Param::Integer(_)) => Type::INT8_ARRAY,
+            Some(Param::Text(_)) => Type::TEXT_ARRAY,
+            _ => Type::BYTEA_ARRAY,
+        },
+    }
+}
+
+impl ToSql for Param<'_> {
+    fn to_sql(&self, of: &Type, out: &mut BytesMut) -> Result<IsNull> {
+        match self {
+            Param::Integer(integer) => integer.to_sql_checked(of, out),
+            Param::Text(text) => text.to_sql_checked(of, out),
+            Param::Bytes(bytes) => bytes.to_sql_checked(of, out),
+            Param::Array(items) => items.to_sql_checked(of, out),
+        }
+    }
+
+    fn accepts(_: &Type) -> bool {
+        true
+    }
+
+    to_sql_checked!();
+}
+
+impl FromSql<'_> for Cell {
+    fn from_sql(of: &Type, raw: &[u8]) -> Result<Self> {
+        Ok(match *of {
+            Type::BOOL => Self::Integer(bool::from_sql(of, raw)?.into()),
+            Type::INT2 => Self::Integer(i16::from_sql(of, raw)?.into()),
+            Type::INT4 => Self::Integer(i32::from_sql(of, raw)?.into()),
+            Type::INT8 => Self::Integer(i64::from_sql(of, raw)?),
+            Type::BYTEA | Type::NAME | Type::TEXT | Type::VARCHAR => Self::Bytes(raw.into()),
+            _ => return Err(format!("a column now has the type {of}").into()),
+        })
+    }
+
+    fn from_sql_null(_: &Type) -> Result<Self> {
+        Ok(Self::Null)
+    }
+
+    fn accepts(_: &Type) -> bool {
+        true
+    }
+}

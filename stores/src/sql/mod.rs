@@ -1,0 +1,21 @@
+//! What the SQL stores share: finding the table, pooling connections, moving marks and running a
+//! batch as one transaction. Each database adds a [`Driver`], a [`Connection`] and a [`Dialect`].
+//!
+//! Names reach SQL only through [`Syntax::quote`], and data only as a [`Param`].
+
+mod catalog;
+mod driver;
+mod layout;
+mod pool;
+mod progress;
+mod read;
+mod schema;
+mod statement;
+mod store;
+mod write;
+
+pub(crate) use catalog::{Capacity, Catalog, Column, Form, Kind};
+pub(crate) use driver::{Connection, Dialect, Driver, Put, Role, Syntax, runs_within};
+pub(crate) use layout::Layout;
+pub(crate) use statement::{Cell, Param, Row, Statement, Step};
+pub(crate) use store::{SqlStore, check_options, forward_to_sql_store};

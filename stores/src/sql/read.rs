@@ -1,0 +1,90 @@
+//! Loads and scans.
+
+use std::collections::HashMap;
+
+use holdback::store::StoreErrorKind;
+use holdback::{Key, StoreError, Value};
+
+use super::SqlStore;
+
+/// Keeps each statement of a scan short, however rare the prefix.
+const MAX_PAGE_ROWS: usize = 10_000;
+
+impl SqlStore {
+    pub(super) fn load_values(&self, keys: &[&[u8]]) -> Result<Vec<Option<Value>>, StoreError> {
+        let schema = self.schema()?;
+        let mut possible = keys.to_vec();
+        possible.retain(|key| schema.layout.holds_key(key));
+        let mut rows = Vec::new();
+        if !possible.is_empty() {
+            for statement in schema.dialect.load(&possible) {
+                match self.query(&statement) {
+                    Ok(more) => rows.extend(more),
+                    Err(error) if error.kind() == StoreErrorKind::Rejected => {
+                        return self.load_around_untranslatable(keys, error);
+                    }
+                    Err(error) => return Err(error),
+                }
+            }
+        }
+        let found: HashMap<_, _> = (rows.iter())
+            .filter_map(|row| schema.layout.read(row))
+            .collect();
+        Ok(keys.iter().map(|key| found.get(key).cloned()).collect())
+    }
+
+    /// A database in a legacy encoding rejects even a question about a key that it cannot spell.
+    /// Such a key has no row. A row whose value it cannot send is an error.
+    fn load_around_untranslatable(
+        &self,
+        keys: &[&[u8]],
+        error: StoreError,
+    ) -> Result<Vec<Option<Value>>, StoreError> {
+        let [key] = keys else {
+            let alone = |key: &&[u8]| Ok(self.load_values(&[key])?.pop().flatten());
+            return keys.iter().map(alone).collect();
+        };
+        match self.query(&self.schema()?.dialect.page(Some(key), 0)) {
+            Err(error) if error.kind() == StoreErrorKind::Rejected => Ok(vec![None]),
+            Err(error) => Err(error),
+            Ok(_) => Err(StoreError::misconfigured(error)),
+        }
+    }
+
+    pub(super) fn scan_keys(
+        &self,
+        prefix: &[u8],
+        after: Option<&[u8]>,
+        limit: usize,
+    ) -> Result<Vec<Key>, StoreError> {
+        let schema = self.schema()?;
+        let seeks = schema.layout.can_seek(prefix);
+        let page_rows = if seeks || prefix.is_empty() {
+            limit.clamp(1, MAX_PAGE_ROWS) + 1
+        } else {
+            MAX_PAGE_ROWS
+        };
+        let mut last = after.map(Key::new);
+        let mut keys = Vec::new();
+        loop {
+            let mut from = last.as_deref();
+            if seeks {
+                from = from.max(Some(prefix));
+            }
+            let rows = self.query(&schema.dialect.page(from, page_rows))?;
+            let page = rows.iter().filter_map(|row| schema.layout.read_key(row));
+            for key in page.clone().filter(|&key| Some(key) != last.as_deref()) {
+                if keys.len() == limit || seeks && !key.starts_with(prefix) {
+                    return Ok(keys);
+                }
+                if key.starts_with(prefix) {
+                    keys.push(Key::new(key));
+                }
+            }
+            if rows.len() < page_rows || keys.len() == limit {
+                return Ok(keys);
+            }
+            last = page.map(Key::new).next_back();
+        }
+    }
+}

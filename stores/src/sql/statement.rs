@@ -1,0 +1,134 @@
+//! Statements and their results, in a form that every driver understands.
+
+use std::borrow::Cow;
+
+use holdback::StoreError;
+
+use super::Connection;
+
+/// A bound value.
+#[derive(Clone, Debug)]
+pub(crate) enum Param<'a> {
+    Integer(Option<i64>),
+    Text(&'a str),
+    Bytes(&'a [u8]),
+    /// At least one value, all of one type. Only PostgreSQL takes these.
+    Array(Vec<Param<'a>>),
+}
+
+impl Param<'_> {
+    /// A count or a time. No table holds one so large that the cut matters.
+    pub fn number(number: impl TryInto<i64>) -> Self {
+        Self::Integer(Some(number.try_into().unwrap_or(i64::MAX)))
+    }
+}
+
+/// SQL with its parameters. Without parameters it is not prepared, and may be a whole script.
+#[derive(Debug)]
+pub(crate) struct Statement<'a> {
+    pub sql: Cow<'a, str>,
+    pub params: Vec<Param<'a>>,
+}
+
+impl<'a> Statement<'a> {
+    pub fn new(sql: impl Into<Cow<'a, str>>, params: impl IntoIterator<Item = Param<'a>>) -> Self {
+        Self {
+            sql: sql.into(),
+            params: params.into_iter().collect(),
+        }
+    }
+
+    pub fn plain(sql: impl Into<Cow<'a, str>>) -> Self {
+        Self::new(sql, [])
+    }
+
+    /// A step that fails as fenced if the statement matches no row.
+    pub fn or_fence(self, mark: &'a str) -> Step<'a> {
+        self.step(Unmatched::Fence(mark))
+    }
+
+    /// A step that runs `other` if the statement matches no row.
+    pub fn or_run(self, other: Self) -> Step<'a> {
+        self.step(Unmatched::Run(other))
+    }
+
+    fn step(self, unmatched: Unmatched<'a>) -> Step<'a> {
+        Step {
+            statement: self,
+            unmatched,
+        }
+    }
+}
+
+/// One statement of a transaction, and what follows if it matches no row.
+#[derive(Debug)]
+pub(crate) struct Step<'a> {
+    pub statement: Statement<'a>,
+    unmatched: Unmatched<'a>,
+}
+
+#[derive(Debug)]
+enum Unmatched<'a> {
+    GoOn,
+    Fence(&'a str),
+    Run(Statement<'a>),
+}
+
+impl Step<'_> {
+    /// Ends the step, now that its statement has matched `rows` rows.
+    pub fn settle(
+        &self,
+        rows: u64,
+        connection: &mut (impl Connection + ?Sized),
+    ) -> Result<(), StoreError> {
+        match &self.unmatched {
+            Unmatched::Fence(mark) if rows == 0 => Err(StoreError::fenced(mark)),
+            Unmatched::Run(other) if rows == 0 => connection.execute(other).map(drop),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl<'a> From<Statement<'a>> for Step<'a> {
+    fn from(statement: Statement<'a>) -> Self {
+        statement.step(Unmatched::GoOn)
+    }
+}
+
+/// One field of a result. Text is UTF-8 bytes, and a truth value is 0 or 1.
+#[derive(Debug)]
+pub(crate) enum Cell {
+    Null,
+    Integer(i64),
+    Bytes(Vec<u8>),
+}
+
+/// One row of a result. A field of another type than the one asked for reads as NULL.
+#[derive(Debug)]
+pub(crate) struct Row(pub Vec<Cell>);
+
+impl Row {
+    pub fn bytes(&self, at: usize) -> Option<&[u8]> {
+        match self.0.get(at)? {
+            Cell::Bytes(bytes) => Some(bytes),
+            _ => None,
+        }
+    }
+
+    pub fn integer(&self, at: usize) -> Option<i64> {
+        match self.0.get(at)? {
+            Cell::Integer(integer) => Some(*integer),
+            Cell::Bytes(digits) => str::from_utf8(digits).ok()?.parse().ok(),
+            Cell::Null => None,
+        }
+    }
+
+    /// Empty for NULL.
+    pub fn text(&self, at: usize) -> String {
+        String::from_utf8_lossy(self.bytes(at).unwrap_or_default()).into_owned()
+    }
+
+    pub fn is_true(&self, at: usize) -> bool {
+        self.integer(at).is_some_and(|truth| truth != 0)
+    }
+}

@@ -1,0 +1,222 @@
+//! The [`Store`] behind each SQL store. It connects, and looks at the table, when first used.
+
+use std::fmt;
+use std::sync::OnceLock;
+use std::time::Duration;
+
+use holdback::store::{Batch, StoreErrorKind};
+use holdback::{Key, Store, StoreError, Value};
+
+use super::layout::admit_extras;
+use super::pool::Pool;
+use super::schema::Schema;
+use super::{Driver, Role, Row, Statement, progress};
+use crate::{Options, Table};
+
+/// PostgreSQL cuts longer names without an error.
+const MAX_NAME_BYTES: usize = 63;
+const MAX_TIMEOUT: Duration = Duration::from_secs(24 * 60 * 60);
+
+/// Refuses options that no database could work with.
+pub(crate) fn check_options(options: &Options) -> Result<(), StoreError> {
+    let table = &options.table;
+    let names = [&table.name, &table.key, &table.value].into_iter();
+    let mut names = names.chain(&table.flags).chain(&table.expiry);
+    let is_bad =
+        |name: &&String| name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains('\0');
+    let cause = if let Some(name) = names.find(is_bad) {
+        format!(
+            "the table or column name {name:?} must have 1 to {MAX_NAME_BYTES} bytes, none zero"
+        )
+    } else if table.name.eq_ignore_ascii_case(progress::TABLE) {
+        format!("{} holds progress marks: name another table", table.name)
+    } else if !(Duration::from_millis(10)..=MAX_TIMEOUT).contains(&options.timeout) {
+        "the store's timeout must be from 10 ms to 24 hours".into()
+    } else if options.pool_size == 0 {
+        "the store's pool size must be at least 1".into()
+    } else {
+        return Ok(());
+    };
+    Err(StoreError::misconfigured(cause))
+}
+
+pub(crate) struct SqlStore {
+    pub(super) driver: Box<dyn Driver>,
+    pub(super) writers: Pool,
+    readers: Pool,
+    table: Table,
+    schema: OnceLock<Schema>,
+}
+
+impl SqlStore {
+    /// `options` must have passed [`check_options`].
+    pub fn new(driver: impl Driver + 'static, options: &Options) -> Self {
+        let writers = options.pool_size.min(driver.syntax().max_writers);
+        Self {
+            driver: Box::new(driver),
+            writers: Pool::new(Role::Writer, writers, options.timeout),
+            readers: Pool::new(Role::Reader, options.pool_size, options.timeout),
+            table: options.table.clone(),
+            schema: OnceLock::new(),
+        }
+    }
+
+    /// Looks at the table now, unless the database is merely unavailable.
+    pub fn validate(&self) -> Result<(), StoreError> {
+        match self.schema() {
+            Err(error) if error.kind() != StoreErrorKind::Transient => Err(self.locate(error)),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn schema(&self) -> Result<&Schema, StoreError> {
+        if let Some(schema) = self.schema.get() {
+            return Ok(schema);
+        }
+        let driver = &*self.driver;
+        // Others may be creating the same two tables. Whoever loses a race finds the table there
+        // on the next try.
+        let mut tries_left = 3;
+        loop {
+            let (loan, found) = self.readers.start(driver, |connection| {
+                Ok(Schema::discover(driver, connection, &self.table))
+            })?;
+            tries_left -= 1;
+            match found {
+                Ok(schema) => {
+                    loan.give_back();
+                    return Ok(self.schema.get_or_init(|| schema));
+                }
+                Err(error) if error.kind() == StoreErrorKind::Transient => return Err(error),
+                Err(error) if tries_left == 0 => return Err(StoreError::misconfigured(error)),
+                Err(_) => {}
+            }
+        }
+    }
+
+    pub(super) fn query(&self, statement: &Statement<'_>) -> Result<Vec<Row>, StoreError> {
+        let driver = &*self.driver;
+        let (loan, rows) = (self.readers).start(driver, |reader| reader.query(statement))?;
+        loan.give_back();
+        Ok(rows)
+    }
+
+    /// Says which store failed. A database's message may quote data, so it is kept to one line.
+    fn locate(&self, error: StoreError) -> StoreError {
+        let mut message = String::new();
+        for c in format!("{}: {error}", self.describe()).chars() {
+            if c.is_control() {
+                message.extend(c.escape_default());
+            } else {
+                message.push(c);
+            }
+        }
+        StoreError::new(error.kind(), message)
+    }
+}
+
+impl Store for SqlStore {
+    fn load(&self, key: &[u8]) -> Result<Option<Value>, StoreError> {
+        Ok(self.load_many(&[key])?.pop().flatten())
+    }
+
+    fn load_many(&self, keys: &[&[u8]]) -> Result<Vec<Option<Value>>, StoreError> {
+        self.load_values(keys).map_err(|error| self.locate(error))
+    }
+
+    fn apply(&self, batch: &mut Batch<'_>) -> Result<(), StoreError> {
+        self.apply_batch(batch).map_err(|error| self.locate(error))
+    }
+
+    fn keeps_marks(&self) -> bool {
+        true
+    }
+
+    fn mark(&self, name: &str) -> Result<Option<String>, StoreError> {
+        let rows = (self.schema())
+            .and_then(|schema| self.query(&schema.progress.read(name)))
+            .map_err(|error| self.locate(error))?;
+        Ok(rows.first().map(|row| row.text(0)))
+    }
+
+    fn describe(&self) -> String {
+        let table = self.table.name.escape_debug();
+        format!("{}, table {table}", self.driver.location())
+    }
+
+    fn admit(&self, key: &[u8], value: Option<&Value>) -> Result<(), StoreError> {
+        if let Some(schema) = self.schema.get() {
+            return schema.layout.admit(key, value);
+        }
+        let (len, max) = (key.len(), self.driver.syntax().max_key_bytes);
+        if len > max {
+            return Err(StoreError::rejected(format_args!(
+                "the database cannot index this key: it has {len} bytes, and the limit is {max}"
+            )));
+        }
+        let (flags, expiry) = (self.table.flags.is_some(), self.table.expiry.is_some());
+        value.map_or(Ok(()), |value| admit_extras(value, flags, expiry))
+    }
+
+    fn scan(
+        &self,
+        prefix: &[u8],
+        after: Option<&[u8]>,
+        limit: usize,
+    ) -> Result<Vec<Key>, StoreError> {
+        (self.scan_keys(prefix, after, limit)).map_err(|error| self.locate(error))
+    }
+
+    fn sweep(&self, unix_seconds: u64, limit: usize) -> Result<usize, StoreError> {
+        (self.sweep_rows(unix_seconds, limit)).map_err(|error| self.locate(error))
+    }
+}
+
+impl fmt::Debug for SqlStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.describe())
+    }
+}
+
+/// Implements [`Store`] for a public type that wraps a [`SqlStore`].
+macro_rules! forward_to_sql_store {
+    ($store:ident) => {
+        const _: () = {
+            use holdback::store::Batch;
+            use holdback::{Key, Store, StoreError, Value};
+
+            type Result<T> = std::result::Result<T, StoreError>;
+
+            impl Store for $store {
+                fn load(&self, key: &[u8]) -> Result<Option<Value>> {
+                    self.0.load(key)
+                }
+                fn load_many(&self, keys: &[&[u8]]) -> Result<Vec<Option<Value>>> {
+                    self.0.load_many(keys)
+                }
+                fn apply(&self, batch: &mut Batch<'_>) -> Result<()> {
+                    self.0.apply(batch)
+                }
+                fn keeps_marks(&self) -> bool {
+                    self.0.keeps_marks()
+                }
+                fn mark(&self, name: &str) -> Result<Option<String>> {
+                    self.0.mark(name)
+                }
+                fn describe(&self) -> String {
+                    self.0.describe()
+                }
+                fn admit(&self, key: &[u8], value: Option<&Value>) -> Result<()> {
+                    self.0.admit(key, value)
+                }
+                fn scan(&self, prefix: &[u8], after: Option<&[u8]>, n: usize) -> Result<Vec<Key>> {
+                    self.0.scan(prefix, after, n)
+                }
+                fn sweep(&self, unix_seconds: u64, limit: usize) -> Result<usize> {
+                    self.0.sweep(unix_seconds, limit)
+                }
+            }
+        };
+    };
+}
+pub(crate) use forward_to_sql_store;

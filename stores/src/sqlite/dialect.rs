@@ -1,0 +1,79 @@
+//! SQLite's statements. With no network in between, each handles one row.
+//!
+//! A key may have been stored as `TEXT` or as a `BLOB`, which never compare equal. Each statement
+//! looks for both, and a put inserts only if it finds neither, so a key never gets a second row.
+
+use std::sync::Arc;
+
+use crate::sql::{Dialect, Layout, Param, Put, Statement, Step};
+
+pub(super) struct SqliteDialect {
+    layout: Arc<Layout>,
+    select: String,
+    update: String,
+    insert: String,
+    delete: String,
+    page: String,
+}
+
+impl SqliteDialect {
+    pub fn new(layout: Arc<Layout>) -> Self {
+        let table = &layout.table;
+        let key = format!("{} COLLATE BINARY", layout.key.sql);
+        // Unary plus takes the affinity off a cast, which would keep the index from being used.
+        let is_key = |n| format!("({key} = +CAST(?{n} AS TEXT) OR {key} = +CAST(?{n} AS BLOB))");
+        let width = layout.written().len();
+        let assignments = layout.assignments(|n, _| format!("?{n}"));
+        let placeholders = vec!["?"; width].join(", ");
+        // Every text sorts before every blob, so there are two ranges to merge.
+        let range = |condition: String| {
+            format!(
+                "SELECT CAST(k AS BLOB) FROM \
+                 (SELECT {key} AS k FROM {table} WHERE {condition} ORDER BY {key} LIMIT ?2)"
+            )
+        };
+        let texts = range(format!("{key} >= +CAST(?1 AS TEXT) AND {key} < x''"));
+        let blobs = range(format!("{key} >= ?1"));
+        Self {
+            select: format!("{} WHERE {}", layout.selection(), is_key(1)),
+            update: format!("UPDATE {table} SET {assignments} WHERE {}", is_key(width)),
+            insert: format!("{} VALUES ({placeholders})", layout.insert_into()),
+            delete: format!("DELETE FROM {table} WHERE {}", is_key(1)),
+            page: format!("{texts} UNION {blobs} ORDER BY 1 LIMIT ?2"),
+            layout,
+        }
+    }
+}
+
+impl Dialect for SqliteDialect {
+    fn load<'a>(&'a self, keys: &[&'a [u8]]) -> Vec<Statement<'a>> {
+        let select = |key: &&'a [u8]| Statement::new(&self.select, [Param::Bytes(key)]);
+        keys.iter().map(select).collect()
+    }
+
+    fn put<'a>(&'a self, puts: &[Put<'a>], _: bool, steps: &mut Vec<Step<'a>>) {
+        steps.extend(puts.iter().map(|&put| {
+            let update = Statement::new(&self.update, self.layout.bind(put));
+            let insert = Statement::new(&self.insert, update.params.clone());
+            update.or_run(insert)
+        }));
+    }
+
+    fn delete<'a>(&'a self, keys: &[&'a [u8]], _: bool, steps: &mut Vec<Step<'a>>) {
+        let delete = |key: &&'a [u8]| Statement::new(&self.delete, [Param::Bytes(key)]);
+        steps.extend(keys.iter().map(delete).map(Step::from));
+    }
+
+    fn page<'a>(&'a self, from: Option<&'a [u8]>, limit: usize) -> Statement<'a> {
+        let from = Param::Bytes(from.unwrap_or_default());
+        Statement::new(&self.page, [from, Param::number(limit)])
+    }
+
+    fn sweep(&self, expiry: &str) -> String {
+        let (table, key) = (&self.layout.table, &self.layout.key.sql);
+        format!(
+            "DELETE FROM {table} WHERE {key} COLLATE BINARY IN \
+             (SELECT {key} FROM {table} WHERE {expiry} <= ?1 AND {expiry} <> 0 LIMIT ?2)"
+        )
+    }
+}

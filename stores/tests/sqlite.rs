@@ -1,0 +1,72 @@
+//! What is particular to SQLite. `tests/databases` has what the SQL stores have in common.
+
+use std::fs;
+use std::time::Duration;
+
+use holdback::store::{Batch, Change, StoreErrorKind};
+use holdback::{Key, Store, StoreError, Value};
+use holdback_stores::{Options, SqliteStore, conformance};
+use rusqlite::Connection;
+
+fn put(store: &SqliteStore, key: &str, value: &str) -> Result<(), StoreError> {
+    let chunks = [vec![Change::Put(Key::new(key), Value::new(value))]];
+    store.apply(&mut Batch::new(&[], &chunks))
+}
+
+#[test]
+fn default_table_conforms() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = SqliteStore::open(folder.path().join("shop.db")).unwrap();
+    assert_eq!(conformance::run(&store).unwrap().skipped, [""; 0]);
+}
+
+#[test]
+fn key_has_one_row_whether_it_was_stored_as_text_or_blob() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("shop.db");
+    let store = SqliteStore::open(&path).unwrap();
+    let user = Connection::open(&path).unwrap();
+    let rows = "INSERT INTO holdback_kv (k, v) VALUES ('a', 'old'), (CAST('b' AS BLOB), 'old')";
+    user.execute_batch(rows).unwrap();
+    for key in ["a", "b"] {
+        assert_eq!(store.load(key.as_bytes()).unwrap(), Some(Value::new("old")));
+        put(&store, key, "new").unwrap();
+        assert_eq!(store.load(key.as_bytes()).unwrap(), Some(Value::new("new")));
+    }
+    assert_eq!(store.scan(b"", None, 9).unwrap(), ["a", "b"].map(Key::new));
+    let twin = user.execute_batch("INSERT INTO holdback_kv (k, v) VALUES ('b', 'twin')");
+    assert!(twin.unwrap_err().to_string().contains("has a row already"));
+}
+
+#[test]
+fn locked_database_fails_writes_as_transient_and_answers_loads() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("shop.db");
+    let options = Options::default().timeout(Duration::from_millis(50));
+    let store = SqliteStore::open_with(&path, &options).unwrap();
+    let user = Connection::open(&path).unwrap();
+    user.execute_batch("BEGIN IMMEDIATE").unwrap();
+    let error = put(&store, "a", "1").unwrap_err();
+    assert_eq!(error.kind(), StoreErrorKind::Transient, "{error}");
+    assert_eq!(store.load(b"a").unwrap(), None);
+    user.execute_batch("COMMIT").unwrap();
+    put(&store, "a", "1").unwrap();
+}
+
+#[test]
+fn unusable_path_is_refused_with_the_cause_and_left_alone() {
+    let folder = tempfile::tempdir().unwrap();
+    let (notes, text) = (folder.path().join("notes"), "not a database ".repeat(99));
+    fs::write(&notes, &text).unwrap();
+    for (path, cause) in [
+        (notes.clone(), "not a database"),
+        (folder.path().join("missing/shop.db"), "folder exists"),
+        (":memory:".into(), "path of a file"),
+        ("".into(), "path of a file"),
+    ] {
+        let error = SqliteStore::open(path).unwrap_err();
+        assert_eq!(error.kind(), StoreErrorKind::Misconfigured, "{error}");
+        assert!(error.to_string().contains(cause), "{error}");
+    }
+    assert_eq!(fs::read_to_string(notes).unwrap(), text);
+}
