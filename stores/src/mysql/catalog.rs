@@ -18,10 +18,12 @@ const COLUMNS: &str = "
     FROM information_schema.columns
     WHERE table_schema = DATABASE() AND table_name = ? ORDER BY ordinal_position";
 
-/// For each unique index: a column, and whether the index is on all of that column and no other.
-/// MariaDB's hashed ones do not count, since it never looks a row up in them.
+/// For each unique index: a column, whether the index is on all of that column and no other, and
+/// whether it is on just its start. MariaDB's hashed ones do not count, since it never looks a row
+/// up in them.
 const UNIQUE_INDEXES: &str = "
-    SELECT min(column_name), count(*) = 1 AND count(sub_part) = 0 AND min(index_type) <> 'HASH'
+    SELECT min(column_name), count(*) = 1 AND count(sub_part) = 0 AND min(index_type) <> 'HASH',
+        count(*) = 1 AND count(sub_part) = 1
     FROM information_schema.statistics
     WHERE table_schema = DATABASE() AND table_name = ? AND non_unique = 0 GROUP BY index_name";
 
@@ -88,17 +90,20 @@ fn column(row: &Row, indexes: &[Row]) -> Column {
         "bigint" => integer(64),
         _ => Kind::Other,
     };
-    let exact = collation.is_empty() || collation.ends_with("_bin");
+    let has_index = |field| (indexes.iter()).any(|i| i.is_true(field) && i.text(0) == name);
+    let merges_keys = if !collation.is_empty() && !collation.ends_with("_bin") {
+        Some(format!(
+            "its collation {collation} does not compare bytes; change it to VARBINARY, or to a \
+             collation such as utf8mb4_bin"
+        ))
+    } else {
+        has_index(2).then(|| "a unique index covers only its start; index all of it".into())
+    };
     Column {
         kind,
         nullable: row.is_true(3),
-        unique: (indexes.iter()).any(|index| index.is_true(1) && index.text(0) == name),
-        merges_keys: (!exact).then(|| {
-            format!(
-                "its collation {collation} does not compare bytes; change it to VARBINARY, or to \
-                 a collation such as utf8mb4_bin"
-            )
-        }),
+        unique: has_index(1),
+        merges_keys,
         hinders_upsert: row.is_true(8),
         name,
         type_name,

@@ -20,12 +20,13 @@ impl SqliteDialect {
     pub fn new(layout: Arc<Layout>) -> Self {
         let table = &layout.table;
         let key = format!("{} COLLATE BINARY", layout.key.sql);
-        // Unary plus takes the affinity off a cast, which would keep the index from being used.
-        let is_key = |n| format!("({key} = +CAST(?{n} AS TEXT) OR {key} = +CAST(?{n} AS BLOB))");
+        // With OR in place of IN, SQLite would read the whole table.
+        let is_key = |n| format!("{key} IN (CAST(?{n} AS TEXT), CAST(?{n} AS BLOB))");
         let width = layout.written().len();
         let assignments = layout.assignments(|n, _| format!("?{n}"));
         let placeholders = vec!["?"; width].join(", ");
-        // Every text sorts before every blob, so there are two ranges to merge.
+        // Every text sorts before every blob, so there are two ranges to merge. Unary plus takes
+        // the affinity off a cast, which would keep the index from being used.
         let range = |condition: String| {
             format!(
                 "SELECT CAST(k AS BLOB) FROM \
@@ -75,5 +76,41 @@ impl Dialect for SqliteDialect {
             "DELETE FROM {table} WHERE {key} COLLATE BINARY IN \
              (SELECT {key} FROM {table} WHERE {expiry} <= ?1 AND {expiry} <> 0 LIMIT ?2)"
         )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rusqlite::{Connection, StatementStatus, params_from_iter};
+
+    use super::super::{SYNTAX, catalog};
+    use super::*;
+    use crate::Table;
+
+    #[test]
+    fn no_statement_reads_the_whole_table() {
+        let mapped = |key| format!("CREATE TABLE t (k {key}, v, flags INT, expires_at INT)");
+        for create in [
+            catalog::create_table("t"),
+            mapped("BLOB PRIMARY KEY") + " WITHOUT ROWID",
+            mapped("UNIQUE"),
+        ] {
+            let mut connection = Connection::open_in_memory().unwrap();
+            let fill = "WITH n(i) AS (SELECT 1 UNION SELECT i + 1 FROM n LIMIT 1000)
+                        INSERT INTO t (k, v, flags) SELECT 'k' || i, '', 0 FROM n";
+            (connection.execute_batch(&format!("{create}; {fill}"))).unwrap();
+            let catalog = catalog::inspect(&mut connection, "t").unwrap().unwrap();
+            let layout = Layout::new(&SYNTAX, &Table::new("t"), &catalog).unwrap();
+            let sql = SqliteDialect::new(Arc::new(layout));
+            for sql in [sql.select, sql.update, sql.insert, sql.delete, sql.page] {
+                let mut statement = connection.prepare(&sql).unwrap();
+                let params = vec!["5"; statement.parameter_count()];
+                let mut rows = statement.query(params_from_iter(params)).unwrap();
+                while rows.next().unwrap().is_some() {}
+                drop(rows);
+                let steps = statement.get_status(StatementStatus::VmStep);
+                assert!(steps < 1000, "{steps} steps for {sql} on {create}");
+            }
+        }
     }
 }
