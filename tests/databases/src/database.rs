@@ -1,0 +1,127 @@
+//! An empty database of any kind, and a view of it that does not go through Holdback.
+
+use std::sync::{Arc, OnceLock};
+
+use holdback::Store;
+use holdback_stores::Options;
+use rusqlite::fallible_iterator::FallibleIterator;
+use rusqlite::types::ValueRef;
+use tempfile::TempDir;
+
+use crate::{PATIENCE, Server};
+
+/// A kind of database.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// A file, which needs nothing installed.
+    Sqlite,
+    /// A PostgreSQL server.
+    Postgres,
+    /// A MariaDB server.
+    Mariadb,
+}
+
+impl Kind {
+    /// A column type for text of up to `chars` characters that tells upper case from lower.
+    pub fn text(self, chars: usize) -> String {
+        match self {
+            Self::Sqlite | Self::Postgres => format!("VARCHAR({chars})"),
+            Self::Mariadb => format!("VARCHAR({chars}) COLLATE utf8mb4_bin"),
+        }
+    }
+
+    /// A column type for at least 300 bytes that can be indexed.
+    pub fn binary(self) -> &'static str {
+        match self {
+            Self::Sqlite => "BLOB",
+            Self::Postgres => "bytea",
+            Self::Mariadb => "VARBINARY(300)",
+        }
+    }
+}
+
+/// A database of one test's own.
+pub struct Database(Place);
+
+enum Place {
+    Folder(TempDir),
+    Server(Arc<Server>, String),
+}
+
+impl Database {
+    /// A new database: a temporary file, or one on a server that the tests of this process share.
+    pub fn new(kind: Kind) -> Self {
+        static SHARED: [OnceLock<Arc<Server>>; 3] = [const { OnceLock::new() }; 3];
+        match kind {
+            Kind::Sqlite => Self(Place::Folder(tempfile::tempdir().unwrap())),
+            _ => Self::on(SHARED[kind as usize].get_or_init(|| Server::start(kind))),
+        }
+    }
+
+    /// A new database on `server`.
+    pub fn on(server: &Arc<Server>) -> Self {
+        Self(Place::Server(server.clone(), server.create_database()))
+    }
+
+    /// The server that holds the database. SQLite has none.
+    pub fn server(&self) -> &Server {
+        match &self.0 {
+            Place::Folder(_) => panic!("SQLite has no server"),
+            Place::Server(server, _) => server,
+        }
+    }
+
+    /// The store URL, with the password.
+    pub fn url(&self) -> String {
+        match &self.0 {
+            Place::Folder(folder) => format!("sqlite:{}/store.db", folder.path().display()),
+            Place::Server(server, name) => server.url(name),
+        }
+    }
+
+    /// A store in the default table.
+    pub fn store(&self) -> Box<dyn Store> {
+        self.store_with(&Options::default())
+    }
+
+    /// A store with the given options.
+    pub fn store_with(&self, options: &Options) -> Box<dyn Store> {
+        holdback_stores::open(&self.url(), options).unwrap()
+    }
+
+    /// Runs a script through the database's own client. Gives a line for each row of its results,
+    /// with `|` between the fields. Names in double quotes work on every kind.
+    #[track_caller]
+    pub fn sql(&self, script: &str) -> Vec<String> {
+        let result = match &self.0 {
+            Place::Folder(folder) => sqlite(folder, script).map_err(|error| error.to_string()),
+            Place::Server(server, name) => server.sql(name, script),
+        };
+        result.unwrap_or_else(|error| panic!("{script}: {error}"))
+    }
+}
+
+fn sqlite(folder: &TempDir, script: &str) -> rusqlite::Result<Vec<String>> {
+    let connection = rusqlite::Connection::open(folder.path().join("store.db"))?;
+    connection.busy_timeout(PATIENCE)?;
+    let mut lines = Vec::new();
+    let mut statements = rusqlite::Batch::new(&connection, script);
+    while let Some(mut statement) = statements.next()? {
+        let width = statement.column_count();
+        let mut rows = statement.raw_query();
+        while let Some(row) = rows.next()? {
+            let fields: Vec<_> = (0..width).map(|at| show(row.get_ref_unwrap(at))).collect();
+            lines.push(fields.join("|"));
+        }
+    }
+    Ok(lines)
+}
+
+fn show(field: ValueRef<'_>) -> String {
+    match field {
+        ValueRef::Null => "NULL".into(),
+        ValueRef::Integer(integer) => integer.to_string(),
+        ValueRef::Real(real) => real.to_string(),
+        ValueRef::Text(bytes) | ValueRef::Blob(bytes) => String::from_utf8_lossy(bytes).into(),
+    }
+}

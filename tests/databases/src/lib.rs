@@ -1,0 +1,68 @@
+//! Real databases for tests: SQLite files, and PostgreSQL and MariaDB servers that a test may kill.
+//!
+//! The servers are Debian's `postgresql` and `mariadb-server`. Each runs on loopback from a
+//! temporary folder, and ends with the process that started it. Everything here panics on failure.
+
+mod database;
+mod program;
+mod proxy;
+mod server;
+
+use std::thread;
+use std::time::{Duration, Instant};
+
+pub use database::{Database, Kind};
+pub use program::this_test;
+pub use proxy::Proxy;
+pub use server::{PASSWORD, Server};
+
+/// Long enough for a loaded machine, and short enough that a broken test ends.
+pub const PATIENCE: Duration = Duration::from_secs(120);
+
+/// Waits for `condition`, and panics with `what` after [`PATIENCE`].
+#[track_caller]
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !condition() {
+        assert!(Instant::now() < deadline, "waited in vain until {what}");
+        thread::sleep(Duration::from_millis(10));
+    }
+}
+
+/// Makes a test for each kind of server out of each named function of a [`Kind`].
+#[macro_export]
+macro_rules! test_on_servers {
+    ($($test:ident),* $(,)?) => {
+        $(mod $test {
+            $crate::test_on_servers!(@cases $test);
+        })*
+    };
+    (@cases $test:ident) => {
+        #[cfg(feature = "services")]
+        #[test]
+        fn postgres() {
+            super::$test($crate::Kind::Postgres);
+        }
+
+        #[cfg(feature = "services")]
+        #[test]
+        fn mariadb() {
+            super::$test($crate::Kind::Mariadb);
+        }
+    };
+}
+
+/// As [`test_on_servers`], and on SQLite too.
+#[macro_export]
+macro_rules! test_on_databases {
+    ($($test:ident),* $(,)?) => {
+        $(mod $test {
+            #[test]
+            fn sqlite() {
+                super::$test($crate::Kind::Sqlite);
+            }
+
+            $crate::test_on_servers!(@cases $test);
+        })*
+    };
+}

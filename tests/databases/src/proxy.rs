@@ -1,0 +1,176 @@
+//! A TCP proxy that fails on cue, as networks do.
+
+use std::io::{self, Read, Write};
+use std::net::{Ipv4Addr, Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::thread;
+
+use parking_lot::Mutex;
+
+use crate::Database;
+
+/// Stands between a store and its database server. It can tell a `COMMIT` only without TLS.
+pub struct Proxy {
+    address: SocketAddr,
+    url: String,
+    state: Arc<Mutex<State>>,
+}
+
+#[derive(Default)]
+struct State {
+    closed: bool,
+    silent: bool,
+    replies_to_drop: usize,
+    replies_dropped: usize,
+    delay_commit: bool,
+    /// A `COMMIT`, and the server that still waits for it.
+    delayed: Option<(Vec<u8>, Arc<Link>)>,
+    connections: usize,
+}
+
+struct Link {
+    client: TcpStream,
+    server: TcpStream,
+    drop_reply: AtomicBool,
+}
+
+impl Proxy {
+    /// Starts a proxy for `database` on 127.0.0.1.
+    pub fn start(database: &Database) -> Self {
+        Self::start_at(Ipv4Addr::LOCALHOST, database)
+    }
+
+    /// Starts a proxy on another loopback address.
+    pub fn start_at(ip: Ipv4Addr, database: &Database) -> Self {
+        assert!(ip.is_loopback());
+        let listener = TcpListener::bind((ip, 0)).unwrap();
+        let (address, server) = (listener.local_addr().unwrap(), database.server().address());
+        let state = Arc::<Mutex<State>>::default();
+        let shared = state.clone();
+        thread::spawn(move || {
+            let clients = listener.incoming().flatten();
+            for client in clients.take_while(|_| !shared.lock().closed) {
+                // A client whose server is down is hung up on.
+                let _ = connect(client, server, &shared);
+            }
+        });
+        let url = (database.url()).replace(&server.to_string(), &address.to_string());
+        Self {
+            address,
+            url,
+            state,
+        }
+    }
+
+    /// The database's URL by way of the proxy.
+    pub fn url(&self) -> &str {
+        &self.url
+    }
+
+    /// Lets the next `COMMIT` take effect, and then hangs up in place of the reply.
+    pub fn drop_next_commit_reply(&self) {
+        self.state.lock().replies_to_drop += 1;
+    }
+
+    /// How many replies to `COMMIT` have been dropped.
+    pub fn replies_dropped(&self) -> usize {
+        self.state.lock().replies_dropped
+    }
+
+    /// Keeps the next `COMMIT` from the server, and hangs up on the client alone.
+    pub fn delay_next_commit(&self) {
+        self.state.lock().delay_commit = true;
+    }
+
+    /// Sends the delayed `COMMIT` after all.
+    pub fn deliver_delayed_commit(&self) {
+        let (commit, link) = self.state.lock().delayed.take().expect("a COMMIT came");
+        (&link.server).write_all(&commit).unwrap();
+    }
+
+    /// While the proxy is silent it keeps connections open, and throws away what is sent.
+    pub fn set_silent(&self, silent: bool) {
+        self.state.lock().silent = silent;
+    }
+
+    /// How many connections have been made.
+    pub fn connections(&self) -> usize {
+        self.state.lock().connections
+    }
+}
+
+impl Drop for Proxy {
+    fn drop(&mut self) {
+        self.state.lock().closed = true;
+        // Wakes the listener.
+        let _ = TcpStream::connect(self.address);
+    }
+}
+
+fn connect(client: TcpStream, server: SocketAddr, state: &Arc<Mutex<State>>) -> io::Result<()> {
+    let server = TcpStream::connect(server)?;
+    client.set_nodelay(true)?;
+    server.set_nodelay(true)?;
+    state.lock().connections += 1;
+    let link = Arc::new(Link {
+        client,
+        server,
+        drop_reply: AtomicBool::new(false),
+    });
+    for pass in [pass_requests, pass_replies] {
+        let (link, state) = (link.clone(), state.clone());
+        thread::spawn(move || {
+            // Each direction ends with an error, unless the server is to be kept waiting.
+            if pass(&link, &state).is_err() {
+                let _ = link.server.shutdown(Shutdown::Both);
+            }
+            let _ = link.client.shutdown(Shutdown::Both);
+        });
+    }
+    Ok(())
+}
+
+fn receive(mut from: &TcpStream, state: &Mutex<State>) -> io::Result<Vec<u8>> {
+    let mut buffer = [0; 1 << 14];
+    loop {
+        match from.read(&mut buffer)? {
+            0 => return Err(io::ErrorKind::UnexpectedEof.into()),
+            _ if state.lock().silent => {}
+            len => return Ok(buffer[..len].into()),
+        }
+    }
+}
+
+fn pass_requests(link: &Arc<Link>, state: &Mutex<State>) -> io::Result<()> {
+    loop {
+        let request = receive(&link.client, state)?;
+        // The stores send a COMMIT alone, so it arrives in one piece.
+        if matches!(
+            &request[..],
+            b"Q\0\0\0\x0bCOMMIT\0" | b"\x07\0\0\0\x03COMMIT"
+        ) {
+            let mut state = state.lock();
+            if std::mem::take(&mut state.delay_commit) {
+                state.delayed = Some((request, link.clone()));
+                return Ok(());
+            }
+            if state.replies_to_drop > 0 {
+                state.replies_to_drop -= 1;
+                link.drop_reply.store(true, SeqCst);
+            }
+        }
+        (&link.server).write_all(&request)?;
+    }
+}
+
+fn pass_replies(link: &Arc<Link>, state: &Mutex<State>) -> io::Result<()> {
+    loop {
+        let reply = receive(&link.server, state)?;
+        if link.drop_reply.load(SeqCst) {
+            state.lock().replies_dropped += 1;
+            return Err(io::ErrorKind::ConnectionAborted.into());
+        }
+        (&link.client).write_all(&reply)?;
+    }
+}

@@ -1,0 +1,73 @@
+//! How to run MariaDB.
+
+use std::process::Command;
+
+use rustix::process::Signal;
+
+use super::{Flavor, Folder, PASSWORD};
+use crate::program;
+
+pub(super) struct Mariadb;
+
+fn in_folder(folder: &Folder, option: &str, name: &str) -> String {
+    format!("--{option}={}", folder.path(name).display())
+}
+
+fn with_data(folder: &Folder, program: &str) -> Command {
+    let mut command = folder.command(program);
+    command.args(["--no-defaults", &in_folder(folder, "datadir", "data")]);
+    command.args(["--skip-name-resolve", "--innodb-log-file-size=16M"]);
+    command
+}
+
+impl Flavor for Mariadb {
+    fn scheme(&self) -> &'static str {
+        "mysql"
+    }
+
+    fn initialize(&self, folder: &Folder, _: bool) {
+        let mut command = with_data(folder, "mariadb-install-db");
+        command.args(["--auth-root-authentication-method=normal", "--skip-test-db"]);
+        program::run(&mut command).unwrap();
+    }
+
+    fn server(&self, folder: &Folder, port: u16, tls: bool) -> Command {
+        let mut command = with_data(folder, "mariadbd");
+        command.args(["--bind-address=127.0.0.1", &format!("--port={port}")]);
+        command.arg(in_folder(folder, "socket", "socket"));
+        command.arg("--character-set-server=utf8mb4");
+        if tls {
+            command.arg("--require-secure-transport");
+            command.arg(in_folder(folder, "ssl-cert", "server.pem"));
+            command.arg(in_folder(folder, "ssl-key", "server.key"));
+        } else {
+            command.arg("--skip-ssl");
+        }
+        command
+    }
+
+    fn client(&self, folder: &Folder, _: u16, database: &str, script: &str) -> Command {
+        let mut command = folder.command("mariadb");
+        command.args(["--no-defaults", &in_folder(folder, "socket", "socket")]);
+        command.args("-u root -B -N -r --default-character-set=utf8mb4".split(' '));
+        command.arg("--init-command=SET sql_mode = 'ANSI_QUOTES,STRICT_ALL_TABLES'");
+        command.args(["-D", database, "-e", script]);
+        command
+    }
+
+    fn create_user(&self) -> String {
+        format!(
+            "DELETE FROM global_priv WHERE user = 'root' AND host <> 'localhost';
+             FLUSH PRIVILEGES;
+             CREATE USER app IDENTIFIED BY '{PASSWORD}'"
+        )
+    }
+
+    fn create_database(&self, name: &str) -> String {
+        format!("CREATE DATABASE {name}; GRANT ALL ON {name}.* TO app")
+    }
+
+    fn stop_signal(&self) -> Signal {
+        Signal::KILL
+    }
+}

@@ -1,0 +1,54 @@
+//! Short forms of store calls.
+
+use std::fmt::Debug;
+
+use holdback::store::{Batch, Change, MarkMove, StoreErrorKind};
+use holdback::{Key, Store, StoreError, Value};
+use holdback_stores::{Options, Table};
+
+pub fn put(key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Change {
+    Change::Put(Key::new(key), Value::new(value))
+}
+
+pub fn delete(key: &str) -> Change {
+    Change::Delete(Key::new(key))
+}
+
+pub fn write(store: &dyn Store, chunk: &[Change]) -> Result<(), StoreError> {
+    store.apply(&mut Batch::new(&[], &[chunk.into()]))
+}
+
+/// Applies `chunk`, and moves the mark `m`.
+pub fn advance(
+    store: &dyn Store,
+    (from, to): (Option<&str>, &str),
+    chunk: &[Change],
+) -> Result<(), StoreError> {
+    let marks = [MarkMove::new("m", from, to)];
+    store.apply(&mut Batch::new(&marks, &[chunk.into()]))
+}
+
+pub fn load(store: &dyn Store, key: &str) -> Option<String> {
+    let value = store.load(key.as_bytes()).unwrap()?;
+    Some(String::from_utf8(value.to_vec()).unwrap())
+}
+
+/// What a cache does first.
+pub fn start(url: &str, options: &Options) -> Result<(), StoreError> {
+    holdback_stores::open(url, options)?.mark("m").map(drop)
+}
+
+/// For the table `name`, which has the columns `k` and `v` but none for flags or expiry.
+pub fn plain_table(name: &str) -> Options {
+    let table = Table::new(name).flags_column(None).expiry_column(None);
+    Options::default().table(table)
+}
+
+#[track_caller]
+pub fn assert_fails(result: Result<impl Debug, StoreError>, kind: StoreErrorKind, cause: &str) {
+    let error = result.expect_err(cause);
+    let shown = format!("{error} {error:?}");
+    assert_eq!(error.kind(), kind, "{error}");
+    assert!(shown.contains(cause), "{error}");
+    assert!(!shown.contains("s3cret"), "{error}");
+}

@@ -1,0 +1,13 @@
+//! The SQL stores on real databases, called as the engine calls them.
+
+mod batches;
+mod calls;
+#[cfg(feature = "services")]
+mod logins;
+#[cfg(feature = "services")]
+mod mariadb;
+#[cfg(feature = "services")]
+mod outages;
+#[cfg(feature = "services")]
+mod postgres;
+mod tables;
