@@ -15,9 +15,9 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::error::{classify, is_hang_up, is_refused_login};
 use super::executor::Executor;
-use super::types::type_of;
+use super::types::{type_of, typed};
 use crate::network::{Server, Tls};
-use crate::sql::{Connection, Row, Statement, Step};
+use crate::sql::{Connection, Param, Row, Statement, Step};
 
 const MAX_PREPARED: usize = 256;
 
@@ -69,10 +69,11 @@ impl PostgresConnection {
         })
     }
 
-    /// `None` for a statement without parameters.
+    /// `None` for a statement without parameters, and for one on a set of rows: the server would
+    /// keep a plan that it made while the table was small, and read the whole table for each set.
     fn prepare(&mut self, statement: &Statement<'_>) -> Result<Option<Prepared>, StoreError> {
         let sql = &*statement.sql;
-        if statement.params.is_empty() {
+        if let None | Some(Param::Array(_)) = statement.params.first() {
             return Ok(None);
         }
         if let Some(prepared) = self.prepared.get(sql) {
@@ -92,7 +93,10 @@ impl PostgresConnection {
     async fn send(&self, statement: &Statement<'_>, form: Option<Prepared>) -> Result<u64, Error> {
         match form {
             Some(prepared) => self.client.execute_raw(&prepared, &statement.params).await,
-            None => self.client.batch_execute(&statement.sql).await.map(|()| 0),
+            None if statement.params.is_empty() => {
+                self.client.batch_execute(&statement.sql).await.map(|()| 0)
+            }
+            None => (self.client.execute_typed(&statement.sql, &typed(statement))).await,
         }
     }
 }
@@ -105,7 +109,11 @@ impl Connection for PostgresConnection {
         let answer = self.executor.block_on(within(self.timeout, async {
             let rows = match &prepared {
                 Some(prepared) => self.client.query(prepared, &params).await?,
-                None => self.client.query_typed(&statement.sql, &[]).await?,
+                None => {
+                    self.client
+                        .query_typed(&statement.sql, &typed(statement))
+                        .await?
+                }
             };
             let convert = |row: &tokio_postgres::Row| {
                 let cells = (0..row.len()).map(|at| row.try_get(at));

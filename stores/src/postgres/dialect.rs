@@ -1,5 +1,5 @@
-//! PostgreSQL's statements. Each binds one array a column, so one prepared statement serves any
-//! number of rows and never nears the limit on parameters.
+//! PostgreSQL's statements. Each binds one array a column, so one statement serves any number
+//! of rows and never nears the limit on parameters.
 
 use std::sync::Arc;
 
@@ -104,12 +104,13 @@ impl Dialect for PostgresDialect {
         self.layout.page(from, limit)
     }
 
-    /// The lock checks the expiry again, so a row that a batch has just renewed stays.
+    /// The lock checks the expiry again, so a row that a batch has just renewed stays. The order
+    /// keeps the planner from reading the table in the hope of meeting the limit early.
     fn sweep(&self, expiry: &str) -> String {
         let (table, key) = (&self.layout.table, &self.layout.key.sql);
         format!(
             "DELETE FROM {table} WHERE {key} = ANY(ARRAY(SELECT {key} FROM {table} \
-             WHERE {expiry} <= $1 AND {expiry} <> 0 LIMIT $2 FOR UPDATE SKIP LOCKED))"
+             WHERE {expiry} <= $1 AND {expiry} <> 0 ORDER BY {expiry} LIMIT $2 FOR UPDATE SKIP LOCKED))"
         )
     }
 }

@@ -5,7 +5,7 @@ use std::error::Error;
 use bytes::BytesMut;
 use tokio_postgres::types::{FromSql, IsNull, ToSql, Type, to_sql_checked};
 
-use crate::sql::{Cell, Param};
+use crate::sql::{Cell, Param, Statement};
 
 type Result<T> = std::result::Result<T, Box<dyn Error + Sync + Send>>;
 
@@ -20,6 +20,11 @@ pub(super) fn type_of(param: &Param<'_>) -> Type {
             _ => Type::BYTEA_ARRAY,
         },
     }
+}
+
+pub(super) fn typed<'s>(statement: &'s Statement<'_>) -> Vec<(&'s (dyn ToSql + Sync), Type)> {
+    let params = statement.params.iter();
+    params.map(|param| (param as _, type_of(param))).collect()
 }
 
 impl ToSql for Param<'_> {

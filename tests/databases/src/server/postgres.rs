@@ -19,7 +19,7 @@ impl Flavor for Postgres {
         let args = "-D data -U admin -E UTF8 --no-locale --no-sync";
         program::run(folder.command("initdb").args(args.split(' '))).unwrap();
         let tcp = if tls { "hostssl" } else { "host" };
-        let access = format!("local all all trust\n{tcp} all app 127.0.0.0/8 scram-sha-256\n");
+        let access = format!("local all all trust\n{tcp} all all 127.0.0.0/8 scram-sha-256\n");
         fs::write(folder.path("data/pg_hba.conf"), access).unwrap();
     }
 

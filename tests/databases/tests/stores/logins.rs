@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 use std::{env, fs};
 
 use holdback::store::StoreErrorKind::Misconfigured;
-use holdback_stores::Options;
+use holdback_stores::{Options, Table, conformance};
 use holdback_test_databases::{
     Database, Kind, PASSWORD, Proxy, Server, test_on_servers, this_test,
 };
@@ -18,6 +18,7 @@ test_on_servers!(
     tls_verifies_the_authority_and_the_name,
     required_tls_never_falls_back_to_plain_text,
     unix_socket_works,
+    existing_tables_need_only_the_rights_to_read_and_write,
 );
 
 fn without_password(database: &Database) -> String {
@@ -118,4 +119,25 @@ fn unix_socket_works(kind: Kind) {
     let store = holdback_stores::open(&url, &Options::default()).unwrap();
     write(&*store, &[put("a", "1")]).unwrap();
     assert_eq!(load(&*database.store(), "a").unwrap(), "1");
+}
+
+fn existing_tables_need_only_the_rights_to_read_and_write(kind: Kind) {
+    let database = Database::on(&Server::start(kind));
+    database.store().mark("m").unwrap();
+    let (tables, create) = match kind {
+        Kind::Postgres => ("ALL TABLES IN SCHEMA public", "clerk PASSWORD"),
+        _ => ("*", "clerk IDENTIFIED BY"),
+    };
+    let create = format!("CREATE USER {create} '{PASSWORD}'");
+    database.server().administer(&create).unwrap();
+    let rights = "SELECT, INSERT, UPDATE, DELETE";
+    database.sql(&format!("GRANT {rights} ON {tables} TO clerk"));
+    let url = database.url().replace("//app", "//clerk");
+    conformance::run(&*holdback_stores::open(&url, &Options::default()).unwrap()).unwrap();
+    let other = Options::default().table(Table::new("other"));
+    assert_fails(
+        start(&url, &other),
+        Misconfigured,
+        "cannot create the table",
+    );
 }

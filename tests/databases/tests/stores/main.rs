@@ -3,6 +3,8 @@
 mod batches;
 mod calls;
 #[cfg(feature = "services")]
+mod indexes;
+#[cfg(feature = "services")]
 mod logins;
 #[cfg(feature = "services")]
 mod mariadb;
