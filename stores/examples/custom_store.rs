@@ -44,3 +44,11 @@ fn main() -> Result<(), conformance::Failure> {
 fn custom_store_conforms() -> Result<(), conformance::Failure> {
     main()
 }
+
+#[test]
+fn manual_shows_this_example() {
+    let manual = std::fs::read_to_string("../docs/stores.md").unwrap();
+    let (_, code) = include_str!("custom_store.rs").split_once("\n\n").unwrap();
+    let (code, _) = code.split_once("\n#[test]").unwrap();
+    assert!(manual.contains(code));
+}
