@@ -56,9 +56,7 @@ pub enum Error {
     #[error("it does not exist")]
     Missing,
 
-    #[error(
-        "it is already open, in this process or another\n  stop that one, or choose another journal"
-    )]
+    #[error("it is in use by this process or another\n  stop that one, or choose another journal")]
     Locked,
 
     #[error(

@@ -15,7 +15,9 @@ use crate::region::{Region, read_at, write_superblock};
 use crate::segments::Claimant;
 use crate::sync::Mutex;
 use crate::write::{Editor, Groups, Lanes};
-use crate::{Address, Appended, Cut, Damage, Edit, Error, Medium, MediumKind, Scan, Sequence};
+use crate::{
+    Address, Appended, Cursor, Cut, Damage, Edit, Error, Medium, MediumKind, Scan, Sequence,
+};
 
 enum Writer {
     Lanes(Box<Lanes>),
@@ -311,21 +313,32 @@ impl Journal {
 
     /// Scans the unreleased records up to `through`, which must not be past [`Journal::durable`].
     pub fn scan(&self, through: Sequence) -> Scan<'_> {
-        self.scan_lanes(through, |lane| lane != LaneId::SHELF)
+        self.scan_from(&Cursor::default(), through)
+    }
+
+    /// Like [`Journal::scan`], but goes on where an earlier scan stopped.
+    pub fn scan_from(&self, cursor: &Cursor, through: Sequence) -> Scan<'_> {
+        self.scan_lanes(cursor, through, |lane| lane != LaneId::SHELF)
     }
 
     /// Scans the [shelf](Edit::shelve), in the order in which it was filled.
     pub fn scan_shelf(&self) -> Scan<'_> {
-        self.scan_lanes(self.last(), |lane| lane == LaneId::SHELF)
+        self.scan_lanes(&Cursor::default(), self.last(), |lane| {
+            lane == LaneId::SHELF
+        })
     }
 
     pub(crate) fn scan_lanes(
         &self,
+        from: &Cursor,
         through: Sequence,
         wanted: impl Fn(LaneId) -> bool,
     ) -> Scan<'_> {
-        let spans = self.spans();
-        let lanes = LaneId::all().zip(spans).filter(|(lane, _)| wanted(*lane));
+        let lanes = LaneId::all()
+            .zip(self.spans())
+            .filter(|(lane, _)| wanted(*lane));
+        let lanes =
+            lanes.map(|(lane, span)| (lane, span.start.max(from.0[lane.index()])..span.end));
         Scan::new(&self.region, lanes, through)
     }
 

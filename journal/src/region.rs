@@ -34,7 +34,7 @@ impl Region {
             geometry: superblock.geometry,
             salt: Salt::new(superblock.id, superblock.geometry),
             opening: superblock.opening.wrapping_add(1),
-            segments: Mutex::new(Segments::new()),
+            segments: Mutex::new(Segments::new(superblock.geometry.segments())),
             heads: RwLock::new(superblock.lanes.map(|lane| lane.head)),
             writable: AtomicBool::new(false),
             failure: Mutex::new(None),

@@ -16,7 +16,9 @@ pub(crate) enum Claimant {
     Writer,
     /// A small record that lets a full journal drain.
     Marker,
-    /// Compaction or the shelf, which the reserve is for.
+    /// A record for the shelf, which must leave room to tidy the shelf.
+    Shelf,
+    /// Compaction, which the reserve is for.
     Editor,
 }
 
@@ -32,11 +34,14 @@ pub(crate) struct Segments {
     free: VecDeque<u32>,
     /// The largest live record needs at most this many segments more than one.
     widest_span: u32,
+    /// For one step of compaction, and for the padding that a whole pass adds.
+    compaction_segments: usize,
 }
 
 impl Segments {
-    pub fn new() -> Self {
+    pub fn new(count: u32) -> Self {
         Self {
+            compaction_segments: count as usize / 16,
             live: std::array::from_fn(|_| BTreeMap::new()),
             free: VecDeque::new(),
             widest_span: 0,
@@ -75,7 +80,7 @@ impl Segments {
     /// What compaction needs to move the largest record before it has freed anything.
     pub fn reserve(&self, span: u32) -> usize {
         let lanes = self.live.iter().filter(|lane| !lane.is_empty()).count();
-        SPARE_SEGMENTS + lanes + self.widest_span.max(span) as usize
+        SPARE_SEGMENTS + self.compaction_segments + lanes + self.widest_span.max(span) as usize
     }
 
     /// Gives `lane` a segment for each of `generations`, or none at all.
@@ -89,6 +94,7 @@ impl Segments {
         let reserve = match claimant {
             Claimant::Writer => self.reserve(span),
             Claimant::Marker => self.reserve(span) - 2,
+            Claimant::Shelf => 2,
             Claimant::Editor => 0,
         };
         if self.free.len() < span as usize + reserve {

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::{Fault, LaneReader};
-use crate::address::{Address, LaneId, Sequence};
+use crate::address::{Address, LANES, LaneId, Sequence};
 use crate::region::Region;
 use crate::{Damage, Error};
 
@@ -23,24 +23,18 @@ pub struct Record<'a> {
     pub payload: &'a [u8],
 }
 
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct LaneCursor {
-    pub id: LaneId,
-    /// The lane's head when the scan began.
-    pub start: u64,
-    pub position: u64,
-}
-
 /// How far a scan has come. [`Edit::release`](crate::Edit::release) frees what lies before it.
-#[derive(Clone, Debug)]
-pub struct Cursor {
-    pub(crate) lanes: Vec<LaneCursor>,
-}
+///
+/// The default is the start of the journal. A cursor stays valid across edits, but a record that
+/// compaction has moved since may come again.
+#[derive(Clone, Debug, Default)]
+pub struct Cursor(pub(crate) [u64; LANES]);
 
 struct Source<'a> {
     reader: LaneReader<'a>,
-    /// Its position is the start of the first record that the scan has not returned.
-    cursor: LaneCursor,
+    start: u64,
+    /// The start of the first record that the scan has not returned.
+    position: u64,
     /// The sequence of the record that the reader holds and the scan has not returned.
     held: Option<Sequence>,
     previous: Sequence,
@@ -49,6 +43,7 @@ struct Source<'a> {
 /// The durable records of a journal, oldest first. Each is checked as it is read.
 pub struct Scan<'a> {
     sources: Vec<Source<'a>>,
+    start: Cursor,
     through: Sequence,
     /// The source, sequence and position of the record returned last.
     returned: Option<(usize, Sequence, u64)>,
@@ -67,21 +62,22 @@ impl<'a> Scan<'a> {
         } else {
             SSD_READ_BYTES
         };
-        let sources =
-            lanes
-                .filter(|(_, positions)| !positions.is_empty())
-                .map(|(id, positions)| Source {
-                    cursor: LaneCursor {
-                        id,
-                        start: positions.start,
-                        position: positions.start,
-                    },
-                    reader: LaneReader::new(region, id, positions, read_ahead),
+        let (mut sources, mut start) = (Vec::new(), Cursor::default());
+        for (lane, positions) in lanes {
+            start.0[lane.index()] = positions.start;
+            if !positions.is_empty() {
+                sources.push(Source {
+                    start: positions.start,
+                    position: positions.start,
+                    reader: LaneReader::new(region, lane, positions, read_ahead),
                     held: None,
                     previous: Sequence(0),
                 });
+            }
+        }
         Self {
-            sources: sources.collect(),
+            sources,
+            start,
             through,
             returned: None,
             damage: None,
@@ -126,10 +122,10 @@ impl<'a> Scan<'a> {
             return Ok(None);
         };
         let source = &mut self.sources[index];
-        let position = std::mem::replace(&mut source.cursor.position, source.reader.position);
+        let position = std::mem::replace(&mut source.position, source.reader.position);
         (source.held, source.previous) = (None, sequence);
         self.returned = Some((index, sequence, position));
-        let address = Address::new(source.cursor.id, position);
+        let address = Address::new(source.reader.lane, position);
         Ok(Some(Record {
             sequence,
             address,
@@ -141,27 +137,27 @@ impl<'a> Scan<'a> {
     pub fn put_back(&mut self) {
         if let Some((index, sequence, position)) = self.returned.take() {
             self.sources[index].held = Some(sequence);
-            self.sources[index].cursor.position = position;
+            self.sources[index].position = position;
         }
     }
 
     /// The place behind the records returned so far.
     pub fn cursor(&self) -> Cursor {
-        Cursor {
-            lanes: self.sources.iter().map(|source| source.cursor).collect(),
+        let mut cursor = self.start.clone();
+        for source in &self.sources {
+            cursor.0[source.reader.lane.index()] = source.position;
         }
+        cursor
     }
 
     /// How many bytes of the journal the scan has passed, and how many it can reach.
     pub fn progress(&self) -> (u64, u64) {
-        self.sources
-            .iter()
-            .fold((0, 0), |(done, total), Source { cursor, reader, .. }| {
-                (
-                    done + cursor.position - cursor.start,
-                    total + reader.limit - cursor.start,
-                )
-            })
+        self.sources.iter().fold((0, 0), |(done, total), source| {
+            (
+                done + source.position - source.start,
+                total + source.reader.limit - source.start,
+            )
+        })
     }
 }
 
@@ -179,7 +175,7 @@ impl Source<'_> {
             Fault::Unread(Error::Read { .. }) if damage.is_some() && self.reader.read_ahead > 0 => {
                 // The bad sector may lie in what was only read ahead.
                 self.reader.read_ahead = 0;
-                self.reader.position = self.cursor.position;
+                self.reader.position = self.position;
                 return Ok(());
             }
             Fault::Unread(Error::Read { cause, .. }) if damage.is_some() => {
@@ -188,7 +184,7 @@ impl Source<'_> {
             Fault::Unread(error) => return Err(error),
         };
         let offset = self.reader.offset(position);
-        let next = self.reader.skip_damage(position.max(self.cursor.position));
+        let next = self.reader.skip_damage(position.max(self.position));
         let first = Sequence(self.previous.0 + 1);
         let last = next.map_or(through, |next| Sequence(next.0.saturating_sub(1)));
         let found = Damage {
@@ -197,10 +193,10 @@ impl Source<'_> {
             cause,
         };
         let Some(damage) = damage else {
-            self.reader.position = self.cursor.position;
+            self.reader.position = self.position;
             return Err(Error::Damaged(found));
         };
-        self.cursor.position = self.reader.position;
+        self.position = self.reader.position;
         damage.push(found);
         Ok(())
     }

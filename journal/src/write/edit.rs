@@ -8,7 +8,7 @@ use crate::format::superblock::Superblock;
 use crate::region::write_superblock;
 use crate::segments::Claimant;
 use crate::sync::MutexGuard;
-use crate::{Address, Cursor, Error, Journal, Record, Scan};
+use crate::{Address, Cursor, Error, Journal, Scan};
 
 /// What only the holder of an [`Edit`] may touch.
 pub(crate) struct Editor {
@@ -41,19 +41,10 @@ impl<'a> Edit<'a> {
         }
     }
 
-    /// Whether `cursor` is from a scan that saw the journal as it is now.
-    pub fn is_current(&self, cursor: &Cursor) -> bool {
-        cursor
-            .lanes
-            .iter()
-            .all(|lane| self.next.lanes[lane.id.index()].head == lane.start)
-    }
-
     /// Releases every record that the cursor's scan had returned.
     pub fn release(&mut self, cursor: &Cursor) {
-        for lane in &cursor.lanes {
-            let head = &mut self.next.lanes[lane.id.index()].head;
-            *head = lane.position.max(*head);
+        for (lane, position) in self.next.lanes.iter_mut().zip(cursor.0) {
+            lane.head = lane.head.max(position);
         }
     }
 
@@ -64,15 +55,36 @@ impl<'a> Edit<'a> {
     pub fn scan_uncompacted(&self, through: Sequence) -> Scan<'a> {
         let kept = self.next.kept_lane();
         self.journal
-            .scan_lanes(through, |lane| lane != LaneId::SHELF && lane != kept)
+            .scan_lanes(&Cursor::default(), through, |lane| {
+                lane != LaneId::SHELF && lane != kept
+            })
     }
 
-    /// Copies a record from [`Edit::scan_uncompacted`], with its sequence, to a new address.
+    /// Gives a record from [`Edit::scan_uncompacted`] a new address. Records must be kept in order.
+    /// There is room for [`Edit::step_bytes`] of them, or for any one.
     ///
     /// # Errors
-    /// [`Error::Full`] means that this edit must commit before more can be kept.
-    pub fn keep(&mut self, record: &Record<'_>) -> Result<Address, Error> {
-        self.push(self.next.kept_lane(), record.sequence, &[record.payload])
+    /// [`Error::Full`].
+    pub fn keep(&mut self, sequence: Sequence, payload: &[u8]) -> Result<Address, Error> {
+        self.push(
+            self.next.kept_lane(),
+            Claimant::Editor,
+            sequence,
+            &[payload],
+        )
+    }
+
+    /// How much one edit can keep, even in a full journal.
+    pub fn step_bytes(&self) -> u64 {
+        let geometry = self.journal.region.geometry;
+        (geometry.size_bytes / 32)
+            .max(geometry.segment_bytes)
+            .min(8 << 20)
+    }
+
+    /// Makes later openings give out only sequences above `sequence`, as a copy of a journal must.
+    pub fn skip_through(&mut self, sequence: Sequence) {
+        self.next.last_sequence = self.next.last_sequence.max(sequence);
     }
 
     /// Ends a pass whose scan is exhausted and released, so that the next starts from the oldest
@@ -87,12 +99,22 @@ impl<'a> Edit<'a> {
     /// # Errors
     /// [`Error::Full`], or [`Error::RecordTooLarge`].
     pub fn shelve(&mut self, sequence: Sequence, parts: &[&[u8]]) -> Result<Address, Error> {
-        self.push(LaneId::SHELF, sequence, parts)
+        self.push(LaneId::SHELF, Claimant::Shelf, sequence, parts)
+    }
+
+    /// Like [`Edit::shelve`], but may take the last reserved space. It is for a small record that
+    /// lets the owner release others from the shelf.
+    ///
+    /// # Errors
+    /// As [`Edit::shelve`].
+    pub fn shelve_marker(&mut self, sequence: Sequence, parts: &[&[u8]]) -> Result<Address, Error> {
+        self.push(LaneId::SHELF, Claimant::Editor, sequence, parts)
     }
 
     fn push(
         &mut self,
         lane: LaneId,
+        claimant: Claimant,
         sequence: Sequence,
         parts: &[&[u8]],
     ) -> Result<Address, Error> {
@@ -108,7 +130,7 @@ impl<'a> Edit<'a> {
                 self.tails.len() - 1
             });
         let tail = &mut self.tails[index].1;
-        let claimed = tail.claim(region, len, Claimant::Editor)?;
+        let claimed = tail.claim(region, len, claimant)?;
         Ok(tail.push(region, &claimed, sequence, parts, sealed))
     }
 
@@ -148,7 +170,7 @@ impl<'a> Edit<'a> {
             }
         }
         // Read after the positions, so that it covers every record that they seal.
-        self.next.last_sequence = journal.last();
+        self.skip_through(journal.last());
         self.next.serial += 1;
         self.next.state = state.into();
 
