@@ -1,9 +1,68 @@
 //! An embedded write-back cache.
+//!
+//! Cached values live in DRAM. A write is acknowledged once it is durable in a local journal, on
+//! persistent memory or an SSD, and reaches the [`Store`] behind the cache later: batched, in order,
+//! exactly once.
+//!
+//! ```
+//! use std::time::Duration;
+//!
+//! use holdback::Cache;
+//! use holdback_stores::SqliteStore;
+//!
+//! # let folder = tempfile::tempdir()?;
+//! # std::env::set_current_dir(&folder)?;
+//! let cache = Cache::builder("orders.journal").open(SqliteStore::open("shop.db")?)?;
+//!
+//! cache.put("cart:7", "3 apples")?; // durable on return
+//! assert_eq!(cache.get("cart:7")?.as_deref(), Some(&b"3 apples"[..]));
+//!
+//! let closed = cache.close(Duration::from_secs(10))?; // delivers what is pending
+//! assert!(closed.is_drained());
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! Two words are kept apart throughout. [`Cache::sync`] makes writes *durable*, in the journal.
+//! [`Cache::checkpoint`] puts them in the store; until then they are *pending*.
 
+mod api;
+mod builder;
+mod checkpoint;
+mod choices;
+mod close;
+mod engine;
+mod error;
 mod key;
+pub mod limits;
+mod link;
+pub mod merge;
+pub mod offline;
+mod open;
+mod options;
+mod path;
+mod record;
+mod runtime;
+mod shard;
+#[cfg(feature = "simulation")]
+#[doc(hidden)]
+pub mod simulation;
+mod stats;
 pub mod store;
 mod value;
+mod write;
 
+pub use holdback_journal::{Error as JournalError, MediumKind as Medium, Sequence};
+
+pub use api::{Cache, Entry, FillLease, Lookup, OnMiss, Queue, Session, Ticket};
+pub use builder::Builder;
+pub use checkpoint::DeadLetter;
+pub use choices::{Durability, Policy, Recovery, StoreMode, WhenFull, WhenRejected};
+pub use close::Closed;
+pub use error::{Error, Result};
 pub use key::Key;
-pub use store::{Store, StoreError};
+pub use link::{Mismatch, MismatchKind};
+pub use merge::Merge;
+pub use stats::Stats;
+pub use store::{Param, Sql, Store, StoreError};
 pub use value::{Value, Version};
+pub use write::{Outcome, Write};

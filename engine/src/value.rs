@@ -4,6 +4,7 @@ use std::fmt;
 use std::num::NonZeroU64;
 use std::ops::Deref;
 use std::sync::Arc;
+use std::time::Duration;
 
 /// Names one state of one key, for compare-and-swap.
 ///
@@ -11,6 +12,11 @@ use std::sync::Arc;
 /// loaded again after an eviction or a restart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Version(pub u64);
+
+impl Version {
+    /// Marks a value that the cache has yet to give a version.
+    pub(crate) const NONE: Self = Self(0);
+}
 
 /// Shared bytes, with 32 flag bits and an optional expiry. Cloning copies no bytes.
 ///
@@ -31,7 +37,7 @@ impl Value {
             bytes: bytes.as_ref().into(),
             flags: 0,
             expires_at: None,
-            version: Version(0),
+            version: Version::NONE,
         }
     }
 
@@ -63,6 +69,22 @@ impl Value {
     /// The version to give to a compare-and-swap.
     pub fn version(&self) -> Version {
         self.version
+    }
+
+    /// Other bytes under the same flags and expiry, with no version yet.
+    pub(crate) fn with_bytes(&self, bytes: &[u8]) -> Self {
+        Self {
+            flags: self.flags,
+            expires_at: self.expires_at,
+            ..Self::new(bytes)
+        }
+    }
+
+    /// `unix_time` is asked only if the value expires at all.
+    #[inline]
+    pub(crate) fn has_expired(&self, unix_time: impl FnOnce() -> Duration) -> bool {
+        self.expires_at
+            .is_some_and(|at| at.get() <= unix_time().as_secs())
     }
 }
 

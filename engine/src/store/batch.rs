@@ -1,6 +1,8 @@
 //! What a store applies in one transaction.
 
-use super::StoreError;
+use std::sync::Arc;
+
+use super::{Sql, StoreError};
 use crate::{Key, Value};
 
 /// One change to a store's data.
@@ -13,6 +15,10 @@ pub enum Change {
     Delete(Key),
     /// Deletes every key. Progress marks stay.
     Clear,
+    /// Runs a statement. Only a store that [admits commands](super::Store::admit_command) gets one.
+    Sql(Sql),
+    /// A command that means something to a custom store alone, under the same condition.
+    Command(Arc<[u8]>),
 }
 
 impl Change {
@@ -20,7 +26,7 @@ impl Change {
     pub fn key(&self) -> Option<&Key> {
         match self {
             Self::Put(key, _) | Self::Delete(key) => Some(key),
-            Self::Clear => None,
+            Self::Clear | Self::Sql(_) | Self::Command(_) => None,
         }
     }
 }
@@ -55,6 +61,7 @@ type Rest<'a> = Box<dyn FnMut() -> Result<Option<Vec<Change>>, StoreError> + 'a>
 ///
 /// The changes come in *chunks*, to be applied in order. A chunk is never empty and holds each key
 /// at most once, so it suits a set-based statement. A [`Change::Clear`] is alone in its chunk.
+/// Commands share a chunk only with other commands, and always run in the order given.
 pub struct Batch<'a> {
     marks: &'a [MarkMove],
     chunks: std::slice::Iter<'a, Vec<Change>>,
@@ -104,6 +111,9 @@ impl<'a> Batch<'a> {
     }
 
     /// The next chunk, or `None` after the last.
+    ///
+    /// Apply each chunk before asking for the next. Holdback withdraws some batches at their end, just
+    /// to learn whether the store rejects any part.
     ///
     /// # Errors
     /// Holdback has withdrawn the batch. The store must roll back and return this error.

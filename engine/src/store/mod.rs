@@ -7,11 +7,13 @@
 
 mod batch;
 mod error;
+mod sql;
 
 use std::sync::Arc;
 
 pub use batch::{Batch, Change, MarkMove};
 pub use error::{StoreError, StoreErrorKind};
+pub use sql::{Param, Sql};
 
 use crate::{Key, Value};
 
@@ -21,7 +23,10 @@ use crate::{Key, Value};
 /// must have a time limit of its own. A panic counts as an [ambiguous](StoreErrorKind::Ambiguous)
 /// failure.
 pub trait Store: Send + Sync + 'static {
-    /// Reads the committed value of `key`. Holdback treats an expired one as a miss.
+    /// Reads the committed value of `key`. An expired one is returned like any other: Holdback
+    /// treats it as a miss, but a pending merge may have been made before it expired.
+    ///
+    /// It may be called while [`Store::apply`] is running, and must not see that batch's changes.
     ///
     /// # Errors
     /// Any failure to read. A key that the store could never hold is `Ok(None)`.
@@ -79,6 +84,16 @@ pub trait Store: Send + Sync + 'static {
         Ok(())
     }
 
+    /// Refuses, before it is acknowledged, a [`Change::Sql`] or [`Change::Command`] that the store
+    /// cannot run. It must not wait. Without marks, a store may see a command more than once.
+    ///
+    /// # Errors
+    /// A [rejection](StoreError::rejected). By default a store takes no commands.
+    fn admit_command(&self, command: &Change) -> Result<(), StoreError> {
+        let _ = command;
+        Err(StoreError::rejected("it takes no commands of this kind"))
+    }
+
     /// Lists, for preloading, up to `limit` keys that start with `prefix`. They come in a fixed
     /// order of the store's choice, starting behind `after`. An empty list ends the scan.
     ///
@@ -127,6 +142,9 @@ macro_rules! forward_store {
             }
             fn admit(&self, key: &[u8], value: Option<&Value>) -> Result<(), StoreError> {
                 (**self).admit(key, value)
+            }
+            fn admit_command(&self, command: &Change) -> Result<(), StoreError> {
+                (**self).admit_command(command)
             }
             fn scan(
                 &self,

@@ -1,0 +1,84 @@
+//! Entries that the host computes, such as query results. They live in the cache alone.
+
+use std::fmt;
+
+use crate::path::{Claim, Fill};
+use crate::{Cache, Error, Result, Value};
+
+/// How a miss on a derived entry takes in the pending sessions that map to it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum OnMiss {
+    /// They are checkpointed, and then the query runs.
+    Checkpoint,
+    /// The query runs, and their [edits](crate::Session::merge_derived) are laid over its result. Any
+    /// that has no edit, or is already on its way to the store, is checkpointed first.
+    Overlay,
+}
+
+/// The answer of [`Cache::get_or_lease`].
+#[derive(Debug)]
+pub enum Entry<'a> {
+    /// The cache has this value, or knows that there is none.
+    Cached(Option<Value>),
+    /// The caller is the one to compute it.
+    Vacant(FillLease<'a>),
+}
+
+/// The right to fill one missing entry. Dropping it passes that on to the next caller.
+pub struct FillLease<'a>(Fill<'a>);
+
+impl FillLease<'_> {
+    /// Caches `value`, and says whether it did. It does not if the key has been written or
+    /// invalidated since the lease was given, or if the lease has expired.
+    ///
+    /// # Errors
+    /// [`Error::ValueTooLarge`].
+    pub fn fill(self, mut value: Option<Value>) -> Result<bool> {
+        self.0.complete(&mut value)
+    }
+}
+
+impl fmt::Debug for FillLease<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("FillLease").finish_non_exhaustive()
+    }
+}
+
+impl Cache {
+    /// Reads a derived entry, and on a miss gets it from `compute`, which usually queries the store's
+    /// database. One caller computes while the others wait.
+    ///
+    /// Derived entries share the keys' namespace, so give them keys that the store does not hold, and
+    /// read them only this way.
+    ///
+    /// # Errors
+    /// That of `compute`; or the sessions that map to the entry cannot be checkpointed.
+    pub fn query<E: From<Error>>(
+        &self,
+        key: impl AsRef<[u8]>,
+        on_miss: OnMiss,
+        compute: impl FnMut() -> Result<Option<Value>, E>,
+    ) -> Result<Option<Value>, E> {
+        self.engine()
+            .query(key.as_ref(), on_miss, self.engine().deadline(), compute)
+    }
+
+    /// [`Cache::query`] in two halves, for a host that computes in its own time. When a lease is
+    /// given, the store has every write that touches the key.
+    ///
+    /// # Errors
+    /// Those writes cannot be checkpointed, or another caller holds the lease past the timeout.
+    pub fn get_or_lease(&self, key: impl AsRef<[u8]>) -> Result<Entry<'_>> {
+        Ok(
+            match self.engine().claim_fill(
+                key.as_ref(),
+                OnMiss::Checkpoint,
+                self.engine().deadline(),
+            )? {
+                Claim::Hit(value) => Entry::Cached(value),
+                Claim::Granted(fill) => Entry::Vacant(FillLease(fill)),
+            },
+        )
+    }
+}

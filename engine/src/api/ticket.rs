@@ -1,0 +1,107 @@
+//! A call that has been started, for event loops and async code.
+
+use std::fmt;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
+
+use crate::engine::Engine;
+use crate::path::Started;
+use crate::runtime::NEVER;
+use crate::{Error, Result};
+
+/// A read or a write that has been started. [Wait](Ticket::wait) for it, [poll](Ticket::try_wait) it
+/// or `.await` it, under any executor.
+///
+/// Dropping it does not take a write back. On an SSD, a write is synced when someone waits for it or
+/// for a later one, so writes that are submitted together share a sync.
+#[must_use = "a write is acknowledged only by its ticket"]
+pub struct Ticket<T> {
+    /// `None` if the answer was there from the start.
+    engine: Option<Arc<Engine>>,
+    /// `None` once the answer has been taken.
+    call: Option<Started<T>>,
+}
+
+impl<T: Clone> Ticket<T> {
+    #[inline]
+    pub(crate) fn new(engine: &Arc<Engine>, call: Started<T>) -> Self {
+        let is_ready = matches!(&call, Started::Placed(placed) if placed.awaits.is_none());
+        Self {
+            engine: (!is_ready).then(|| Arc::clone(engine)),
+            call: Some(call),
+        }
+    }
+
+    /// Blocks until the call has ended.
+    ///
+    /// # Errors
+    /// Those of the call.
+    pub fn wait(self) -> Result<T> {
+        match (self.call.ok_or_else(spent)?, self.engine) {
+            (Started::Placed(placed), None) => placed.answer,
+            (Started::Placed(placed), Some(engine)) => placed.wait(&engine),
+            (Started::Promised(promise), engine) => {
+                // Whoever has promised has a deadline of its own.
+                let engine = engine.ok_or_else(spent)?;
+                promise
+                    .wait(&engine.runtime, NEVER)
+                    .ok_or(Error::Closed)?
+                    .wait(&engine)
+            }
+        }
+    }
+
+    /// Takes the answer if there is one, and never blocks.
+    pub fn try_wait(&mut self) -> Option<Result<T>> {
+        if let Poll::Ready(answer) = self.advance(Waker::noop()) {
+            Some(answer)
+        } else {
+            None
+        }
+    }
+
+    /// Whether the call is still waiting for a load, a lease, room or the store. A write that is not
+    /// has its place in commit order, before every write that is submitted later.
+    pub fn is_queued(&self) -> bool {
+        matches!(&self.call, Some(Started::Promised(promise)) if !promise.is_kept())
+    }
+
+    fn advance(&mut self, waker: &Waker) -> Poll<Result<T>> {
+        if let Some(Started::Promised(promise)) = &self.call {
+            let Some(placed) = promise.poll(waker) else {
+                return Poll::Pending;
+            };
+            self.call = Some(Started::Placed(placed));
+        }
+        if let (Some(Started::Placed(placed)), Some(engine)) = (&mut self.call, &self.engine)
+            && let Some(sequence) = placed.awaits
+            && let Err(cause) = ready!(engine.journal.poll(sequence, waker))
+        {
+            placed.answer = Err(engine.journal_error(cause));
+        }
+        Poll::Ready(if let Some(Started::Placed(placed)) = self.call.take() {
+            placed.answer
+        } else {
+            Err(spent())
+        })
+    }
+}
+
+fn spent() -> Error {
+    Error::Invalid("the ticket has already given its answer".into())
+}
+
+impl<T: Clone + Unpin> Future for Ticket<T> {
+    type Output = Result<T>;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Result<T>> {
+        self.advance(context.waker())
+    }
+}
+
+impl<T> fmt::Debug for Ticket<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Ticket").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,241 @@
+//! Chooses a cache's options, and opens it.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use holdback_journal::medium;
+
+use crate::merge::Operator;
+use crate::open::{self, Parts, Progress};
+use crate::options::Options;
+use crate::runtime::Runtime;
+use crate::{Cache, Error, Medium, Policy, Recovery, Result, Store, WhenFull, WhenRejected};
+
+/// The options of a cache that is about to be opened. Start with [`Cache::builder`].
+///
+/// Any of them may differ from one opening of a journal to the next, but for its size and name.
+#[must_use]
+pub struct Builder {
+    pub(crate) path: Arc<Path>,
+    pub(crate) options: Options,
+    journal_size: u64,
+    medium: Medium,
+    create: bool,
+    progress: Progress,
+}
+
+impl Builder {
+    pub(crate) fn new(path: &Path) -> Self {
+        Self {
+            path: path.into(),
+            options: Options::default(),
+            journal_size: 256 << 20,
+            medium: Medium::Auto,
+            create: true,
+            progress: Box::new(|_, _| {}),
+        }
+    }
+
+    /// The size of a new journal, from 8 MiB to 1 TiB. The default is 256 MiB.
+    pub fn journal_size(mut self, bytes: u64) -> Self {
+        self.journal_size = bytes;
+        self
+    }
+
+    /// How the journal is written. The default is [`Medium::Auto`].
+    pub fn medium(mut self, medium: Medium) -> Self {
+        self.medium = medium;
+        self
+    }
+
+    /// Whether a missing journal is created. By default it is.
+    pub fn create(mut self, create: bool) -> Self {
+        self.create = create;
+        self
+    }
+
+    /// The memory for cached entries, their overhead included. The default is 64 MiB.
+    pub fn memory(mut self, bytes: u64) -> Self {
+        self.options.memory_bytes = bytes;
+        self
+    }
+
+    /// This cache's name in the store. Caches that share a store each need their own. The default
+    /// is `default`.
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.options.name = name.into();
+        self
+    }
+
+    /// The default is [`Policy::Journaled`].
+    pub fn policy(mut self, policy: Policy) -> Self {
+        self.options.policy = policy;
+        self
+    }
+
+    /// For the synchronous policies. The default is [`Recovery::Tardis`].
+    pub fn recovery(mut self, recovery: Recovery) -> Self {
+        self.options.recovery = recovery;
+        self
+    }
+
+    /// The default is [`WhenFull::Wait`].
+    pub fn when_full(mut self, action: WhenFull) -> Self {
+        self.options.when_full = action;
+        self
+    }
+
+    /// The default is [`WhenRejected::Halt`] under [`Policy::Ordered`], and
+    /// [`WhenRejected::SetAside`] elsewhere.
+    pub fn when_rejected(mut self, action: WhenRejected) -> Self {
+        self.options.when_rejected = Some(action);
+        self
+    }
+
+    /// Ends groups only at [consistency points](Cache::consistency_point), whatever the other
+    /// triggers say. This needs [`Policy::Journaled`].
+    pub fn consistency_points(mut self, enabled: bool) -> Self {
+        self.options.consistency_points = enabled;
+        self
+    }
+
+    /// How long a write may stay pending while the store keeps up. The default is 1 s.
+    pub fn max_delay(mut self, delay: Duration) -> Self {
+        self.options.max_delay = delay;
+        self
+    }
+
+    /// Starts a checkpoint once this many writes are pending. By default their count starts none.
+    pub fn max_pending_writes(mut self, writes: u64) -> Self {
+        self.options.max_pending_writes = writes.max(1);
+        self
+    }
+
+    /// Starts a checkpoint once pending writes take this much of the journal, as measured each time
+    /// they fill a segment. The default is a quarter of it, and more than half counts as half.
+    pub fn max_pending_bytes(mut self, bytes: u64) -> Self {
+        self.options.max_pending_bytes = Some(bytes);
+        self
+    }
+
+    /// The most changes in a batch, unless it cannot be cut there. Below this, the size adapts to
+    /// the store's latency. The default is 65,536.
+    pub fn max_batch(mut self, changes: usize) -> Self {
+        self.options.max_batch = changes;
+        self
+    }
+
+    /// The most changes to checkpoint in a second, on average. By default there is no cap.
+    pub fn max_rate(mut self, changes: u64) -> Self {
+        self.options.max_rate = Some(changes);
+        self
+    }
+
+    /// The most queues or partitions that drain at once. Below this, the count adapts to the backlog
+    /// and the store's latency. The default is 8.
+    pub fn max_workers(mut self, workers: usize) -> Self {
+        self.options.max_workers = workers;
+        self
+    }
+
+    /// The longest that a call waits for room, for a lease, or for another thread's store call. The
+    /// default is 30 s. A store call on the caller's own thread has the store's time limit.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.options.timeout = timeout;
+        self
+    }
+
+    /// How long the leases of a session or a fill last. The default is 10 s.
+    pub fn lease(mut self, duration: Duration) -> Self {
+        self.options.lease = duration;
+        self
+    }
+
+    /// The wait after a failed checkpoint, which doubles from `first` up to `longest`. The default
+    /// is from 10 ms to 5 s.
+    pub fn backoff(mut self, first: Duration, longest: Duration) -> Self {
+        self.options.backoff = (first, longest.max(first));
+        self
+    }
+
+    /// How often expired rows are deleted from the store, or `None` for never. The default is 60 s.
+    pub fn sweep_interval(mut self, interval: Option<Duration>) -> Self {
+        self.options.sweep_interval = interval;
+        self
+    }
+
+    /// Registers a merge operator. It must keep its meaning while the journal holds merges for it.
+    pub fn operator(mut self, name: &str, operator: impl Operator) -> Self {
+        self.options.operators.register(name, operator);
+        self
+    }
+
+    /// Opens although the journal and the store do not belong together. The journal's pending
+    /// writes then go to this store, and whichever journal had the name is fenced out.
+    pub fn take_over(mut self, take_over: bool) -> Self {
+        self.options.take_over = take_over;
+        self
+    }
+
+    /// Opens although an NVDIMM reports that it failed to save its last writes.
+    pub fn accept_unsafe_shutdown(mut self, accept: bool) -> Self {
+        self.options.accept_unsafe_shutdown = accept;
+        self
+    }
+
+    /// Calls `report` during recovery, with the bytes read so far and the total.
+    pub fn on_progress(mut self, report: impl FnMut(u64, u64) + Send + 'static) -> Self {
+        self.progress = Box::new(report);
+        self
+    }
+
+    /// Opens the cache, and recovers the writes that are pending in its journal.
+    ///
+    /// A journal that has been used with this store before opens while the store is down, too.
+    ///
+    /// # Errors
+    /// [`Error::Journal`] if the journal is in use, damaged or none; [`Error::Mismatch`] if it does
+    /// not belong to the store; [`Error::Store`] if the store is misconfigured, or is down at the
+    /// first start; [`Error::UnknownOperator`]; or [`Error::Invalid`] for an option.
+    pub fn open(self, store: impl Store) -> Result<Cache> {
+        self.options.check()?;
+        let (path, runtime) = (Arc::clone(&self.path), Runtime::threads());
+        let wrap = |cause| Error::journal(&path, cause);
+        let format = |mut blank| open::format(&mut blank, &self.options, &runtime);
+        let is_new = self.create
+            && medium::create(&path, self.journal_size, self.medium, format).map_err(wrap)?;
+        let medium = medium::open(&path, self.medium).map_err(wrap)?;
+        self.open_on(medium, Box::new(store), runtime)
+            .inspect_err(|error| {
+                // The real journal may only be mislaid, and an empty one must not take its place.
+                if is_new && matches!(error, Error::Mismatch(_)) && path.is_file() {
+                    let _ = std::fs::remove_file(&path);
+                }
+            })
+    }
+
+    pub(crate) fn open_on(
+        self,
+        medium: medium::Opened,
+        store: Box<dyn Store>,
+        runtime: Runtime,
+    ) -> Result<Cache> {
+        let Self {
+            path,
+            options,
+            progress,
+            ..
+        } = self;
+        open::open(
+            Parts {
+                path,
+                options,
+                medium,
+                store,
+                runtime,
+            },
+            progress,
+        )
+    }
+}

@@ -1,0 +1,438 @@
+//! Where the checkpointer and the callers leave word for each other. Its lock is never held for long.
+
+use std::collections::BTreeMap;
+use std::sync::mpsc::{self, Receiver, SyncSender, TrySendError};
+use std::time::Duration;
+
+use crossbeam_utils::CachePadded;
+use holdback_journal::sync::{AtomicBool, AtomicU64, Mutex, Ordering::SeqCst};
+
+use super::job::Finished;
+use crate::engine::Engine;
+use crate::record::QueueSet;
+use crate::runtime::{Moment, Signal};
+use crate::shard::Dependency;
+use crate::{DeadLetter, Error, Result, Sequence, StoreError, StoreMode};
+
+const SUBSCRIPTION_LETTERS: usize = 1024;
+
+/// What callers ask for.
+#[derive(Clone, Default)]
+pub(crate) struct Requests {
+    /// Checkpoint through here without waiting for a trigger.
+    pub wanted: Sequence,
+    /// The same, and past the rate cap.
+    pub urgent: Sequence,
+    pub is_paused: bool,
+    /// Tell the store that the journal is empty.
+    pub wants_drained: bool,
+    /// These three are cleared when the checkpointer sees them.
+    pub wants_room: bool,
+    pub wants_store: bool,
+    pub write_failure: Option<StoreError>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Progress {
+    /// The store has every write of the queue up to here, but for dead letters.
+    pub checkpointed: Sequence,
+    /// It may have those up to here.
+    pub sent: Sequence,
+    pub is_failing: bool,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Counts {
+    /// The sessions that have stopped being pending since the start.
+    pub retired: u64,
+    pub batches: u64,
+    pub changes: u64,
+    pub compactions: u64,
+    /// The store calls of the checkpointer that have failed.
+    pub failures: u64,
+}
+
+pub(crate) struct Status {
+    pub requests: Requests,
+    pub(super) finished: Vec<Finished>,
+    pub queues: Vec<Progress>,
+    pub mode: StoreMode,
+    /// Why a queue is not draining.
+    pub failure: Option<Error>,
+    /// Why the cache has stopped.
+    pub refusal: Option<Error>,
+    pub letters: BTreeMap<Sequence, DeadLetter>,
+    pub is_halted: bool,
+    /// Whether a dead letter is about to be sent again.
+    pub is_retrying: bool,
+    pub is_marked_drained: bool,
+    /// The last sequence that a finished pass of compaction has seen.
+    pub compacted: Option<Sequence>,
+    /// A Unix time no later than the commit of the oldest pending write.
+    pub oldest: Option<Duration>,
+    pub counts: Counts,
+    subscribers: Vec<SyncSender<DeadLetter>>,
+}
+
+pub(crate) struct Board {
+    pub status: Mutex<Status>,
+    /// Raised for callers, when the status has changed.
+    pub changed: Signal,
+    /// Raised for the checkpointer.
+    pub nudged: Signal,
+    flags: CachePadded<Flags>,
+    /// Held while a record with commands is appended.
+    pub last_command: Mutex<Sequence>,
+    last_point: AtomicU64,
+    /// Raised before compaction drops anything.
+    pub merged_through: AtomicU64,
+    /// When a batch last read from the journal as it went, in milliseconds.
+    pub streamed_at: AtomicU64,
+    pub written_through: AtomicU64,
+}
+
+/// What every write looks at.
+struct Flags {
+    /// The append of this sequence wakes the checkpointer.
+    wake_at: AtomicU64,
+    is_writable: AtomicBool,
+    is_readable: AtomicBool,
+    is_claimed: AtomicBool,
+    has_several_queues: AtomicBool,
+    has_points: bool,
+}
+
+impl Board {
+    pub fn new(has_points: bool) -> Self {
+        Self {
+            status: Mutex::new(Status {
+                requests: Requests::default(),
+                finished: Vec::new(),
+                queues: Vec::new(),
+                mode: StoreMode::Normal,
+                failure: None,
+                refusal: None,
+                letters: BTreeMap::new(),
+                is_halted: false,
+                is_retrying: false,
+                is_marked_drained: false,
+                compacted: None,
+                oldest: None,
+                counts: Counts::default(),
+                subscribers: Vec::new(),
+            }),
+            changed: Signal::default(),
+            nudged: Signal::default(),
+            flags: CachePadded::new(Flags {
+                wake_at: AtomicU64::new(0),
+                is_writable: AtomicBool::new(true),
+                is_readable: AtomicBool::new(true),
+                is_claimed: AtomicBool::new(false),
+                has_several_queues: AtomicBool::new(false),
+                has_points,
+            }),
+            last_command: Mutex::new(Sequence(0)),
+            last_point: AtomicU64::new(0),
+            merged_through: AtomicU64::new(0),
+            streamed_at: AtomicU64::new(0),
+            written_through: AtomicU64::new(0),
+        }
+    }
+
+    #[inline]
+    pub fn check_writable(&self) -> Result<()> {
+        if self.flags.is_writable.load(SeqCst) {
+            Ok(())
+        } else {
+            Err(self.refusal())
+        }
+    }
+
+    pub fn check_readable(&self) -> Result<()> {
+        if self.flags.is_readable.load(SeqCst) {
+            Ok(())
+        } else {
+            Err(self.refusal())
+        }
+    }
+
+    #[cold]
+    fn refusal(&self) -> Error {
+        self.status.lock().refusal.clone().unwrap_or(Error::Closed)
+    }
+
+    pub fn refuse_writes(&self) {
+        self.flags.is_writable.store(false, SeqCst);
+    }
+
+    /// Fails all further calls with `refusal`, and ends the checkpointer.
+    pub fn refuse_all(&self, refusal: Error) {
+        self.status.lock().refusal.get_or_insert(refusal);
+        self.refuse_writes();
+        self.flags.is_readable.store(false, SeqCst);
+        self.nudged.raise();
+        self.changed.raise();
+    }
+
+    #[inline]
+    pub fn note_append(&self, sequence: Sequence, took_segment: bool) {
+        let wake_at = &self.flags.wake_at;
+        if took_segment
+            || (sequence.0 >= wake_at.load(SeqCst) && wake_at.swap(u64::MAX, SeqCst) != u64::MAX)
+        {
+            self.nudged.raise();
+        }
+    }
+
+    pub(super) fn wake_at(&self, sequence: Sequence) {
+        self.flags.wake_at.store(sequence.0, SeqCst);
+    }
+
+    pub fn note_point(&self, point: Sequence) {
+        self.last_point.fetch_max(point.0, SeqCst);
+        self.nudged.raise();
+    }
+
+    pub fn last_point(&self) -> Sequence {
+        Sequence(self.last_point.load(SeqCst))
+    }
+
+    pub fn note_written_through(&self) {
+        self.written_through.fetch_add(1, SeqCst);
+    }
+
+    /// Sends later writes to the journal, until a probe finds the store working.
+    pub fn note_failure(&self, failure: &StoreError) {
+        let mut status = self.status.lock();
+        (status.mode, status.requests.write_failure) = (StoreMode::Failed, Some(failure.clone()));
+        drop(status);
+        self.nudged.raise();
+    }
+
+    pub fn is_claimed(&self) -> bool {
+        self.flags.is_claimed.load(SeqCst)
+    }
+
+    pub(super) fn set_claimed(&self) {
+        self.flags.is_claimed.store(true, SeqCst);
+    }
+
+    #[inline]
+    pub fn has_several_queues(&self) -> bool {
+        self.flags.has_several_queues.load(SeqCst)
+    }
+
+    pub(super) fn set_several_queues(&self) {
+        self.flags.has_several_queues.store(true, SeqCst);
+    }
+
+    pub fn mode(&self) -> StoreMode {
+        self.status.lock().mode
+    }
+
+    pub fn queues(&self) -> QueueSet {
+        QueueSet::first(self.status.lock().queues.len())
+    }
+
+    /// How far every queue has come.
+    pub fn checkpointed(&self) -> Sequence {
+        self.status.lock().checkpointed()
+    }
+
+    pub fn has_sent(&self, write: Dependency) -> bool {
+        self.status.lock().queues[write.queue.index()].sent >= write.sequence
+    }
+
+    pub fn request(&self, edit: impl FnOnce(&mut Requests)) {
+        edit(&mut self.status.lock().requests);
+        self.nudged.raise();
+    }
+
+    /// Asks for journal space, and fails if none can come before the next consistency point.
+    pub fn want_room(&self, last: Sequence) -> Result<()> {
+        self.request(|requests| requests.wants_room = true);
+        let is_compacted = self.status.lock().compacted == Some(last);
+        if is_compacted && self.awaits_point() {
+            Err(Error::IntervalTooLarge)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Whether all that is pending waits for a consistency point.
+    pub fn awaits_point(&self) -> bool {
+        let deliverable = self.last_point().0;
+        self.flags.has_points
+            && (deliverable <= self.checkpointed().0
+                || deliverable < self.merged_through.load(SeqCst))
+    }
+
+    /// Asks for an attempt on the store now, and gives the count for [`Board::failure_since`].
+    pub fn want_store(&self) -> u64 {
+        let failures = self.status.lock().counts.failures;
+        self.request(|requests| requests.wants_store = true);
+        failures
+    }
+
+    pub fn failure_since(&self, failures: u64) -> Option<Error> {
+        let status = self.status.lock();
+        status
+            .failure
+            .clone()
+            .filter(|_| status.counts.failures > failures)
+    }
+
+    /// What keeps pending writes from the store, if anything is known to.
+    pub fn obstacle(&self) -> Option<String> {
+        let status = self.status.lock();
+        let halt = || {
+            status
+                .letters
+                .values()
+                .find(|letter| letter.halts_queue)
+                .map(ToString::to_string)
+        };
+        let failure = status
+            .refusal
+            .as_ref()
+            .or(status.failure.as_ref())
+            .map(ToString::to_string);
+        let cause = failure.or_else(halt).or_else(|| {
+            status
+                .requests
+                .is_paused
+                .then(|| "checkpointing is paused".into())
+        });
+        drop(status);
+        cause.or_else(|| {
+            self.awaits_point()
+                .then(|| "no consistency point follows the pending writes".into())
+        })
+    }
+
+    pub fn timed_out(&self, what: &'static str) -> Error {
+        Error::TimedOut {
+            what,
+            cause: self.obstacle(),
+        }
+    }
+
+    pub fn letter_error(&self, sequence: Sequence) -> Option<Error> {
+        self.status
+            .lock()
+            .letters
+            .get(&sequence)
+            .map(|letter| Error::DeadLetter(Box::new(letter.clone())))
+    }
+
+    pub fn subscribe(&self) -> Receiver<DeadLetter> {
+        let (sender, receiver) = mpsc::sync_channel(SUBSCRIPTION_LETTERS);
+        self.status.lock().subscribers.push(sender);
+        receiver
+    }
+
+    pub(super) fn post_letter(&self, letter: DeadLetter) {
+        let mut status = self.status.lock();
+        status.subscribers.retain(|subscriber| {
+            !matches!(
+                subscriber.try_send(letter.clone()),
+                Err(TrySendError::Disconnected(_))
+            )
+        });
+        status.letters.insert(letter.sequence, letter);
+    }
+
+    pub fn end_subscriptions(&self) {
+        self.status.lock().subscribers.clear();
+    }
+}
+
+impl Status {
+    pub fn checkpointed(&self) -> Sequence {
+        self.queues
+            .iter()
+            .map(|queue| queue.checkpointed)
+            .min()
+            .unwrap_or_default()
+    }
+
+    /// The letter that keeps `queues` from being checkpointed through `sequence`.
+    fn halt(&self, queues: QueueSet, sequence: Sequence) -> Option<Error> {
+        let letters = self.letters.range(..=sequence).map(|(_, letter)| letter);
+        let halting = letters
+            .take_while(|_| self.is_halted)
+            .find(|letter| letter.halts_queue && queues.contains(letter.queue_id));
+        halting.map(|letter| Error::DeadLetter(Box::new(letter.clone())))
+    }
+}
+
+impl Engine {
+    /// Waits until the store has every write of `queues` up to `sequence`, but for dead letters.
+    pub fn await_checkpoint(
+        &self,
+        queues: QueueSet,
+        sequence: Sequence,
+        deadline: Moment,
+        gives_up: impl Fn(&Status) -> bool,
+    ) -> Result<()> {
+        let mut has_asked = false;
+        let outcome = self.runtime.wait_for(&self.board.changed, deadline, || {
+            let mut status = self.board.status.lock();
+            if queues
+                .iter()
+                .all(|queue| status.queues[queue.index()].checkpointed >= sequence)
+            {
+                return Some(Some(Ok(())));
+            }
+            if let Some(error) = status
+                .refusal
+                .clone()
+                .or_else(|| status.halt(queues, sequence))
+            {
+                return Some(Some(Err(error)));
+            }
+            let gives_up = gives_up(&status);
+            status.requests.wanted = status.requests.wanted.max(sequence);
+            drop(status);
+            if !std::mem::replace(&mut has_asked, true) {
+                self.board.nudged.raise();
+            }
+            gives_up.then_some(None)
+        });
+        outcome
+            .flatten()
+            .unwrap_or_else(|| Err(self.board.timed_out("a checkpoint")))
+    }
+
+    /// Has one write checkpointed ahead of the triggers and the rate cap, and waits for that.
+    pub fn hurry(&self, write: Dependency, deadline: Moment) -> Result<()> {
+        let failures = self.board.status.lock().counts.failures;
+        self.hurry_unless(write, deadline, |status| {
+            status.queues[write.queue.index()].is_failing && status.counts.failures > failures
+        })
+    }
+
+    /// Like [`Engine::hurry`], for a caller that has another way to go.
+    pub fn hurry_while_healthy(&self, write: Dependency, deadline: Moment) -> Result<()> {
+        self.hurry_unless(write, deadline, |status| {
+            status.mode == StoreMode::Failed || status.requests.is_paused
+        })
+    }
+
+    fn hurry_unless(
+        &self,
+        write: Dependency,
+        deadline: Moment,
+        gives_up: impl Fn(&Status) -> bool,
+    ) -> Result<()> {
+        let mut status = self.board.status.lock();
+        status.requests.urgent = status.requests.urgent.max(write.sequence);
+        drop(status);
+        self.await_checkpoint(
+            QueueSet::of(write.queue),
+            write.sequence,
+            deadline,
+            gives_up,
+        )
+    }
+}

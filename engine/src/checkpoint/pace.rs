@@ -1,0 +1,78 @@
+//! How large batches are, how many run at once, and how fast they follow each other.
+
+use std::time::Duration;
+
+use crate::engine::Engine;
+use crate::runtime::{Moment, NEVER};
+
+pub(super) const FIRST_BATCH_CHANGES: usize = 4096;
+pub(super) const SMALL_BATCH_CHANGES: usize = 16;
+/// Batches and the worker count grow while the store answers within this, and shrink at four times it.
+const QUICK: Duration = Duration::from_millis(500);
+
+#[derive(Default)]
+pub(super) struct Pace {
+    /// The rate cap lets the next batch start then.
+    pub open_at: Moment,
+    /// How long recent batches took, weighted towards the slow ones.
+    pub latency: Duration,
+    pub is_short_of_workers: bool,
+    withheld_workers: usize,
+}
+
+impl Pace {
+    pub fn workers(&self, engine: &Engine) -> usize {
+        engine
+            .options
+            .max_workers
+            .saturating_sub(self.withheld_workers)
+            .max(1)
+    }
+
+    /// The most changes in a batch whose queue asks for `wanted`.
+    pub fn batch_changes(engine: &Engine, wanted: usize) -> usize {
+        let tenth_of_rate = engine
+            .options
+            .max_rate
+            .map_or(usize::MAX, |rate| (rate / 10).max(1) as usize);
+        wanted.min(engine.options.max_batch).min(tenth_of_rate)
+    }
+
+    /// The most journal bytes that one batch holds in memory.
+    pub fn window_bytes(engine: &Engine, queues: usize) -> usize {
+        let all = (4 << 20) + engine.options.memory_bytes / 20;
+        let share = all.min(64 << 20) / queues.min(engine.options.max_workers) as u64;
+        share.min(engine.journal.usage().size_bytes / 8) as usize
+    }
+
+    pub fn charge(&mut self, engine: &Engine, changes: usize, now: Moment) {
+        if let Some(rate) = engine.options.max_rate {
+            self.open_at = self.open_at.max(now)
+                + Duration::from_secs_f64(changes as f64 / rate as f64).min(NEVER);
+        }
+    }
+
+    /// Learns from a batch that the store took `took` to commit or fail, and gives the size of the
+    /// queue's next.
+    pub fn adapt(
+        &mut self,
+        engine: &Engine,
+        changes: usize,
+        was_full: bool,
+        took: Duration,
+    ) -> usize {
+        self.latency = took.max(self.latency * 7 / 8);
+        if took > 4 * QUICK {
+            self.withheld_workers += self.workers(engine) / 2;
+            return (changes / 2).max(SMALL_BATCH_CHANGES);
+        }
+        if took < QUICK && self.is_short_of_workers {
+            self.withheld_workers = self.withheld_workers.saturating_sub(1);
+        }
+        if took < QUICK && was_full {
+            changes.saturating_mul(2).min(engine.options.max_batch)
+        } else {
+            changes
+        }
+    }
+}

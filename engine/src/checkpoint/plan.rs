@@ -1,0 +1,394 @@
+//! Decides which records form the next batches. Queues that are due share one scan of the journal.
+//!
+//! A batch is a prefix of its queues' pending sessions. It may not end inside a range that compaction
+//! has merged, nor anywhere but at a consistency point if those are in use.
+
+use std::collections::{BTreeSet, HashSet};
+use std::sync::Arc;
+
+use holdback_journal::Cursor;
+use holdback_journal::sabotage::{self, Sabotage};
+
+use super::Checkpointer;
+use super::job::{Delivery, Purpose, Source, Stream, Tally, Task, Window};
+use super::letters::Hold;
+use super::pace::Pace;
+use crate::engine::Engine;
+use crate::link::Mark;
+use crate::record::{Item, Kind, QueueSet, Record};
+use crate::shard::Dependency;
+use crate::{Key, Result, Sequence};
+
+/// Each needs its whole value in memory while the batch lasts.
+const MOST_MERGED_KEYS: usize = 1024;
+
+/// The search, by halving, for the session that made the store reject a batch.
+pub(super) struct Search {
+    /// The store takes everything up to here.
+    pub good: Sequence,
+    /// It rejects everything up to here, for this reason.
+    pub bad: Sequence,
+    pub reason: String,
+    /// Whether any of this is known only from batches that were withdrawn.
+    pub has_probed: bool,
+}
+
+struct Draft {
+    queues: QueueSet,
+    /// Where the hindmost of them is.
+    from: Sequence,
+    /// Where a search ends it.
+    stop: Sequence,
+    most_changes: usize,
+    /// `None` once it has outgrown memory.
+    window: Option<Window>,
+    letters: BTreeSet<Sequence>,
+    merged_keys: HashSet<Key>,
+    tally: Tally,
+}
+
+enum Verdict {
+    Take,
+    /// The record is a dead letter.
+    Pass,
+    End,
+    /// There is no batch, and the queues should be looked at again.
+    Abandon,
+}
+
+/// What is the same for all drafts of one scan.
+struct Bounds {
+    window_bytes: usize,
+    merged_through: Sequence,
+    needs_point: bool,
+    /// Whether the last record scanned was a consistency point.
+    is_at_point: bool,
+}
+
+impl Bounds {
+    fn may_end(&self, through: Sequence) -> bool {
+        (through >= self.merged_through || sabotage::is_on(Sabotage::SplitMergedRange))
+            && (self.is_at_point || !self.needs_point)
+    }
+}
+
+impl Checkpointer {
+    /// Launches batches for `groups`, hindmost first, and says whether to plan again at once.
+    pub(super) fn plan(&mut self, engine: &Arc<Engine>, groups: &[QueueSet]) -> bool {
+        let horizon = Self::horizon(engine);
+        // If this fails, so has the journal, and what was durable before can still go.
+        let _ = engine.journal.wait(horizon);
+        let limit = horizon.min(engine.journal.durable());
+        // After `limit` is read: a write that came after one in doubt must not overtake it.
+        if engine.link.slots.has_doubts() || limit < self.state.merged_through {
+            return false;
+        }
+        let mut drafts: Vec<_> = groups
+            .iter()
+            .map(|group| self.draft(engine, *group))
+            .collect();
+        if let Err(error) = self.fill(engine, &mut drafts, limit) {
+            drafts
+                .into_iter()
+                .for_each(|draft| self.fail(engine, draft.queues, error.clone()));
+        }
+        true
+    }
+
+    fn draft(&self, engine: &Engine, queues: QueueSet) -> Draft {
+        let leader = self.drain(queues.leader());
+        let halfway = |search: &Search| {
+            Sequence(search.bad.0 - search.bad.0.saturating_sub(search.good.0) / 2)
+        };
+        Draft {
+            queues,
+            from: self.hindmost(queues).progress.checkpointed,
+            stop: leader.search.as_ref().map_or(Sequence(u64::MAX), halfway),
+            most_changes: Pace::batch_changes(engine, leader.batch_changes),
+            window: Some(Window::default()),
+            letters: BTreeSet::new(),
+            merged_keys: HashSet::new(),
+            tally: Tally::default(),
+        }
+    }
+
+    /// Takes each draft that it ends out of `drafts`. Those that are too far ahead stay for later.
+    fn fill(
+        &mut self,
+        engine: &Arc<Engine>,
+        drafts: &mut Vec<Draft>,
+        limit: Sequence,
+    ) -> Result<()> {
+        let mut bounds = Bounds {
+            window_bytes: Pace::window_bytes(engine, self.drains.len()),
+            merged_through: self.state.merged_through,
+            needs_point: engine.options.consistency_points,
+            is_at_point: false,
+        };
+        let mut scan = engine
+            .journal
+            .scan_from(&self.hindmost(drafts[0].queues).cursor, limit);
+        'scan: while let Some(found) = scan
+            .next_record()
+            .map_err(|cause| engine.journal_error(cause))?
+        {
+            let (sequence, record) = (found.sequence, Record::decode(found.payload)?);
+            let before = Sequence(sequence.0.saturating_sub(1));
+            for index in 0..drafts.len() {
+                let draft = &mut drafts[index];
+                let verdict = self.judge_record(engine, draft, &bounds, sequence, &record)?;
+                match verdict {
+                    None => continue,
+                    Some(Verdict::Take) => draft.take(sequence, &record, found.payload, &bounds),
+                    Some(Verdict::Pass) => {
+                        draft.tally.letters += u64::from(draft.letters.insert(sequence))
+                    }
+                    Some(verdict) => {
+                        scan.put_back();
+                        let mut draft = drafts.remove(index);
+                        draft.tally.is_cut = true;
+                        if matches!(verdict, Verdict::End) && before > draft.from {
+                            let through = before.min(draft.stop);
+                            self.dispatch(engine, draft, through, scan.cursor(), &bounds);
+                        }
+                        if drafts.first().is_none_or(|next| next.from > sequence) {
+                            return Ok(());
+                        }
+                        continue 'scan;
+                    }
+                }
+            }
+            bounds.is_at_point = record.header.kind == Kind::Point;
+        }
+        for mut draft in std::mem::take(drafts) {
+            let through = limit.min(draft.stop);
+            draft.tally.is_cut = through < limit;
+            bounds.is_at_point |= through == limit;
+            self.dispatch(engine, draft, through, scan.cursor(), &bounds);
+        }
+        Ok(())
+    }
+
+    /// Gives `None` for a record that is not the draft's, or that it has already.
+    #[inline]
+    fn judge_record(
+        &mut self,
+        engine: &Engine,
+        draft: &mut Draft,
+        bounds: &Bounds,
+        sequence: Sequence,
+        record: &Record<'_>,
+    ) -> Result<Option<Verdict>> {
+        if sequence > draft.stop {
+            return Ok(Some(Verdict::End));
+        }
+        let queue = record.header.queue;
+        let may_end = bounds.may_end(Sequence(sequence.0.saturating_sub(1)));
+        if sequence <= draft.from.max(draft.tally.last.0) {
+            return Ok(None);
+        }
+        if may_end && draft.is_full(bounds) {
+            draft.tally.is_full = true;
+            return Ok(Some(Verdict::End));
+        }
+        if record.header.kind != Kind::Session
+            || !draft.queues.contains(queue)
+            || sequence <= self.drain(queue).progress.checkpointed
+        {
+            return Ok(None);
+        }
+        if self.drains.len() > 1
+            && let Some(write) = self.unmet_dependency(draft.queues, sequence, record)
+        {
+            return Ok(Some(self.follow(draft, write, may_end)));
+        }
+        if self.letters.is_empty() {
+            return Ok(Some(Verdict::Take));
+        }
+        if self.letters.queue_of(sequence).is_some() {
+            return Ok(Some(Verdict::Pass));
+        }
+        let Some(cause) = self.letters.blocker(sequence, record) else {
+            return Ok(Some(Verdict::Take));
+        };
+        let hold = if record.clears() {
+            Hold::Halting
+        } else {
+            Hold::Waiting
+        };
+        self.set_aside(
+            engine,
+            sequence,
+            record,
+            hold,
+            &format!("it waits behind dead letter {cause}"),
+        )?;
+        Ok(Some(if hold == Hold::Waiting {
+            Verdict::Pass
+        } else if may_end {
+            Verdict::End
+        } else {
+            Verdict::Abandon
+        }))
+    }
+
+    fn unmet_dependency(
+        &self,
+        queues: QueueSet,
+        sequence: Sequence,
+        record: &Record<'_>,
+    ) -> Option<Dependency> {
+        let is_unmet = |write: &Dependency| {
+            let drain = self.drains.get(write.queue.index());
+            !queues.contains(write.queue)
+                && write.sequence < sequence
+                && drain.is_some_and(|drain| drain.progress.checkpointed < write.sequence)
+        };
+        record.items().find_map(|item| match item {
+            Item::After(queue, sequence) => Some(Dependency { queue, sequence }).filter(is_unmet),
+            Item::Clear => self
+                .all()
+                .iter()
+                .map(|queue| Dependency {
+                    queue,
+                    sequence: Sequence(sequence.0 - 1),
+                })
+                .find(is_unmet),
+            _ => None,
+        })
+    }
+
+    /// Deals with a record that must follow another queue's `write`. The draft is cut before it, or
+    /// the two queues commit together: if it cannot be cut, or if they keep needing each other.
+    fn follow(&mut self, draft: &Draft, write: Dependency, may_end: bool) -> Verdict {
+        let (own, other) = (self.drain(draft.queues.leader()), self.drain(write.queue));
+        let joint = draft.queues.union(other.group);
+        let is_well = |queue| {
+            let drain = self.drain(queue);
+            drain.failure.is_none()
+                && drain.search.is_none()
+                && drain.busy_since.is_none()
+                && !self.letters.halted().contains(queue)
+        };
+        let is_entangled = own.awaits.is_some() && joint.iter().all(is_well);
+        let is_empty = draft.tally.records + draft.tally.letters == 0;
+        let is_taken = other.busy_since.is_some() || other.search.is_some();
+        if (!may_end || is_entangled) && !is_taken {
+            for drain in self.drains_of(joint) {
+                (drain.group, drain.search, drain.is_behind) = (joint, None, true);
+            }
+        }
+        self.drains[draft.queues.leader().index()].awaits = Some(write);
+        if may_end && !is_entangled && (!is_empty || draft.stop == Sequence(u64::MAX)) {
+            Verdict::End
+        } else {
+            Verdict::Abandon
+        }
+    }
+
+    fn dispatch(
+        &mut self,
+        engine: &Arc<Engine>,
+        draft: Draft,
+        through: Sequence,
+        end: Cursor,
+        bounds: &Bounds,
+    ) {
+        let Draft { queues, tally, .. } = draft;
+        // Another draft of this scan has drawn the queues into its group.
+        if !bounds.needs_point && self.drain(queues.leader()).group != queues {
+            return;
+        }
+        let purpose = if bounds.may_end(through) {
+            Purpose::Checkpoint
+        } else {
+            Purpose::Probe
+        };
+        let stream = || Stream {
+            start: self.hindmost(queues).cursor.clone(),
+            after: queues
+                .iter()
+                .map(|queue| (queue, self.drain(queue).progress.checkpointed))
+                .collect(),
+            letters: draft.letters,
+            merged_through: bounds.merged_through,
+            window_bytes: bounds.window_bytes,
+        };
+        let delivery = Delivery {
+            purpose,
+            moves: self.moves(engine, queues, |mark| Mark {
+                sequence: mark.sequence.max(through),
+                ..mark
+            }),
+            source: draft
+                .window
+                .map_or_else(|| Source::Stream(Box::new(stream())), Source::Window),
+            through,
+            end: (end, self.compaction.steps),
+            merged_keys: draft.merged_keys,
+            tally,
+        };
+        let now = engine.runtime.now();
+        let (due_at, time) = (self.next_due(engine, now), engine.runtime.unix_time());
+        for drain in self
+            .drains_of(queues)
+            .filter(|_| purpose == Purpose::Checkpoint)
+        {
+            drain.progress.sent = drain.progress.sent.max(through);
+            drain.planned_at = time;
+            if !tally.is_cut {
+                drain.due_at = Some(due_at);
+            }
+        }
+        if tally.records == 0 && (tally.letters == 0 || purpose == Purpose::Probe) {
+            return self.finish_empty(engine, queues, delivery);
+        }
+        if sabotage::is_on(Sabotage::EarlyRelease) {
+            let mut edit = engine.journal.edit();
+            edit.release(&delivery.end.0);
+            let _ = edit.commit(&engine.journal.state());
+        }
+        self.pace.charge(engine, tally.changes, now);
+        let is_streaming = matches!(delivery.source, Source::Stream(_));
+        self.drains_of(queues)
+            .for_each(|drain| drain.is_streaming = is_streaming);
+        if is_streaming {
+            engine.board.streamed_at.store(
+                now.as_millis() as u64,
+                holdback_journal::sync::Ordering::SeqCst,
+            );
+        }
+        self.launch(engine, queues, Task::Send(Box::new(delivery)));
+    }
+}
+
+impl Draft {
+    #[inline]
+    fn is_full(&self, bounds: &Bounds) -> bool {
+        self.tally.changes >= self.most_changes
+            || self.merged_keys.len() >= MOST_MERGED_KEYS
+            || self
+                .window
+                .as_ref()
+                .is_none_or(|window| window.bytes() >= bounds.window_bytes)
+    }
+
+    #[inline]
+    fn take(&mut self, sequence: Sequence, record: &Record<'_>, payload: &[u8], bounds: &Bounds) {
+        for item in record.items() {
+            self.tally.changes += usize::from(item.is_change());
+            if let Item::Merge(key, _) = item
+                && !self.merged_keys.contains(key)
+            {
+                self.merged_keys.insert(Key::new(key));
+            }
+        }
+        self.tally.records += 1;
+        self.tally.last = (sequence, record.header.time);
+        self.window
+            .take_if(|window| window.bytes() >= bounds.window_bytes);
+        if let Some(window) = &mut self.window {
+            window.push(sequence, payload);
+        }
+    }
+}

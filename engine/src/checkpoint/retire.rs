@@ -1,0 +1,321 @@
+//! What follows a batch: its writes stop being pending, or the search for a rejected one goes on.
+
+use std::time::Duration;
+
+use holdback_journal::Cursor;
+
+use super::Checkpointer;
+use super::job::{Delivery, Purpose, Source, Tally};
+use super::letters::Hold;
+use super::pace::SMALL_BATCH_CHANGES;
+use super::plan::Search;
+use crate::engine::Engine;
+use crate::record::{Item, Kind, QueueId, QueueSet, Record};
+use crate::store::StoreErrorKind;
+use crate::{Error, Result, Sequence};
+
+impl Checkpointer {
+    pub(super) fn finish_delivery(
+        &mut self,
+        engine: &Engine,
+        queues: QueueSet,
+        delivery: Delivery,
+        outcome: Result<()>,
+        took: Duration,
+    ) -> Result<()> {
+        let (leader, tally) = (queues.leader().index(), delivery.tally);
+        self.letters.has_garbage |= !engine.link.keeps_marks && !delivery.merged_keys.is_empty();
+        self.drains_of(queues)
+            .for_each(|drain| drain.is_streaming = false);
+        self.drains[leader].batch_changes = self.pace.adapt(
+            engine,
+            self.drains[leader].batch_changes,
+            tally.is_full && outcome.is_ok(),
+            took,
+        );
+        let rejection = match outcome {
+            Ok(()) => None,
+            Err(Error::Store(cause)) if cause.kind() == StoreErrorKind::Rejected => {
+                Some(cause.to_string())
+            }
+            Err(error) => {
+                self.drains[leader].search = None;
+                // A retry or a joint batch may have committed, so its queues are settled together.
+                return Err(error);
+            }
+        };
+        for drain in self.drains_of(queues) {
+            if drain.failure.take().is_some() {
+                tracing::info!("checkpointing works again");
+            }
+            drain.backoff = Duration::ZERO;
+        }
+        match (delivery.purpose, rejection) {
+            (Purpose::Retry, rejection) => self.finish_retry(engine, delivery, rejection),
+            (_, Some(reason)) => {
+                let search = self.drains[leader].search.take();
+                let good = search
+                    .as_ref()
+                    .map_or(self.hindmost(queues).progress.checkpointed, |search| {
+                        search.good
+                    });
+                let has_probed = delivery.purpose == Purpose::Probe
+                    || search.is_some_and(|search| search.has_probed);
+                let good = if tally.records == 1 && !has_probed {
+                    Sequence(tally.last.0.0 - 1)
+                } else {
+                    good
+                };
+                self.narrow(
+                    engine,
+                    queues,
+                    Search {
+                        good,
+                        bad: tally.last.0,
+                        reason,
+                        has_probed,
+                    },
+                    tally.records == 1,
+                )?;
+            }
+            (Purpose::Probe, None) => self.finish_probe(engine, queues, delivery.through)?,
+            (Purpose::Checkpoint, None) => {
+                self.retire_delivery(engine, queues, &delivery)?;
+                self.note_moves(delivery.moves);
+                self.counts.batches += 1;
+                self.counts.changes += tally.changes as u64;
+                self.after_checkpoint(queues, delivery.through, tally);
+            }
+        }
+        Ok(())
+    }
+
+    /// Ends a batch that holds nothing for the store.
+    pub(super) fn finish_empty(&mut self, engine: &Engine, queues: QueueSet, delivery: Delivery) {
+        if delivery.purpose == Purpose::Probe {
+            if let Err(error) = self.finish_probe(engine, queues, delivery.through) {
+                self.fail(engine, queues, error);
+            }
+            return;
+        }
+        self.advance(queues, delivery.through, &delivery.end.0);
+        self.drains_of(queues)
+            .for_each(|drain| drain.failure = None);
+        self.after_checkpoint(queues, delivery.through, delivery.tally);
+    }
+
+    fn after_checkpoint(&mut self, queues: QueueSet, through: Sequence, tally: Tally) {
+        let leader = &mut self.drains[queues.leader().index()];
+        leader.search.take_if(|search| search.bad <= through);
+        if let Some(search) = &mut leader.search {
+            search.good = search.good.max(through);
+        }
+        let is_searching = leader.search.is_some();
+        for drain in self.drains_of(queues) {
+            drain.is_behind = tally.is_cut;
+            drain.oldest = if !tally.is_cut {
+                Some(drain.planned_at)
+            } else {
+                drain
+                    .oldest
+                    .max(Some(tally.last.1).filter(|_| tally.records > 0))
+            };
+            if !tally.is_cut {
+                drain.awaits = None;
+            }
+        }
+        if !is_searching {
+            self.dissolve(queues);
+        }
+    }
+
+    pub(super) fn dissolve(&mut self, queues: QueueSet) {
+        for queue in queues.iter() {
+            let drain = &mut self.drains[queue.index()];
+            // Its group may reach beyond `queues`, if it was drawn into one while it was busy.
+            if drain.group.union(queues) == queues {
+                (drain.group, drain.search) = (QueueSet::of(queue), None);
+            }
+        }
+    }
+
+    fn finish_probe(&mut self, engine: &Engine, queues: QueueSet, through: Sequence) -> Result<()> {
+        match self.drains[queues.leader().index()].search.take() {
+            Some(search) => self.narrow(
+                engine,
+                queues,
+                Search {
+                    good: through,
+                    has_probed: true,
+                    ..search
+                },
+                false,
+            ),
+            None => Ok(()),
+        }
+    }
+
+    /// Goes on with a search, or ends it by making a dead letter. A session that can be sent alone
+    /// gets that chance first: it may have failed only for how it was coalesced.
+    fn narrow(
+        &mut self,
+        engine: &Engine,
+        queues: QueueSet,
+        search: Search,
+        was_alone: bool,
+    ) -> Result<()> {
+        self.drains_of(queues)
+            .for_each(|drain| drain.is_behind = true);
+        let leader = &mut self.drains[queues.leader().index()];
+        let is_found = was_alone || (search.has_probed && search.good.0 + 1 >= search.bad.0);
+        if !is_found {
+            leader.search = Some(search);
+            return Ok(());
+        }
+        // Rejections come in runs, and a small batch is quick to search.
+        leader.batch_changes = SMALL_BATCH_CHANGES;
+        self.dissolve(queues);
+        let mut scan = engine
+            .journal
+            .scan_from(&self.hindmost(queues).cursor, search.bad);
+        while let Some(found) = scan
+            .next_record()
+            .map_err(|cause| engine.journal_error(cause))?
+        {
+            if found.sequence == search.bad {
+                let record = Record::decode(found.payload)?;
+                // In a range that cannot be cut, what the session needs may come behind it.
+                let hold = match engine.options.halts() || record.clears() {
+                    true => Hold::Halting,
+                    false if search.has_probed || search.bad < self.state.merged_through => {
+                        Hold::Waiting
+                    }
+                    false => Hold::Kept,
+                };
+                return self.set_aside(engine, search.bad, &record, hold, &search.reason);
+            }
+        }
+        Ok(())
+    }
+
+    fn retire_delivery(
+        &mut self,
+        engine: &Engine,
+        queues: QueueSet,
+        delivery: &Delivery,
+    ) -> Result<()> {
+        let (through, (end, steps)) = (delivery.through, &delivery.end);
+        let Source::Window(window) = &delivery.source else {
+            return self.adopt(
+                engine,
+                &queues
+                    .iter()
+                    .map(|queue| (queue, through))
+                    .collect::<Vec<_>>(),
+            );
+        };
+        let marks: Vec<_> = queues.iter().map(|queue| (queue, through)).collect();
+        self.letters.index_passed(engine, &marks);
+        for record in window.records() {
+            let (sequence, record) = record?;
+            self.retire(engine, queues, through, sequence, &record);
+        }
+        self.counts.retired += delivery.tally.records + delivery.tally.letters;
+        self.mark(&marks);
+        let mut scan = engine.journal.scan_from(end, through);
+        // Compaction has moved some of the batch's records to behind its end.
+        while *steps != self.compaction.steps && matches!(scan.next_record(), Ok(Some(_))) {}
+        self.advance(queues, through, &scan.cursor());
+        Ok(())
+    }
+
+    /// Retires, from the journal, the writes that the store's marks say it has.
+    pub(super) fn adopt(&mut self, engine: &Engine, marks: &[(QueueId, Sequence)]) -> Result<()> {
+        let mut ahead: Vec<_> = marks
+            .iter()
+            .copied()
+            .filter(|(queue, mark)| *mark > self.drain(*queue).progress.checkpointed)
+            .collect();
+        self.letters.index_passed(engine, marks);
+        ahead.sort_by_key(|(_, mark)| *mark);
+        for marks in ahead.chunk_by(|(_, one), (_, other)| one == other) {
+            let queues = marks
+                .iter()
+                .fold(QueueSet::default(), |queues, (queue, _)| {
+                    queues.union(QueueSet::of(*queue))
+                });
+            let (through, mut retired) = (marks[0].1, 0);
+            let mut scan = engine
+                .journal
+                .scan_from(&self.hindmost(queues).cursor, through);
+            while let Some(found) = scan
+                .next_record()
+                .map_err(|cause| engine.journal_error(cause))?
+            {
+                let record = Record::decode(found.payload)?;
+                let queue = record.header.queue;
+                if record.header.kind == Kind::Session
+                    && queues.contains(queue)
+                    && found.sequence > self.drain(queue).progress.checkpointed
+                {
+                    retired += 1;
+                    if self.letters.queue_of(found.sequence).is_none() {
+                        self.retire(engine, queues, through, found.sequence, &record);
+                    }
+                }
+            }
+            self.counts.retired += retired;
+            self.mark(marks);
+            self.advance(queues, through, &scan.cursor());
+        }
+        self.mark(marks);
+        Ok(())
+    }
+
+    /// Takes a key's writes up to `through` out of the index all at once: the store has them all.
+    #[inline]
+    fn retire(
+        &mut self,
+        engine: &Engine,
+        queues: QueueSet,
+        through: Sequence,
+        sequence: Sequence,
+        record: &Record<'_>,
+    ) {
+        if !self.letters.is_empty() {
+            self.letters.supersede(engine, sequence, record);
+        }
+        for item in record.items() {
+            if let Some(key) = item.key() {
+                let mut shard = engine.lock_key(key);
+                if shard.pending.retire(key, queues, through) {
+                    shard.flights.remove(key);
+                }
+            } else if matches!(item, Item::Clear) {
+                for cell in engine.shards.iter() {
+                    engine.lock(cell).pending.forget_clear(sequence);
+                }
+            }
+        }
+    }
+
+    fn mark(&mut self, marks: &[(QueueId, Sequence)]) {
+        for (queue, mark) in marks {
+            let marked = &mut self.state.queues[queue.index()].marked;
+            self.is_dirty |= *mark > *marked;
+            *marked = (*marked).max(*mark);
+        }
+    }
+
+    fn advance(&mut self, queues: QueueSet, through: Sequence, cursor: &Cursor) {
+        let before = self.hindmost(self.all()).progress.checkpointed;
+        for drain in self
+            .drains_of(queues)
+            .filter(|drain| drain.progress.checkpointed <= through)
+        {
+            drain.progress.sent = drain.progress.sent.max(through);
+            (drain.progress.checkpointed, drain.cursor) = (through, cursor.clone());
+        }
+        self.is_dirty |= self.hindmost(self.all()).progress.checkpointed > before;
+    }
+}

@@ -1,0 +1,117 @@
+//! Waiting for the store to catch up, and stopping.
+
+use std::time::{Duration, Instant};
+
+use crate::engine::Engine;
+use crate::runtime::Moment;
+use crate::{Error, Result, Sequence};
+
+/// How long stopping waits for a store call that is under way.
+const GRACE: Duration = Duration::from_secs(1);
+
+/// What a closed cache has left in its journal. The next opening takes it up.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Closed {
+    /// The writes and sessions that have not reached the store.
+    pub pending_writes: u64,
+    /// Those that the store has rejected.
+    pub dead_letters: u64,
+    /// What held the pending ones up, if anything but the time limit is known to have.
+    pub cause: Option<String>,
+}
+
+impl Closed {
+    /// Whether the store has everything.
+    pub fn is_drained(&self) -> bool {
+        self.pending_writes == 0 && self.dead_letters == 0
+    }
+}
+
+impl Engine {
+    /// Waits until the store has all that it can be given now, and says how far that is.
+    fn drain(&self, deadline: Moment) -> Result<Sequence> {
+        self.board.check_readable()?;
+        let through = crate::checkpoint::Checkpointer::horizon(self);
+        self.await_checkpoint(self.board.queues(), through, deadline, |_| false)?;
+        let is_done = || (!self.board.status.lock().is_retrying).then_some(Ok(through));
+        let done = self.runtime.wait_for(&self.board.changed, deadline, || {
+            is_done().or_else(|| self.board.check_readable().err().map(Err))
+        });
+        done.unwrap_or_else(|| Err(self.board.timed_out("dead letters to be sent again")))
+    }
+
+    pub fn checkpoint(&self, deadline: Moment) -> Result<()> {
+        let through = self.drain(deadline)?;
+        let letter = self
+            .board
+            .status
+            .lock()
+            .letters
+            .range(..=through)
+            .next()
+            .map(|(_, letter)| letter.clone());
+        letter.map_or(Ok(()), |letter| Err(Error::DeadLetter(Box::new(letter))))
+    }
+
+    pub fn close(&self, deadline: Moment) -> Result<Closed> {
+        self.board.check_readable()?;
+        self.board.refuse_writes();
+        // A write that has seen the cache open holds its shard's lock, or a slot, until it is placed.
+        self.shards.iter().for_each(|cell| drop(self.lock(cell)));
+        let slots = &self.link.slots;
+        let is_quiet = self
+            .runtime
+            .wait_for(&slots.returned, deadline, || {
+                slots.are_all_returned().then_some(())
+            })
+            .is_some();
+        self.board.request(|requests| requests.is_paused = false);
+
+        let _ = self.drain(deadline);
+        let stats = self.stats();
+        let cause = self.board.obstacle().filter(|_| stats.pending_writes > 0);
+        let closed = Closed {
+            pending_writes: stats.pending_writes,
+            dead_letters: stats.dead_letters,
+            cause,
+        };
+        if closed.is_drained() && is_quiet && self.is_store_ready() {
+            self.mark_drained();
+        }
+        self.stop().map(|()| closed)
+    }
+
+    /// Tells the store that a new journal may take this one's place. If that fails, nothing is lost:
+    /// a new journal then needs to be told to take over.
+    fn mark_drained(&self) {
+        let failures = self.board.want_store();
+        self.board.request(|requests| requests.wants_drained = true);
+        let has_ended = || {
+            self.board.status.lock().is_marked_drained
+                || self.board.failure_since(failures).is_some()
+        };
+        self.runtime
+            .wait_for(&self.board.changed, self.runtime.after(2 * GRACE), || {
+                has_ended().then_some(())
+            });
+    }
+
+    /// Ends every thread, and gives up the journal's lock. Nothing more is sent to the store.
+    pub fn stop(&self) -> Result<()> {
+        self.board.refuse_all(Error::Closed);
+        self.invalidate_all();
+        self.shards.iter().for_each(|cell| cell.released.raise());
+        let deadline = Instant::now() + GRACE;
+        // Its lock is held for a whole step, and no step begins after the refusal.
+        drop(self.checkpointer.lock());
+        self.pools.jobs.stop(deadline);
+        let closed = self.journal.close();
+        [&self.pools.loads, &self.pools.writes]
+            .into_iter()
+            .for_each(|pool| pool.stop(deadline));
+        self.pools.loops.stop(Instant::now() + GRACE);
+        self.board.end_subscriptions();
+        closed.map_err(|cause| self.journal_error(cause))
+    }
+}

@@ -1,0 +1,22 @@
+//! The limits on input. Whatever is past one gets a quick error that names it.
+
+pub use holdback_journal::{MAX_JOURNAL_BYTES, MIN_JOURNAL_BYTES};
+
+/// The longest key. A store may have a lower limit of its own.
+pub const MAX_KEY_BYTES: usize = 4096;
+/// The largest value, and the largest operand of a merge.
+pub const MAX_VALUE_BYTES: usize = 16 << 20;
+/// The largest session, as encoded. It must also fit in a quarter of the journal.
+pub const MAX_SESSION_BYTES: usize = 64 << 20;
+/// The longest text of a SQL statement.
+pub const MAX_STATEMENT_BYTES: usize = u16::MAX as usize;
+/// The longest name of a cache in its store.
+pub const MAX_NAME_BYTES: usize = 64;
+/// The longest name of a queue or a merge operator.
+pub const MAX_LABEL_BYTES: usize = 32;
+/// The most named queues that one journal can have in its life.
+pub const MAX_QUEUES: usize = 48;
+/// The most that submitted writes may hold while they wait for their place in the journal.
+pub const MAX_QUEUED_BYTES: usize = 16 << 20;
+/// The most submitted reads that may wait for a thread to load them.
+pub const MAX_QUEUED_LOADS: usize = 1 << 16;

@@ -1,0 +1,160 @@
+//! Whether a journal and a store belong together.
+
+use std::fmt;
+
+use super::Mark;
+use crate::record::{QueueId, State};
+use crate::{Error, Sequence};
+
+/// Why a journal and a store do not belong together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum MismatchKind {
+    /// The journal has been used with another store.
+    OtherStore,
+    /// The journal has been used under another name.
+    OtherName,
+    /// Another journal has taken the name over.
+    OtherJournal,
+    /// The journal is new, and the one that had the name was not drained.
+    MissingJournal,
+    /// The store has seen writes that this copy of the journal knows nothing of.
+    StaleCopy,
+    /// The store has lost writes that the journal has already let go.
+    RestoredStore,
+}
+
+/// A journal and a store that do not belong together. [`Builder::take_over`](crate::Builder::take_over)
+/// overrides it.
+#[derive(Clone, Debug, thiserror::Error)]
+pub struct Mismatch {
+    kind: MismatchKind,
+    journal: String,
+    name: String,
+    former_store: String,
+    store: String,
+    pending: u64,
+}
+
+impl Mismatch {
+    /// Why they do not.
+    pub fn kind(&self) -> MismatchKind {
+        self.kind
+    }
+
+    pub(crate) fn error(
+        kind: MismatchKind,
+        path: &std::path::Path,
+        state: &State,
+        store: &str,
+        pending: u64,
+    ) -> Error {
+        let (name, former_store) = (
+            state.name.escape_debug().to_string(),
+            state.store.escape_debug().to_string(),
+        );
+        Error::Mismatch(Box::new(Self {
+            kind,
+            journal: path.display().to_string(),
+            name,
+            former_store,
+            store: store.into(),
+            pending,
+        }))
+    }
+}
+
+impl fmt::Display for Mismatch {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self {
+            journal,
+            name,
+            former_store,
+            store,
+            pending,
+            ..
+        } = self;
+        let writes = format_args!(
+            "{pending} pending write{}",
+            if *pending == 1 { "" } else { "s" }
+        );
+        match self.kind {
+            MismatchKind::OtherStore => write!(
+                f,
+                "{journal} holds {writes} for another store\n  it was opened with {former_store}, and {store} has no record of it\n  to deliver them there: holdback drain --store <that store>\n  to go on with this store: --take-over"
+            ),
+            MismatchKind::OtherName => write!(
+                f,
+                "{journal} holds {writes} under the name {name}\n  open it with --name {name}, or rename it with --take-over"
+            ),
+            MismatchKind::OtherJournal => write!(
+                f,
+                "another journal has taken over the name {name} in {store}\n  {journal} holds {writes}, which could overwrite newer data\n  remove it, or deliver them anyway with --take-over"
+            ),
+            MismatchKind::MissingJournal => write!(
+                f,
+                "the name {name} in {store} belongs to a journal that was not drained, and {journal} is not that one\n  put that journal back, or choose another --name\n  if it is lost, give up its pending writes with --take-over"
+            ),
+            MismatchKind::StaleCopy => write!(
+                f,
+                "{journal} is a stale copy: {store} has had later writes from another\n  open the newer copy, or deliver this one's {writes} over them with --take-over"
+            ),
+            MismatchKind::RestoredStore => write!(
+                f,
+                "{store} has gone back to before writes that {journal} no longer holds\n  restore a later backup, or go on without those writes with --take-over"
+            ),
+        }
+    }
+}
+
+/// A queue's row, as it was just read.
+pub(crate) struct Row<'a> {
+    pub queue: QueueId,
+    pub text: Option<&'a str>,
+    /// Whether this opening has written it.
+    pub is_claimed: bool,
+}
+
+/// Gives the row's mark if this journal wrote it, and `None` if the row is free to take.
+pub(crate) fn judge(
+    row: &Row<'_>,
+    state: &State,
+    journal: u128,
+    last: Sequence,
+) -> Result<Option<Mark>, MismatchKind> {
+    let marked = state.marked(row.queue);
+    let is_main = row.queue == QueueId::DEFAULT;
+    let must_be_ours = row.is_claimed
+        || if is_main {
+            state.is_bound
+        } else {
+            marked > Sequence(0)
+        };
+    let mark = row.text.and_then(Mark::parse);
+    let fault = match mark {
+        Some(mark) if mark.journal == journal => {
+            let is_known = state
+                .epochs
+                .iter()
+                .any(|epoch| epoch.id == mark.epoch && mark.sequence <= epoch.end.min(last));
+            match is_known {
+                true if mark.sequence >= marked => return Ok(Some(mark)),
+                true => return Err(MismatchKind::RestoredStore),
+                false => MismatchKind::StaleCopy,
+            }
+        }
+        _ if row.text.is_none() && is_main => MismatchKind::OtherStore,
+        _ if row.text.is_none() => MismatchKind::RestoredStore,
+        _ if must_be_ours => MismatchKind::OtherJournal,
+        _ => MismatchKind::MissingJournal,
+    };
+    // Only the main row says who owns the name. Any other may be left over from a former owner.
+    let is_abandoned = row.text.is_none()
+        || !is_main
+        || mark.is_some_and(|mark| mark.is_drained && mark.journal != journal);
+    if is_abandoned && !must_be_ours {
+        Ok(None)
+    } else {
+        Err(fault)
+    }
+}

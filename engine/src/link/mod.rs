@@ -1,0 +1,183 @@
+//! The engine's side of the store: guarded calls, the rows that it keeps there, and who owns them.
+
+mod identity;
+mod mark;
+mod slots;
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use holdback_journal::sync::Mutex;
+
+pub use identity::{Mismatch, MismatchKind};
+pub(crate) use identity::{Row, judge};
+pub(crate) use mark::Mark;
+pub(crate) use slots::{Slot, Slots};
+
+use crate::engine::Engine;
+use crate::error::catch_panic;
+use crate::runtime::Moment;
+use crate::store::{Batch, Change, StoreErrorKind};
+use crate::{Error, Result, Store, StoreError, Value};
+
+/// A failure that took longer than this makes the next loads fail at once, for a while.
+const SLOW_FAILURE: Duration = Duration::from_millis(250);
+const LONGEST_HOLD_OFF: Duration = Duration::from_secs(5);
+
+pub(crate) struct Link {
+    store: Box<dyn Store>,
+    pub keeps_marks: bool,
+    pub description: String,
+    /// The journal's id, which marks carry.
+    pub journal: u128,
+    pub slots: Slots,
+    hold_off: Mutex<Option<(Moment, StoreError)>>,
+    pub loads: AtomicU64,
+    pub failures: AtomicU64,
+}
+
+impl Link {
+    pub fn new(store: Box<dyn Store>, journal: u128, name: &str, uses_slots: bool) -> Self {
+        let keeps_marks = store.keeps_marks();
+        Self {
+            keeps_marks,
+            description: store.describe(),
+            store,
+            journal,
+            slots: Slots::new(name, journal, keeps_marks, uses_slots),
+            hold_off: Mutex::new(None),
+            loads: AtomicU64::new(0),
+            failures: AtomicU64::new(0),
+        }
+    }
+
+    pub fn call<T>(
+        &self,
+        call: impl FnOnce(&dyn Store) -> Result<T, StoreError>,
+    ) -> Result<T, StoreError> {
+        let answer = catch_panic(|| call(&*self.store))
+            .map_err(StoreError::ambiguous)
+            .flatten();
+        answer.inspect_err(|error| {
+            self.failures
+                .fetch_add((error.kind() != StoreErrorKind::Rejected).into(), Relaxed);
+        })
+    }
+
+    pub fn apply(&self, batch: &mut Batch<'_>) -> Result<(), StoreError> {
+        self.call(|store| store.apply(batch))
+    }
+
+    pub fn load_many(&self, keys: &[&[u8]]) -> Result<Vec<Option<Value>>, StoreError> {
+        let values = self.call(|store| {
+            if let [key] = keys {
+                Ok(vec![store.load(key)?])
+            } else {
+                store.load_many(keys)
+            }
+        })?;
+        if values.len() != keys.len() {
+            return Err(StoreError::misconfigured(format_args!(
+                "it gave {} values for {} keys",
+                values.len(),
+                keys.len()
+            )));
+        }
+        self.loads.fetch_add(keys.len() as u64, Relaxed);
+        Ok(values)
+    }
+
+    #[inline]
+    pub fn admit(&self, key: &[u8], value: Option<&Value>) -> Result<()> {
+        catch_panic(|| self.store.admit(key, value))
+            .map_err(StoreError::rejected)
+            .flatten()
+            .map_err(Error::Refused)
+    }
+
+    pub fn admit_command(&self, command: &Change) -> Result<()> {
+        catch_panic(|| self.store.admit_command(command))
+            .map_err(StoreError::rejected)
+            .flatten()
+            .map_err(Error::Refused)
+    }
+
+    /// Notes how a read of the store went, so that callers do not each wait for a timeout.
+    pub fn note_read(&self, failure: Option<&StoreError>, started: Moment, now: Moment) {
+        let took = now.saturating_sub(started);
+        let until = now + (4 * took).min(LONGEST_HOLD_OFF);
+        *self.hold_off.lock() = failure
+            .filter(|_| took > SLOW_FAILURE)
+            .map(|failure| (until, failure.clone()));
+    }
+
+    /// Once a hold-off ends, one caller tries the store while the others are still held off.
+    pub fn check_hold_off(&self, now: Moment) -> Result<()> {
+        match &mut *self.hold_off.lock() {
+            Some((until, failure)) if now < *until => Err(Error::Store(failure.clone())),
+            Some((until, _)) => {
+                *until = now + LONGEST_HOLD_OFF;
+                Ok(())
+            }
+            None => Ok(()),
+        }
+    }
+}
+
+impl Engine {
+    /// Loads keys for a reader.
+    pub fn load(&self, keys: &[&[u8]], deadline: Moment) -> Result<Vec<Option<Value>>> {
+        self.await_store(deadline)?;
+        let started = self.runtime.now();
+        if started > deadline {
+            return Err(Error::timed_out("a load"));
+        }
+        self.link.check_hold_off(started)?;
+        let loaded = self.link.load_many(keys);
+        self.link
+            .note_read(loaded.as_ref().err(), started, self.runtime.now());
+        loaded.map_err(Error::Store)
+    }
+
+    /// Whether the store is known to be ours, with no call of unknown outcome that a read could miss.
+    pub fn is_store_ready(&self) -> bool {
+        self.board.is_claimed() && !self.link.slots.has_doubts()
+    }
+
+    /// Waits until [`Engine::is_store_ready`], or until the next attempt to get there has failed.
+    pub fn await_store(&self, deadline: Moment) -> Result<()> {
+        self.board.check_readable()?;
+        if self.is_store_ready() {
+            return Ok(());
+        }
+        self.link.check_hold_off(self.runtime.now())?;
+        let failures = self.board.want_store();
+        let outcome = self.runtime.wait_for(&self.board.changed, deadline, || {
+            let refusal = self
+                .board
+                .check_readable()
+                .err()
+                .or_else(|| self.board.failure_since(failures));
+            if self.is_store_ready() {
+                Some(self.board.check_readable())
+            } else {
+                refusal.map(Err)
+            }
+        });
+        outcome.unwrap_or_else(|| Err(self.board.timed_out("the store")))
+    }
+
+    /// Gives `None` if the write should go to the journal.
+    pub fn take_slot(&self, deadline: Moment) -> Option<Slot<'_>> {
+        let slots = &self.link.slots;
+        let take = || {
+            if !self.is_store_ready() || self.board.mode() == crate::StoreMode::Failed {
+                return Some(None);
+            }
+            slots.take(self.board.checkpointed(), || self.runtime.random())
+        };
+        self.runtime
+            .wait_for(&slots.returned, deadline, take)
+            .flatten()
+    }
+}

@@ -1,0 +1,137 @@
+//! Changes that edit a value without reading it.
+//!
+//! A merge on a key whose value is in memory is applied at once, and refused at once if it does not
+//! fit. Otherwise it is journaled as it is, and applied when the key is next read or checkpointed.
+//! If it does not fit then, reads pass over it and it becomes a dead letter.
+//!
+//! A merge keeps the value's flags and expiry, and sees no value if that had expired when the merge
+//! was committed.
+
+mod builtin;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::error::catch_panic;
+use crate::limits::MAX_VALUE_BYTES;
+use crate::{Error, Key, Result, Value};
+
+/// Gives merges of one name their meaning. Register it with
+/// [`Builder::operator`](crate::Builder::operator).
+///
+/// Its methods must be pure and quick: they may run more than once, and under a lock. A panic counts
+/// as an error.
+pub trait Operator: Send + Sync + 'static {
+    /// The value that `operand` makes of `base`, which is `None` if the key has no value.
+    ///
+    /// # Errors
+    /// Why the merge does not apply to this base.
+    fn apply(&self, base: Option<&[u8]>, operand: &[u8]) -> Result<Vec<u8>, String>;
+
+    /// Refuses, before it is acknowledged, an operand that could apply to no base.
+    ///
+    /// # Errors
+    /// What is wrong with it.
+    fn check(&self, operand: &[u8]) -> Result<(), String> {
+        let _ = operand;
+        Ok(())
+    }
+
+    /// One operand that has the effect of `first` and then `second`, on every base, also on those
+    /// where one of them fails and is passed over. Folding saves journal space during an outage.
+    fn fold(&self, first: &[u8], second: &[u8]) -> Option<Vec<u8>> {
+        let _ = (first, second);
+        None
+    }
+}
+
+/// An operator's name and its operand.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Merge {
+    pub(crate) operator: Key,
+    pub(crate) operand: Arc<[u8]>,
+}
+
+impl Merge {
+    /// A merge for the operator that was registered as `operator`.
+    pub fn new(operator: &str, operand: impl AsRef<[u8]>) -> Self {
+        Self {
+            operator: Key::new(operator),
+            operand: operand.as_ref().into(),
+        }
+    }
+
+    /// Adds to a counter: a signed 64-bit decimal, which starts at 0 and wraps around.
+    pub fn add(amount: i64) -> Self {
+        Self::new("add", amount.to_le_bytes())
+    }
+
+    /// Appends to a value, which starts empty.
+    pub fn append(bytes: impl AsRef<[u8]>) -> Self {
+        Self::new("append", bytes)
+    }
+}
+
+/// The operators that a cache knows.
+pub(crate) struct Operators(Vec<(String, Box<dyn Operator>)>);
+
+impl Default for Operators {
+    fn default() -> Self {
+        let mut operators = Self(Vec::new());
+        operators.register("add", builtin::Add);
+        operators.register("append", builtin::Append);
+        operators
+    }
+}
+
+impl Operators {
+    pub fn register(&mut self, name: &str, operator: impl Operator) {
+        self.0.push((name.into(), Box::new(operator)));
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().map(|(name, _)| name.as_str())
+    }
+
+    pub fn find(&self, name: &[u8]) -> Result<&dyn Operator> {
+        let found = self.0.iter().find(|(known, _)| known.as_bytes() == name);
+        let unknown = || Error::UnknownOperator(String::from_utf8_lossy(name).into());
+        found.map(|(_, operator)| &**operator).ok_or_else(unknown)
+    }
+
+    pub fn check(&self, merge: &Merge) -> Result<()> {
+        if merge.operand.len() > MAX_VALUE_BYTES {
+            return Err(Error::ValueTooLarge(merge.operand.len()));
+        }
+        let operator = self.find(&merge.operator)?;
+        catch_panic(|| operator.check(&merge.operand))
+            .flatten()
+            .map_err(Error::Merge)
+    }
+
+    /// Applies a merge that was committed at the Unix time `time`. The result has no version.
+    pub fn apply(&self, merge: &Merge, base: Option<&Value>, time: Duration) -> Result<Value> {
+        let operator = self.find(&merge.operator)?;
+        let base = base.filter(|base| !base.has_expired(|| time));
+        let merged = catch_panic(|| operator.apply(base.map(|base| &**base), &merge.operand));
+        let merged = merged.flatten().map_err(Error::Merge)?;
+        if merged.len() > MAX_VALUE_BYTES {
+            return Err(Error::ValueTooLarge(merged.len()));
+        }
+        Ok(base.map_or_else(|| Value::new(&merged), |base| base.with_bytes(&merged)))
+    }
+
+    pub fn fold(&self, first: &Merge, second: &Merge) -> Option<Merge> {
+        let operator = self
+            .find(&first.operator)
+            .ok()
+            .filter(|_| first.operator == second.operator)?;
+        let operand = catch_panic(|| operator.fold(&first.operand, &second.operand)).ok()??;
+        let is_shorter =
+            operand.len() <= (first.operand.len() + second.operand.len()).min(MAX_VALUE_BYTES);
+        is_shorter.then(|| Merge {
+            operator: first.operator.clone(),
+            operand: operand.into(),
+        })
+    }
+}

@@ -1,0 +1,233 @@
+//! Looks at a journal that is not in use, or copies it, without a store and without changing it.
+
+use std::collections::HashSet;
+use std::path::Path;
+use std::sync::Arc;
+
+pub use holdback_journal::Damage;
+use holdback_journal::medium::{self, Opened};
+use holdback_journal::{FORMAT_VERSION, Journal, Scan};
+
+use crate::checkpoint::{Shelf, read_payload};
+use crate::record::{Kind, Record, State};
+use crate::{Error, JournalError, Key, Medium, Policy, Result, Sequence};
+
+/// What a journal holds.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Report {
+    /// Its id, as the store's marks give it.
+    pub journal_id: String,
+    /// The version of its format.
+    pub format_version: u32,
+    /// Its size.
+    pub size_bytes: u64,
+    /// The unit in which its space is taken and freed.
+    pub segment_bytes: u64,
+    /// The part of it that holds records.
+    pub used_bytes: u64,
+    /// The cache's name in the store.
+    pub name: String,
+    /// How the store described itself.
+    pub store: String,
+    /// The policy of its last opening.
+    pub policy: Policy,
+    /// Whether that used consistency points.
+    pub consistency_points: bool,
+    /// Its newest record.
+    pub last_sequence: Sequence,
+    /// The store is known to have every write up to here, but for dead letters.
+    pub checkpointed: Sequence,
+    /// The readable writes and sessions that the store is not known to have.
+    pub pending_writes: u64,
+    /// The keys that they touch.
+    pub pending_keys: u64,
+    /// The readable dead letters.
+    pub dead_letters: u64,
+    /// The offsets at which a crash has left part of a write. That is no damage.
+    pub torn_tails: Vec<u64>,
+    /// What was durable and does not read back.
+    pub damage: Vec<Damage>,
+}
+
+/// Reads and checks the whole of a journal.
+///
+/// # Errors
+/// It is missing, in use, no journal, or has lost both superblocks. Other damage is in the report.
+pub fn inspect(journal: impl AsRef<Path>) -> Result<Report> {
+    Source::open(journal.as_ref())?
+        .survey(|_, _| Ok(()))
+        .map(|(report, _)| report)
+}
+
+/// Copies what is readable of a journal to a new one, which the store accepts in its place. The
+/// report lists what was not.
+///
+/// # Errors
+/// As [`inspect`], or `new` exists or cannot be created.
+pub fn salvage(journal: impl AsRef<Path>, new: impl AsRef<Path>) -> Result<Report> {
+    let source = Source::open(journal.as_ref())?;
+    source.copy(
+        new.as_ref(),
+        source.journal.usage().size_bytes,
+        Medium::Auto,
+    )
+}
+
+/// Copies an undamaged journal to a new one of `size_bytes`, which may be on another medium. Open only
+/// one of the two afterwards: the store then refuses the other as a stale copy.
+///
+/// # Errors
+/// As [`salvage`], or the journal is damaged, or its records do not fit.
+pub fn copy(journal: impl AsRef<Path>, new: impl AsRef<Path>, size_bytes: u64) -> Result<Report> {
+    let source = Source::open(journal.as_ref())?;
+    if let Some(damage) = source.survey(|_, _| Ok(()))?.0.damage.into_iter().next() {
+        return Err(source.error(JournalError::Damaged(damage)));
+    }
+    source.copy(new.as_ref(), size_bytes, Medium::Auto)
+}
+
+pub(crate) struct Source {
+    path: Arc<Path>,
+    journal: Journal,
+    state: State,
+}
+
+impl Source {
+    fn open(path: &Path) -> Result<Self> {
+        let opened =
+            medium::open_read_only(path).map_err(|cause| Error::journal(&path.into(), cause))?;
+        Self::new(path, opened)
+    }
+
+    pub(crate) fn new(path: &Path, medium: Opened) -> Result<Self> {
+        let path = Arc::from(path);
+        let journal = Journal::examine(medium).map_err(|cause| Error::journal(&path, cause))?;
+        Ok(Self {
+            path,
+            state: State::decode(&journal.state())?,
+            journal,
+        })
+    }
+
+    fn error(&self, cause: JournalError) -> Error {
+        Error::journal(&self.path, cause)
+    }
+
+    /// Shows `keep` each record of the log that is still needed.
+    pub(crate) fn survey(
+        &self,
+        mut keep: impl FnMut(Sequence, &[u8]) -> Result<()>,
+    ) -> Result<(Report, Shelf)> {
+        let (journal, state) = (&self.journal, &self.state);
+        let (mut keys, mut pending_writes, mut first_pending) = (HashSet::new(), 0, None);
+        let mut scan = journal.scan(journal.durable()).past_damage();
+        while let Some(found) = scan.next_record().map_err(|cause| self.error(cause))? {
+            let record = Record::decode(found.payload)?;
+            let queue = state
+                .queues
+                .get(record.header.queue.index())
+                .ok_or(Error::Unreadable("a record"))?;
+            let is_pending = record.header.kind == Kind::Session && found.sequence > queue.marked;
+            if is_pending {
+                pending_writes += 1;
+                first_pending.get_or_insert(found.sequence);
+                keys.extend(record.keys().map(Key::new));
+            }
+            if is_pending || record.header.kind == Kind::Point {
+                keep(found.sequence, found.payload)?;
+            }
+        }
+        let mut shelf_scan = journal.scan_shelf().past_damage();
+        let shelf = Shelf::read(&mut shelf_scan, |cause| self.error(cause))?;
+        let usage = journal.usage();
+        let report = Report {
+            journal_id: format!("{:032x}", journal.id()),
+            format_version: FORMAT_VERSION,
+            size_bytes: usage.size_bytes,
+            segment_bytes: usage.segment_bytes,
+            used_bytes: usage.used_bytes + usage.shelf_bytes,
+            name: state.name.clone(),
+            store: state.store.clone(),
+            policy: state.policy,
+            consistency_points: state.has_points,
+            last_sequence: journal.last(),
+            checkpointed: first_pending
+                .map_or(journal.last(), |first: Sequence| Sequence(first.0 - 1)),
+            pending_writes,
+            pending_keys: keys.len() as u64,
+            dead_letters: shelf.letters.len() as u64,
+            torn_tails: journal
+                .cuts()
+                .iter()
+                .filter(|cut| cut.is_torn)
+                .map(|cut| cut.offset)
+                .collect(),
+            damage: [&scan, &shelf_scan]
+                .into_iter()
+                .flat_map(Scan::damage)
+                .cloned()
+                .collect(),
+        };
+        Ok((report, shelf))
+    }
+
+    fn copy(&self, new: &Path, size_bytes: u64, medium: Medium) -> Result<Report> {
+        /// Lets `create` report its own failures and ours.
+        enum Failure {
+            New(JournalError),
+            Other(Error),
+        }
+        impl From<JournalError> for Failure {
+            fn from(cause: JournalError) -> Self {
+                Self::New(cause)
+            }
+        }
+        let (path, mut report) = (Arc::from(new), None);
+        let fill = |blank| {
+            self.copy_to(&path, blank)
+                .map(|copied| report = Some(copied))
+                .map_err(Failure::Other)
+        };
+        match medium::create(new, size_bytes, medium, fill) {
+            Ok(_) => {
+                report.ok_or_else(|| Error::Invalid(format!("{} exists already", new.display())))
+            }
+            Err(Failure::New(cause)) => Err(Error::journal(&path, cause)),
+            Err(Failure::Other(error)) => Err(error),
+        }
+    }
+
+    pub(crate) fn copy_to(&self, path: &Arc<Path>, mut blank: Opened) -> Result<Report> {
+        let wrap = |cause| match cause {
+            JournalError::Full => Error::Invalid(format!(
+                "the pending writes do not fit in {}",
+                path.display()
+            )),
+            cause => Error::journal(path, cause),
+        };
+        // A device is filled in place, so until the copy is whole it has a state that no release opens.
+        Journal::format(&mut blank, self.journal.id(), &[]).map_err(wrap)?;
+        let new = Journal::recover(blank).map_err(wrap)?;
+        new.start(&[]).map_err(wrap)?;
+        let (mut edit, mut unwritten) = (new.edit(), 0);
+        let (report, shelf) = self.survey(|sequence, payload| {
+            edit.keep(sequence, payload).map_err(wrap)?;
+            unwritten += payload.len();
+            if unwritten > 8 << 20 {
+                unwritten = 0;
+                edit.commit(&[]).map_err(wrap)?;
+            }
+            Ok(())
+        })?;
+        for &place in shelf.letters.values().chain(&shelf.bases) {
+            let payload = read_payload(&self.journal, place).map_err(|cause| self.error(cause))?;
+            edit.shelve(place.sequence, &[&payload]).map_err(wrap)?;
+        }
+        edit.skip_through(self.journal.last());
+        edit.commit(&self.state.encode()).map_err(wrap)?;
+        drop(edit);
+        new.close().map_err(wrap)?;
+        Ok(report)
+    }
+}

@@ -1,0 +1,107 @@
+//! What a cache was opened with.
+
+use std::time::Duration;
+
+use crate::limits::{MAX_LABEL_BYTES, MAX_NAME_BYTES};
+use crate::merge::Operators;
+use crate::{Error, Policy, Recovery, Result, WhenFull, WhenRejected};
+
+pub(crate) struct Options {
+    pub name: String,
+    pub memory_bytes: u64,
+    pub policy: Policy,
+    pub recovery: Recovery,
+    pub when_full: WhenFull,
+    pub when_rejected: Option<WhenRejected>,
+    pub consistency_points: bool,
+    pub max_delay: Duration,
+    pub max_pending_writes: u64,
+    pub max_pending_bytes: Option<u64>,
+    pub max_batch: usize,
+    pub max_rate: Option<u64>,
+    pub max_workers: usize,
+    pub timeout: Duration,
+    pub lease: Duration,
+    pub backoff: (Duration, Duration),
+    pub sweep_interval: Option<Duration>,
+    pub take_over: bool,
+    pub accept_unsafe_shutdown: bool,
+    pub operators: Operators,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            name: "default".into(),
+            memory_bytes: 64 << 20,
+            policy: Policy::Journaled,
+            recovery: Recovery::Tardis,
+            when_full: WhenFull::Wait,
+            when_rejected: None,
+            consistency_points: false,
+            max_delay: Duration::from_secs(1),
+            max_pending_writes: u64::MAX,
+            max_pending_bytes: None,
+            max_batch: 1 << 16,
+            max_rate: None,
+            max_workers: 8,
+            timeout: Duration::from_secs(30),
+            lease: Duration::from_secs(10),
+            backoff: (Duration::from_millis(10), Duration::from_secs(5)),
+            sweep_interval: Some(Duration::from_secs(60)),
+            take_over: false,
+            accept_unsafe_shutdown: false,
+            operators: Operators::default(),
+        }
+    }
+}
+
+impl Options {
+    pub fn halts(&self) -> bool {
+        self.when_rejected
+            .map_or(self.policy == Policy::Ordered, |when| {
+                when == WhenRejected::Halt
+            })
+    }
+
+    pub fn may_write_through(&self) -> bool {
+        self.policy.is_synchronous() || self.when_full == WhenFull::WriteThrough
+    }
+
+    pub fn check(&self) -> Result<()> {
+        check_name("a cache", &self.name, MAX_NAME_BYTES)?;
+        self.operators
+            .names()
+            .try_for_each(|name| check_name("an operator", name, MAX_LABEL_BYTES))?;
+        let policy = self.policy;
+        let is_in_order = matches!(policy, Policy::Ordered | Policy::Journaled);
+        let fault = if self.consistency_points && policy != Policy::Journaled {
+            format!("consistency points need the policy journaled, not {policy}")
+        } else if self.when_full == WhenFull::WriteThrough && is_in_order {
+            format!(
+                "the policy {policy} keeps writes in order, so it cannot write through when the journal is full"
+            )
+        } else if self.max_batch == 0 || self.max_workers == 0 || self.max_rate == Some(0) {
+            "the batch size, the worker count and the rate cap must be above 0".into()
+        } else if self.lease.is_zero()
+            || self.backoff.0.is_zero()
+            || self.sweep_interval == Some(Duration::ZERO)
+        {
+            "the lease, the back-off and the sweep interval must be above 0".into()
+        } else {
+            return Ok(());
+        };
+        Err(Error::Invalid(fault))
+    }
+}
+
+/// Names go into the store's progress table and into logs, so they stay plain.
+pub(crate) fn check_name(what: &str, name: &str, limit: usize) -> Result<()> {
+    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.:".contains(&byte);
+    if (1..=limit).contains(&name.len()) && name.bytes().all(is_plain) {
+        return Ok(());
+    }
+    Err(Error::Invalid(format!(
+        "the name of {what} has 1 to {limit} ASCII letters, digits or any of -_.: and {name:?} does not"
+    )))
+}

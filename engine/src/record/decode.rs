@@ -1,0 +1,223 @@
+//! Reads records, which may hold any bytes at all.
+
+use std::time::Duration;
+
+use super::bytes::Bytes;
+use super::{Attempt, Header, Kind, QueueId, Trace, tag};
+use crate::{Error, Key, Merge, Result, Sequence, Value};
+
+/// A record whose every item has been checked.
+#[derive(Clone, Copy)]
+pub(crate) struct Record<'a> {
+    pub header: Header,
+    pub body: &'a [u8],
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Item<'a> {
+    /// A put, or with `None` a delete.
+    Whole(&'a [u8], Option<ValueRef<'a>>),
+    Merge(&'a [u8], MergeRef<'a>),
+    Mapping(&'a [u8], Option<MergeRef<'a>>),
+    Clear,
+    /// The text of the record's next statement number.
+    Statement(&'a str),
+    Sql {
+        statement: u64,
+        params: &'a [u8],
+    },
+    Command(&'a [u8]),
+    /// The record reaches the store only once that queue has been checkpointed through there.
+    After(QueueId, Sequence),
+    /// The record is the fallback of a synchronous write, which may have committed.
+    Attempt(Attempt),
+    Reason(&'a str),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct ValueRef<'a> {
+    flags: u32,
+    expires_at: u64,
+    bytes: &'a [u8],
+}
+
+impl ValueRef<'_> {
+    pub fn to_value(self) -> Value {
+        Value::new(self.bytes)
+            .with_flags(self.flags)
+            .with_expiry(Some(self.expires_at))
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct MergeRef<'a> {
+    pub operator: &'a [u8],
+    operand: &'a [u8],
+}
+
+impl MergeRef<'_> {
+    pub fn to_merge(self) -> Merge {
+        Merge {
+            operator: Key::new(self.operator),
+            operand: self.operand.into(),
+        }
+    }
+}
+
+impl<'a> Record<'a> {
+    #[inline]
+    pub fn decode(payload: &'a [u8]) -> Result<Self> {
+        Self::parse(payload).ok_or(Error::Unreadable("a record"))
+    }
+
+    #[inline]
+    fn parse(payload: &'a [u8]) -> Option<Self> {
+        use Kind::{Base, HaltingLetter, Letter, LetterEnd, Point, Session, WaitingLetter};
+        let mut bytes = Bytes(payload);
+        let [kind, queue, 0, 0] = bytes.array()? else {
+            return None;
+        };
+        let kinds = [
+            Session,
+            Point,
+            Letter,
+            HaltingLetter,
+            WaitingLetter,
+            LetterEnd,
+            Base,
+        ];
+        let kind = kinds.into_iter().find(|known| *known as u8 == kind)?;
+        let header = Header {
+            kind,
+            queue: QueueId(queue),
+            time: Duration::from_millis(bytes.u64()?),
+        };
+        let body = bytes.0;
+        while !bytes.0.is_empty() {
+            Item::parse(&mut bytes)?;
+        }
+        Some(Self { header, body })
+    }
+
+    #[inline]
+    pub fn items(&self) -> impl Iterator<Item = Item<'a>> + use<'a> {
+        let mut bytes = Bytes(self.body);
+        std::iter::from_fn(move || Item::parse(&mut bytes))
+    }
+
+    #[inline]
+    pub fn keys(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        self.items().filter_map(Item::key)
+    }
+
+    pub fn traces(&self) -> impl Iterator<Item = (&'a [u8], Trace)> + use<'a> {
+        // A query may already see a write that the store never confirmed, so its edits must not
+        // be laid over one.
+        let is_unsent = self.attempt().is_none();
+        self.items().filter_map(move |item| match item {
+            Item::Whole(key, _) => Some((key, Trace::Whole)),
+            Item::Merge(key, merge) => Some((key, Trace::Merge(merge.to_merge()))),
+            Item::Mapping(key, merge) => Some((
+                key,
+                Trace::Mapping(merge.filter(|_| is_unsent).map(MergeRef::to_merge)),
+            )),
+            _ => None,
+        })
+    }
+
+    /// What the record's last put or delete of `key` leaves.
+    pub fn value_of(&self, key: &[u8]) -> Result<Option<Value>> {
+        let wholes = self.items().filter_map(|item| match item {
+            Item::Whole(found, value) if found == key => Some(value),
+            _ => None,
+        });
+        Ok(wholes
+            .last()
+            .ok_or(Error::Unreadable("a record"))?
+            .map(ValueRef::to_value))
+    }
+
+    #[inline]
+    pub fn attempt(&self) -> Option<Attempt> {
+        self.items().find_map(|item| {
+            if let Item::Attempt(attempt) = item {
+                Some(attempt)
+            } else {
+                None
+            }
+        })
+    }
+
+    pub fn has_commands(&self) -> bool {
+        self.items().any(Item::is_command)
+    }
+
+    pub fn clears(&self) -> bool {
+        self.items().any(|item| matches!(item, Item::Clear))
+    }
+}
+
+impl<'a> Item<'a> {
+    #[inline]
+    fn parse(bytes: &mut Bytes<'a>) -> Option<Self> {
+        let [tag, 0, low, high] = bytes.array()? else {
+            return None;
+        };
+        let body_len = bytes.u32()? as usize;
+        let mut body = Bytes(bytes.take(body_len)?);
+        let key = bytes.take(u16::from_le_bytes([low, high]).into())?;
+        let merge = |mut body: Bytes<'a>| {
+            Some(MergeRef {
+                operator: body.short()?,
+                operand: body.0,
+            })
+        };
+        Some(match tag {
+            tag::PUT => Self::Whole(
+                key,
+                Some(ValueRef {
+                    flags: body.u32()?,
+                    expires_at: body.u64()?,
+                    bytes: body.0,
+                }),
+            ),
+            tag::DELETE => Self::Whole(key, None),
+            tag::MERGE => Self::Merge(key, merge(body)?),
+            tag::MAPPING if body.0.is_empty() => Self::Mapping(key, None),
+            tag::MAPPING => Self::Mapping(key, Some(merge(body)?)),
+            tag::CLEAR => Self::Clear,
+            tag::STATEMENT => Self::Statement(str::from_utf8(body.0).ok()?),
+            tag::SQL => Self::Sql {
+                statement: body.varint()?,
+                params: body.0,
+            },
+            tag::COMMAND => Self::Command(body.0),
+            tag::AFTER => Self::After(QueueId(body.u8()?), Sequence(body.u64()?)),
+            tag::SLOT => Self::Attempt(Attempt {
+                slot: body.u8()?,
+                token: body.u64()?,
+            }),
+            tag::REASON => Self::Reason(str::from_utf8(body.0).ok()?),
+            _ => return None,
+        })
+    }
+
+    #[inline]
+    pub fn key(self) -> Option<&'a [u8]> {
+        match self {
+            Self::Whole(key, _) | Self::Merge(key, _) | Self::Mapping(key, _) => Some(key),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    pub fn is_command(self) -> bool {
+        matches!(self, Self::Sql { .. } | Self::Command(_))
+    }
+
+    /// Whether the store sees it.
+    #[inline]
+    pub fn is_change(self) -> bool {
+        self.is_command() || matches!(self, Self::Whole(..) | Self::Merge(..) | Self::Clear)
+    }
+}

@@ -1,0 +1,146 @@
+//! Writes records. Callers have checked each length against its limit.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::bytes::push_varint;
+use super::{
+    Attempt, Derived, Effect, HEADER_BYTES, Header, ITEM_HEADER_BYTES, QueueId, params, tag,
+};
+use crate::{Merge, Sequence, Sql, Value};
+
+const PUT_FIELD_BYTES: usize = 12;
+
+impl Header {
+    #[inline]
+    pub fn encode(&self) -> [u8; HEADER_BYTES] {
+        let mut bytes = [0; HEADER_BYTES];
+        (bytes[0], bytes[1]) = (self.kind as u8, self.queue.0);
+        let millis = self.time.as_secs() * 1000 + u64::from(self.time.subsec_millis());
+        bytes[4..].copy_from_slice(&millis.to_le_bytes());
+        bytes
+    }
+}
+
+#[inline]
+fn item_header(tag: u8, key_len: usize, body_len: usize) -> [u8; ITEM_HEADER_BYTES] {
+    (u64::from(tag) | (key_len as u64) << 16 | (body_len as u64) << 32).to_le_bytes()
+}
+
+#[inline]
+fn put_fields(value: &Value) -> [u8; PUT_FIELD_BYTES] {
+    let mut fields = [0; PUT_FIELD_BYTES];
+    fields[..4].copy_from_slice(&value.flags.to_le_bytes());
+    fields[4..].copy_from_slice(&value.expires_at().unwrap_or(0).to_le_bytes());
+    fields
+}
+
+/// All of a record of one put or delete but its value and key, with no allocation.
+pub(crate) struct LoneChange {
+    bytes: [u8; HEADER_BYTES + ITEM_HEADER_BYTES + PUT_FIELD_BYTES],
+    len: usize,
+}
+
+impl LoneChange {
+    #[inline]
+    pub fn new(header: Header, key: &[u8], value: Option<&Value>) -> Self {
+        const FIELDS_AT: usize = HEADER_BYTES + ITEM_HEADER_BYTES;
+        let mut bytes = [0; FIELDS_AT + PUT_FIELD_BYTES];
+        bytes[..HEADER_BYTES].copy_from_slice(&header.encode());
+        let (item, len) = match value {
+            Some(value) => {
+                bytes[FIELDS_AT..].copy_from_slice(&put_fields(value));
+                (
+                    item_header(tag::PUT, key.len(), PUT_FIELD_BYTES + value.len()),
+                    bytes.len(),
+                )
+            }
+            None => (item_header(tag::DELETE, key.len(), 0), FIELDS_AT),
+        };
+        bytes[HEADER_BYTES..FIELDS_AT].copy_from_slice(&item);
+        Self { bytes, len }
+    }
+
+    #[inline]
+    pub fn parts<'a>(&'a self, key: &'a [u8], value: Option<&'a Value>) -> [&'a [u8]; 3] {
+        [
+            &self.bytes[..self.len],
+            value.map_or(&[], |value| value),
+            key,
+        ]
+    }
+}
+
+/// The items of a record, as they follow its header.
+#[derive(Default)]
+pub(crate) struct Body {
+    pub bytes: Vec<u8>,
+    /// Each statement's text is written once, and numbered.
+    statements: HashMap<Arc<str>, u64>,
+}
+
+impl Body {
+    fn item(&mut self, tag: u8, key: &[u8], body: &[&[u8]]) {
+        self.bytes.extend(item_header(
+            tag,
+            key.len(),
+            body.iter().map(|part| part.len()).sum(),
+        ));
+        for part in body.iter().chain([&key]) {
+            self.bytes.extend_from_slice(part);
+        }
+    }
+
+    fn merge(&mut self, tag: u8, key: &[u8], Merge { operator, operand }: &Merge) {
+        self.item(tag, key, &[&[operator.len() as u8], operator, operand]);
+    }
+
+    pub fn effect(&mut self, key: &[u8], effect: &Effect) {
+        match effect {
+            Effect::Put(value) => self.item(tag::PUT, key, &[&put_fields(value), value]),
+            Effect::Delete => self.item(tag::DELETE, key, &[]),
+            Effect::Merge(merge) => self.merge(tag::MERGE, key, merge),
+            Effect::Mapping(Derived::Merge(merge)) => self.merge(tag::MAPPING, key, merge),
+            Effect::Mapping(_) => self.item(tag::MAPPING, key, &[]),
+        }
+    }
+
+    pub fn clear(&mut self) {
+        self.item(tag::CLEAR, &[], &[]);
+    }
+
+    pub fn sql(&mut self, sql: &Sql) {
+        let next = self.statements.len() as u64;
+        let number = *self
+            .statements
+            .entry(Arc::clone(&sql.statement))
+            .or_insert(next);
+        if number == next {
+            self.item(tag::STATEMENT, &[], &[sql.statement.as_bytes()]);
+        }
+        let mut body = Vec::new();
+        push_varint(&mut body, number);
+        params::encode(&sql.params, &mut body);
+        self.item(tag::SQL, &[], &[&body]);
+    }
+
+    pub fn command(&mut self, command: &[u8]) {
+        self.item(tag::COMMAND, &[], &[command]);
+    }
+
+    pub fn after(&mut self, queue: QueueId, sequence: Sequence) {
+        self.item(tag::AFTER, &[], &[&[queue.0], &sequence.0.to_le_bytes()]);
+    }
+
+    pub fn attempt(&mut self, attempt: Attempt) {
+        self.item(
+            tag::SLOT,
+            &[],
+            &[&[attempt.slot], &attempt.token.to_le_bytes()],
+        );
+    }
+
+    pub fn reason(&mut self, reason: &str) {
+        self.item(tag::REASON, &[], &[reason.as_bytes()]);
+    }
+}

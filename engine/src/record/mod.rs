@@ -1,0 +1,151 @@
+//! The bytes of the engine's records, and of its state in the superblock. Everything here is pure;
+//! `docs/format.md` is its specification.
+
+mod bytes;
+mod decode;
+mod encode;
+pub(crate) mod params;
+mod state;
+
+use std::time::Duration;
+
+pub(crate) use decode::{Item, Record, ValueRef};
+pub(crate) use encode::{Body, LoneChange};
+pub(crate) use state::{PARTITIONS, State};
+
+use crate::{Merge, Value};
+
+pub(crate) const HEADER_BYTES: usize = 12;
+const ITEM_HEADER_BYTES: usize = 8;
+
+/// A queue, by its place in the journal's list of them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct QueueId(pub u8);
+
+impl QueueId {
+    pub const DEFAULT: Self = Self(0);
+
+    pub fn index(self) -> usize {
+        usize::from(self.0)
+    }
+}
+
+/// Queues that share a batch.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct QueueSet(u64);
+
+impl QueueSet {
+    pub fn of(queue: QueueId) -> Self {
+        Self(1 << queue.0)
+    }
+
+    pub fn first(count: usize) -> Self {
+        Self(u64::MAX >> (64 - count))
+    }
+
+    #[must_use]
+    pub fn union(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    #[inline]
+    pub fn contains(self, queue: QueueId) -> bool {
+        self.0.unbounded_shr(queue.0.into()) & 1 == 1
+    }
+
+    /// The lowest, which keeps what belongs to the whole set.
+    pub fn leader(self) -> QueueId {
+        QueueId(self.0.trailing_zeros() as u8)
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = QueueId> {
+        (0..64 - self.0.leading_zeros() as u8)
+            .map(QueueId)
+            .filter(move |queue| self.contains(*queue))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Session = 1,
+    /// A consistency point.
+    Point = 2,
+    /// On the shelf: a rejected session that its queue goes on without.
+    Letter = 3,
+    /// On the shelf: a rejected session that stops its queue.
+    HaltingLetter = 4,
+    /// On the shelf: a session that is sent once nothing holds it up.
+    WaitingLetter = 5,
+    /// On the shelf: the letter with this sequence is gone.
+    LetterEnd = 6,
+    /// On the shelf: a key's value just before the merge with this sequence.
+    Base = 7,
+}
+
+mod tag {
+    pub const PUT: u8 = 1;
+    pub const DELETE: u8 = 2;
+    pub const MERGE: u8 = 3;
+    pub const MAPPING: u8 = 4;
+    pub const CLEAR: u8 = 5;
+    pub const STATEMENT: u8 = 6;
+    pub const SQL: u8 = 7;
+    pub const COMMAND: u8 = 8;
+    pub const AFTER: u8 = 9;
+    pub const SLOT: u8 = 10;
+    pub const REASON: u8 = 11;
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Header {
+    pub kind: Kind,
+    pub queue: QueueId,
+    /// The Unix time of the commit, kept to the millisecond.
+    pub time: Duration,
+}
+
+/// Names one synchronous write, so that the store can later tell whether it committed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Attempt {
+    pub slot: u8,
+    pub token: u64,
+}
+
+/// What a session does to one key.
+#[derive(Clone, Debug)]
+pub(crate) enum Effect {
+    Put(Value),
+    Delete,
+    Merge(Merge),
+    /// The session's other changes affect this derived entry.
+    Mapping(Derived),
+}
+
+/// What becomes of a derived entry's cached copy.
+#[derive(Clone, Debug)]
+pub(crate) enum Derived {
+    Invalidate,
+    Set(Option<Value>),
+    Merge(Merge),
+}
+
+/// What must be remembered of an effect while it is pending.
+#[derive(Clone, Debug)]
+pub(crate) enum Trace {
+    /// A put or a delete, which can be read from the journal.
+    Whole,
+    Merge(Merge),
+    Mapping(Option<Merge>),
+}
+
+impl Effect {
+    #[inline]
+    pub fn trace(&self) -> Trace {
+        match self {
+            Self::Put(_) | Self::Delete => Trace::Whole,
+            Self::Merge(merge) => Trace::Merge(merge.clone()),
+            Self::Mapping(Derived::Merge(merge)) => Trace::Mapping(Some(merge.clone())),
+            Self::Mapping(_) => Trace::Mapping(None),
+        }
+    }
+}

@@ -1,0 +1,201 @@
+//! What the engine keeps in the journal's superblock.
+
+use super::QueueId;
+use super::bytes::{Bytes, push_text};
+use crate::{Error, Policy, Result, Sequence};
+
+const VERSION: u8 = 1;
+const IS_BOUND: u8 = 1;
+const HAS_POINTS: u8 = 2;
+const USES_SLOTS: u8 = 4;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct State {
+    pub name: String,
+    /// The store's description of itself.
+    pub store: String,
+    pub policy: Policy,
+    pub has_points: bool,
+    /// Whether a store has been claimed for this journal.
+    pub is_bound: bool,
+    /// Whether a synchronous write may be on its way to the store.
+    pub uses_slots: bool,
+    /// No version from here on has been given out.
+    pub version_floor: u64,
+    /// Compaction has dropped records in favour of ones up to here, so no batch may end earlier.
+    pub merged_through: Sequence,
+    /// The openings whose marks the store may hold, the likeliest first.
+    pub epochs: Vec<Epoch>,
+    pub queues: Vec<QueueState>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Epoch {
+    pub id: u64,
+    /// The journal's last sequence when it was next opened. A mark beyond is another copy's.
+    pub end: Sequence,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct QueueState {
+    pub name: String,
+    /// The store's progress mark is known to have come this far.
+    pub marked: Sequence,
+}
+
+impl State {
+    /// The default queue, the partitions and the named queues all fit in a 64-bit set.
+    const MOST_QUEUES: usize = 64;
+
+    pub fn new(name: &str, policy: Policy) -> Self {
+        Self {
+            name: name.into(),
+            store: String::new(),
+            policy,
+            has_points: false,
+            is_bound: false,
+            uses_slots: false,
+            version_floor: 1,
+            merged_through: Sequence(0),
+            epochs: Vec::new(),
+            queues: vec![QueueState {
+                name: String::new(),
+                marked: Sequence(0),
+            }],
+        }
+    }
+
+    pub fn find_queue(&self, name: &str) -> Option<QueueId> {
+        self.queues
+            .iter()
+            .position(|queue| queue.name == name)
+            .map(|index| QueueId(index as u8))
+    }
+
+    pub fn add_queue(&mut self, name: &str) -> QueueId {
+        self.queues.push(QueueState {
+            name: name.into(),
+            marked: Sequence(0),
+        });
+        QueueId(self.queues.len() as u8 - 1)
+    }
+
+    pub fn marked(&self, queue: QueueId) -> Sequence {
+        self.queues[queue.index()].marked
+    }
+
+    /// Ends the earlier epochs at `last`, and begins a new one.
+    pub fn begin_epoch(&mut self, id: u64, last: Sequence) {
+        for epoch in &mut self.epochs {
+            epoch.end = epoch.end.min(last);
+        }
+        if self.epochs.len() == Epoch::KEPT {
+            self.epochs.remove(Epoch::PROTECTED);
+        }
+        self.epochs.push(Epoch {
+            id,
+            end: Sequence(u64::MAX),
+        });
+    }
+
+    /// Keeps an epoch that the store holds, or is about to, through any number of openings.
+    pub fn protect_epoch(&mut self, id: u64) {
+        self.epochs.sort_by_key(|epoch| epoch.id != id);
+    }
+
+    /// Stores' descriptions are compared as they are kept.
+    pub fn shorten(description: &str) -> &str {
+        &description[..description.floor_char_boundary(u8::MAX.into())]
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let flags = u8::from(self.is_bound) * IS_BOUND
+            + u8::from(self.has_points) * HAS_POINTS
+            + u8::from(self.uses_slots) * USES_SLOTS;
+        let mut bytes = vec![VERSION, flags];
+        bytes.extend(self.version_floor.to_le_bytes());
+        bytes.extend(self.merged_through.0.to_le_bytes());
+        for text in [&self.name, &self.store, &self.policy.to_string()] {
+            push_text(&mut bytes, text);
+        }
+        bytes.push(self.epochs.len() as u8);
+        for epoch in &self.epochs {
+            bytes.extend(epoch.id.to_le_bytes());
+            bytes.extend(epoch.end.0.to_le_bytes());
+        }
+        bytes.push(self.queues.len() as u8);
+        for queue in &self.queues {
+            push_text(&mut bytes, &queue.name);
+            bytes.extend(queue.marked.0.to_le_bytes());
+        }
+        bytes
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        Self::parse(Bytes(bytes)).ok_or(Error::Unreadable("a state"))
+    }
+
+    fn parse(mut bytes: Bytes<'_>) -> Option<Self> {
+        let [VERSION, flags @ 0..8] = bytes.array()? else {
+            return None;
+        };
+        let mut state = Self {
+            is_bound: flags & IS_BOUND != 0,
+            has_points: flags & HAS_POINTS != 0,
+            uses_slots: flags & USES_SLOTS != 0,
+            version_floor: bytes.u64()?,
+            merged_through: Sequence(bytes.u64()?),
+            name: bytes.text()?.into(),
+            store: bytes.text()?.into(),
+            policy: bytes.text()?.parse().ok()?,
+            epochs: Vec::new(),
+            queues: Vec::new(),
+        };
+        for _ in 0..bytes.u8()? {
+            state.epochs.push(Epoch {
+                id: bytes.u64()?,
+                end: Sequence(bytes.u64()?),
+            });
+        }
+        for _ in 0..bytes.u8()? {
+            state.queues.push(QueueState {
+                name: bytes.text()?.into(),
+                marked: Sequence(bytes.u64()?),
+            });
+        }
+        (bytes.0.is_empty() && state.is_within_limits()).then_some(state)
+    }
+
+    /// Whether the state will still fit in the superblock after all that an opening may add.
+    fn is_within_limits(&self) -> bool {
+        use crate::limits::{MAX_LABEL_BYTES, MAX_QUEUES};
+        let named = self
+            .queues
+            .iter()
+            .filter(|queue| !queue.is_built_in())
+            .count();
+        self.epochs.len() <= Epoch::KEPT
+            && (1..=Self::MOST_QUEUES).contains(&self.queues.len())
+            && named <= MAX_QUEUES
+            && self.queues.len() - named <= 1 + PARTITIONS.len()
+            && self.queues.iter().enumerate().all(|(index, queue)| {
+                queue.name.len() <= MAX_LABEL_BYTES
+                    && self.find_queue(&queue.name) == Some(QueueId(index as u8))
+            })
+    }
+}
+
+/// The queues among which [`Policy::Unordered`] spreads keys. No user's name has a `#`.
+pub(crate) const PARTITIONS: [&str; 8] = ["#0", "#1", "#2", "#3", "#4", "#5", "#6", "#7"];
+
+impl QueueState {
+    pub fn is_built_in(&self) -> bool {
+        self.name.is_empty() || PARTITIONS.contains(&&*self.name)
+    }
+}
+
+impl Epoch {
+    pub const KEPT: usize = 8;
+    /// How many at the front of the list are never dropped for a newer one.
+    const PROTECTED: usize = 3;
+}

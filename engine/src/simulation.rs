@@ -1,0 +1,97 @@
+//! Runs the engine with no threads, clock or files of its own, for Holdback's own tests.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use holdback_journal::medium::Opened;
+
+use crate::offline::{Report, Source};
+use crate::runtime::Runtime;
+use crate::{Builder, Cache, Error, Result, Store};
+
+/// Stands in for the operating system.
+pub trait Host: Send + Sync {
+    /// The time since the start.
+    fn now(&self) -> Duration;
+    /// The wall clock.
+    fn unix_time(&self) -> Duration;
+    /// The next random bits.
+    fn random(&self) -> u64;
+    /// Called in place of blocking. It should step the cache or move the clock towards `deadline`.
+    fn wait(&self, deadline: Duration);
+}
+
+/// Work that threads would do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Work {
+    /// A store call of the checkpointer.
+    Job,
+    /// A read that was started with [`Cache::fetch`].
+    Load,
+    /// A parked write.
+    Write,
+}
+
+/// Makes `medium` an empty journal.
+pub fn format(builder: &Builder, mut medium: Opened, host: Arc<dyn Host>) -> Result<()> {
+    crate::open::format(&mut medium, &builder.options, &Runtime::Stepped(host))
+        .map_err(|cause| Error::journal(&builder.path, cause))
+}
+
+/// Opens a cache that does nothing unless it is called or stepped.
+pub fn open(
+    builder: Builder,
+    medium: Opened,
+    store: impl Store,
+    host: Arc<dyn Host>,
+) -> Result<Cache> {
+    builder.options.check()?;
+    builder.open_on(medium, Box::new(store), Runtime::Stepped(host))
+}
+
+/// Steps the checkpointer, and says when it wants its next step. Gives `None` if it has stopped, or is
+/// in the middle of one.
+pub fn step(cache: &Cache) -> Option<Duration> {
+    cache.engine().checkpointer.try_lock()?.step(cache.engine())
+}
+
+/// Runs one waiting piece of work, chosen by `index`, and says whether there was any.
+pub fn run(cache: &Cache, work: Work, index: usize) -> bool {
+    let pools = &cache.engine().pools;
+    let pool = match work {
+        Work::Job => &pools.jobs,
+        Work::Load => &pools.loads,
+        Work::Write => &pools.writes,
+    };
+    pool.take(index).map(|task| task()).is_some()
+}
+
+/// Which shard's lock a call on `key` takes.
+pub fn shard_of(cache: &Cache, key: &[u8]) -> usize {
+    cache.engine().shards.index(key)
+}
+
+/// [`offline::inspect`](crate::offline::inspect) on a simulated medium.
+pub fn inspect(medium: Opened) -> Result<Report> {
+    Source::new("simulated".as_ref(), medium)?
+        .survey(|_, _| Ok(()))
+        .map(|(report, _)| report)
+}
+
+/// [`offline::salvage`](crate::offline::salvage) between simulated media.
+pub fn salvage(medium: Opened, blank: Opened) -> Result<Report> {
+    Source::new("simulated".as_ref(), medium)?
+        .copy_to(&std::path::Path::new("salvaged").into(), blank)
+}
+
+/// Decodes any bytes as a record, a state and a mark, and says whether they were a record.
+pub fn decode(bytes: &[u8]) -> bool {
+    if let Ok(state) = crate::record::State::decode(bytes) {
+        assert_eq!(state.encode(), bytes, "a state has one encoding");
+    }
+    let _ = str::from_utf8(bytes).map(crate::link::Mark::parse);
+    crate::record::Record::decode(bytes).is_ok_and(|record| {
+        let _ = crate::checkpoint::lone_chunks(&record);
+        record.traces().count() == record.keys().count()
+    })
+}

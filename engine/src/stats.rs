@@ -1,0 +1,124 @@
+//! A cache's figures.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use crate::engine::Engine;
+use crate::{Medium, Policy, StoreMode};
+
+/// A cache's figures. Counts start at 0 when it is opened. They are not all of the same instant.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Stats {
+    /// How the journal is written. This is never [`Medium::Auto`].
+    pub medium: Medium,
+    /// The policy.
+    pub policy: Policy,
+    /// How the store has been answering.
+    pub store_mode: StoreMode,
+    /// Why checkpointing is failing, if it is.
+    pub failure: Option<String>,
+    /// Whether checkpointing is paused.
+    pub paused: bool,
+    /// Whether a dead letter has halted a queue.
+    pub halted: bool,
+    /// Whether the journal has failed, and refuses writes until it is reopened.
+    pub journal_failed: bool,
+
+    /// The limit on `cached_bytes`.
+    pub memory_bytes: u64,
+    /// What the cached entries take, their overhead included.
+    pub cached_bytes: u64,
+    /// The cached values and absences.
+    pub cached_entries: u64,
+    /// The reads that DRAM answered.
+    pub hits: u64,
+    /// The reads that it did not.
+    pub misses: u64,
+    /// The keys loaded from the store.
+    pub loads: u64,
+
+    /// The writes and sessions accepted.
+    pub writes: u64,
+    /// Those that are in the journal and not yet in the store.
+    pub pending_writes: u64,
+    /// The keys that they touch.
+    pub pending_keys: u64,
+    /// About how long the oldest has been pending.
+    pub oldest_pending: Option<Duration>,
+    /// The dead letters.
+    pub dead_letters: u64,
+
+    /// The journal's size.
+    pub journal_bytes: u64,
+    /// The part of it that holds records.
+    pub journal_used_bytes: u64,
+    /// The groups synced on an SSD.
+    pub syncs: u64,
+    /// The passes of compaction.
+    pub compactions: u64,
+    /// The batches that the store has committed.
+    pub checkpoints: u64,
+    /// The changes in them, before coalescing.
+    pub checkpointed_changes: u64,
+    /// The store calls that have failed.
+    pub store_failures: u64,
+}
+
+impl Engine {
+    pub fn stats(&self) -> Stats {
+        let usage = self.journal.usage();
+        // Before the shards, so that no record is counted as retired and not as journaled.
+        let status = self.board.status.lock();
+        let (counts, oldest) = (status.counts, status.oldest);
+        let mut stats = Stats {
+            medium: self.journal.medium(),
+            policy: self.options.policy,
+            store_mode: status.mode,
+            failure: status.failure.as_ref().map(ToString::to_string),
+            paused: status.requests.is_paused,
+            halted: status.is_halted,
+            journal_failed: false,
+            memory_bytes: 0,
+            cached_bytes: 0,
+            cached_entries: 0,
+            hits: 0,
+            misses: 0,
+            loads: self.link.loads.load(Relaxed),
+            writes: self.board.written_through.load(Relaxed),
+            pending_writes: 0,
+            pending_keys: 0,
+            oldest_pending: None,
+            dead_letters: status.letters.len() as u64,
+            journal_bytes: usage.size_bytes,
+            journal_used_bytes: usage.used_bytes + usage.shelf_bytes,
+            syncs: 0,
+            compactions: counts.compactions,
+            checkpoints: counts.batches,
+            checkpointed_changes: counts.changes,
+            store_failures: self.link.failures.load(Relaxed),
+        };
+        drop(status);
+        stats.syncs = self.journal.syncs();
+        stats.journal_failed = matches!(
+            self.journal.check_writable(),
+            Err(crate::JournalError::Failed(_))
+        );
+        for cell in self.shards.iter() {
+            let shard = self.lock(cell);
+            stats.memory_bytes += shard.cached.capacity();
+            stats.cached_bytes += shard.cached.bytes();
+            stats.cached_entries += shard.cached.len() as u64;
+            stats.hits += cell.hits.load(Relaxed);
+            stats.misses += cell.misses.load(Relaxed);
+            stats.writes += shard.records;
+            stats.pending_writes += shard.records + shard.recovered;
+            stats.pending_keys += shard.pending.keys() as u64;
+        }
+        stats.pending_writes = stats.pending_writes.saturating_sub(counts.retired);
+        let now = self.runtime.unix_time();
+        stats.oldest_pending =
+            (stats.pending_writes > 0).then(|| now.saturating_sub(oldest.unwrap_or(now)));
+        stats
+    }
+}

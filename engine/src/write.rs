@@ -1,0 +1,337 @@
+//! A write of one key, and what it makes of that key's value.
+
+use std::time::Duration;
+
+use crate::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
+use crate::merge::Operators;
+use crate::record::Effect;
+use crate::{Durability, Error, Key, Merge, Queue, Result, Value, Version};
+
+/// A write of one key, for [`Cache::write`](crate::Cache::write), [`Cache::submit`](crate::Cache::submit)
+/// or [`Session::write`](crate::Session::write).
+///
+/// ```
+/// use std::time::Duration;
+///
+/// let write = holdback::Write::put("cart:7", "3 apples").flags(1).ttl(Duration::from_secs(60));
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Write {
+    pub(crate) key: Key,
+    action: Action,
+    flags: u32,
+    expiry: Expiry,
+    pub(crate) durability: Durability,
+    pub(crate) queue: Option<Queue>,
+}
+
+#[derive(Clone, Debug)]
+enum Action {
+    Put(Condition, Value),
+    Delete(Condition),
+    Count(fn(u64, u64) -> u64, u64),
+    Append(Value),
+    Prepend(Value),
+    Touch,
+    Merge(Merge),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Condition {
+    Always,
+    Absent,
+    Present,
+    At(Version),
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Expiry {
+    Never,
+    After(Duration),
+    At(u64),
+}
+
+/// How a write ended.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Outcome {
+    /// The value was written, and has this version.
+    Stored(Version),
+    /// The key was deleted.
+    Deleted,
+    /// The counter now holds this.
+    Counter(u64),
+    /// This value has its new expiry.
+    Touched(Value),
+    /// The merge was accepted.
+    Merged,
+    /// Nothing was written, as the key has no value.
+    NotFound,
+    /// Nothing was written, as the key has a value, or one of another version.
+    Exists,
+}
+
+impl Outcome {
+    /// Whether anything was written.
+    pub fn is_written(&self) -> bool {
+        !matches!(self, Self::NotFound | Self::Exists)
+    }
+}
+
+impl Write {
+    #[inline]
+    fn new(key: impl AsRef<[u8]>, action: Action) -> Self {
+        Self {
+            key: Key::new(key),
+            action,
+            flags: 0,
+            expiry: Expiry::Never,
+            durability: Durability::Durable,
+            queue: None,
+        }
+    }
+
+    /// Sets a key's value.
+    #[inline]
+    pub fn put(key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
+        Self::new(key, Action::Put(Condition::Always, Value::new(value)))
+    }
+
+    /// Sets a key's value if it has none.
+    pub fn add(key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
+        Self::new(key, Action::Put(Condition::Absent, Value::new(value)))
+    }
+
+    /// Sets a key's value if it has one.
+    pub fn replace(key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
+        Self::new(key, Action::Put(Condition::Present, Value::new(value)))
+    }
+
+    /// Sets a key's value if that still has `version`.
+    pub fn compare_and_swap(
+        key: impl AsRef<[u8]>,
+        version: Version,
+        value: impl AsRef<[u8]>,
+    ) -> Self {
+        Self::new(key, Action::Put(Condition::At(version), Value::new(value)))
+    }
+
+    /// Deletes a key, without reading whether it has a value.
+    pub fn delete(key: impl AsRef<[u8]>) -> Self {
+        Self::new(key, Action::Delete(Condition::Always))
+    }
+
+    /// Deletes a key, and tells whether it had a value.
+    pub fn remove(key: impl AsRef<[u8]>) -> Self {
+        Self::new(key, Action::Delete(Condition::Present))
+    }
+
+    /// Deletes a key if its value still has `version`.
+    pub fn compare_and_remove(key: impl AsRef<[u8]>, version: Version) -> Self {
+        Self::new(key, Action::Delete(Condition::At(version)))
+    }
+
+    /// Adds to an unsigned 64-bit decimal, which wraps around.
+    pub fn increment(key: impl AsRef<[u8]>, amount: u64) -> Self {
+        Self::new(key, Action::Count(u64::wrapping_add, amount))
+    }
+
+    /// Subtracts from an unsigned 64-bit decimal, which stops at 0.
+    pub fn decrement(key: impl AsRef<[u8]>, amount: u64) -> Self {
+        Self::new(key, Action::Count(u64::saturating_sub, amount))
+    }
+
+    /// Adds bytes behind a key's value, if it has one.
+    pub fn append(key: impl AsRef<[u8]>, bytes: impl AsRef<[u8]>) -> Self {
+        Self::new(key, Action::Append(Value::new(bytes)))
+    }
+
+    /// Adds bytes before a key's value, if it has one.
+    pub fn prepend(key: impl AsRef<[u8]>, bytes: impl AsRef<[u8]>) -> Self {
+        Self::new(key, Action::Prepend(Value::new(bytes)))
+    }
+
+    /// Gives a key's value this write's expiry, or none. Its version stays.
+    pub fn touch(key: impl AsRef<[u8]>) -> Self {
+        Self::new(key, Action::Touch)
+    }
+
+    /// Edits a key's value [without reading it](crate::merge).
+    pub fn merge(key: impl AsRef<[u8]>, merge: Merge) -> Self {
+        Self::new(key, Action::Merge(merge))
+    }
+
+    /// Sets the flags of a whole new value. Other writes keep the flags that are there.
+    pub fn flags(mut self, flags: u32) -> Self {
+        self.flags = flags;
+        self
+    }
+
+    /// Makes a whole new value, or a touched one, expire after `ttl`, rounded up to a whole second
+    /// of Unix time.
+    pub fn ttl(mut self, ttl: Duration) -> Self {
+        self.expiry = Expiry::After(ttl);
+        self
+    }
+
+    /// Like [`Write::ttl`], at a Unix time. 0 means never.
+    pub fn expires_at(mut self, unix_seconds: u64) -> Self {
+        self.expiry = Expiry::At(unix_seconds);
+        self
+    }
+
+    /// The default is [`Durability::Durable`]. In a session, the session's own counts.
+    pub fn durability(mut self, durability: Durability) -> Self {
+        self.durability = durability;
+        self
+    }
+
+    /// Sends the write to the store through a named queue. In a session, the session's own counts.
+    pub fn queue(mut self, queue: Queue) -> Self {
+        self.queue = Some(queue);
+        self
+    }
+
+    /// Refuses what is wrong whatever the key holds.
+    #[inline]
+    pub(crate) fn check(&self, operators: &Operators) -> Result<()> {
+        check_key(&self.key)?;
+        match &self.action {
+            Action::Merge(merge) => operators.check(merge),
+            _ => check_value_len(self.bytes()),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn bytes(&self) -> usize {
+        match &self.action {
+            Action::Put(_, value) | Action::Append(value) | Action::Prepend(value) => value.len(),
+            Action::Merge(merge) => merge.operand.len(),
+            Action::Delete(_) | Action::Count(..) | Action::Touch => 0,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn needs_value(&self) -> bool {
+        !matches!(
+            self.action,
+            Action::Put(Condition::Always, _) | Action::Delete(Condition::Always)
+        )
+    }
+
+    pub(crate) fn as_merge(&self) -> Option<&Merge> {
+        if let Action::Merge(merge) = &self.action {
+            Some(merge)
+        } else {
+            None
+        }
+    }
+
+    /// What the write does at the Unix time `time` to a key that holds `current`, or else its
+    /// outcome if it does nothing.
+    #[inline]
+    pub(crate) fn decide(
+        &self,
+        current: Option<&Value>,
+        time: Duration,
+        operators: &Operators,
+    ) -> Result<Result<Effect, Outcome>> {
+        let current = current.filter(|value| !value.has_expired(|| time));
+        let joined = |front: &[u8], back: &[u8]| {
+            check_value_len(front.len() + back.len()).map(|()| [front, back].concat())
+        };
+        let value = match (&self.action, current) {
+            (Action::Put(condition, value), _) => match condition.refusal(current) {
+                Some(outcome) => return Ok(Err(outcome)),
+                None => value
+                    .clone()
+                    .with_flags(self.flags)
+                    .with_expiry(self.expiry.unix_seconds(time)),
+            },
+            (Action::Delete(condition), _) => {
+                return Ok(condition.refusal(current).map_or(Ok(Effect::Delete), Err));
+            }
+            (Action::Merge(merge), _) => operators.apply(merge, current, time)?,
+            (_, None) => return Ok(Err(Outcome::NotFound)),
+            (Action::Count(step, amount), Some(value)) => value.with_bytes(
+                step(parse_count(value).ok_or(Error::NotANumber)?, *amount)
+                    .to_string()
+                    .as_bytes(),
+            ),
+            (Action::Append(bytes), Some(value)) => value.with_bytes(&joined(value, bytes)?),
+            (Action::Prepend(bytes), Some(value)) => value.with_bytes(&joined(bytes, value)?),
+            (Action::Touch, Some(value)) => {
+                value.clone().with_expiry(self.expiry.unix_seconds(time))
+            }
+        };
+        Ok(Ok(Effect::Put(value)))
+    }
+
+    /// What to tell the caller about `effect`, once its value has a version.
+    #[inline]
+    pub(crate) fn outcome(&self, effect: &Effect) -> Outcome {
+        match (&self.action, effect) {
+            (Action::Merge(_), _) => Outcome::Merged,
+            (Action::Count(..), Effect::Put(value)) => {
+                parse_count(value).map_or(Outcome::NotFound, Outcome::Counter)
+            }
+            (Action::Touch, Effect::Put(value)) => Outcome::Touched(value.clone()),
+            (_, Effect::Put(value)) => Outcome::Stored(value.version),
+            _ => Outcome::Deleted,
+        }
+    }
+}
+
+impl Condition {
+    #[inline]
+    fn refusal(self, current: Option<&Value>) -> Option<Outcome> {
+        match (self, current) {
+            (Self::Present | Self::At(_), None) => Some(Outcome::NotFound),
+            (Self::Absent, Some(_)) => Some(Outcome::Exists),
+            (Self::At(version), Some(value)) if value.version != version => Some(Outcome::Exists),
+            _ => None,
+        }
+    }
+}
+
+impl Expiry {
+    #[inline]
+    fn unix_seconds(self, now: Duration) -> Option<u64> {
+        match self {
+            Self::Never => None,
+            Self::After(Duration::ZERO) => Some(1),
+            Self::After(ttl) => {
+                let end = now.saturating_add(ttl);
+                Some(
+                    end.as_secs()
+                        .saturating_add((end.subsec_nanos() > 0).into()),
+                )
+            }
+            Self::At(unix_seconds) => Some(unix_seconds),
+        }
+    }
+}
+
+/// Memcached pads a counter that has shrunk with spaces, and such rows may be in the store.
+fn parse_count(value: &[u8]) -> Option<u64> {
+    str::from_utf8(value.trim_ascii_end()).ok()?.parse().ok()
+}
+
+#[inline]
+pub(crate) fn check_key(key: &[u8]) -> Result<()> {
+    if (1..=MAX_KEY_BYTES).contains(&key.len()) {
+        Ok(())
+    } else {
+        Err(Error::KeyLength(key.len()))
+    }
+}
+
+#[inline]
+pub(crate) fn check_value_len(len: usize) -> Result<()> {
+    if len <= MAX_VALUE_BYTES {
+        Ok(())
+    } else {
+        Err(Error::ValueTooLarge(len))
+    }
+}
