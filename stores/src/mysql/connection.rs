@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use holdback::StoreError;
+use holdback::store::Param as Users;
 use mysql::consts::CapabilityFlags;
 use mysql::prelude::Queryable;
 use mysql::{Conn, OptsBuilder, SslOpts, Value};
 use rustls::crypto::CryptoProvider;
 
-use super::error::{classify, is_hang_up, is_refused_login};
+use super::error::{classify, classify_users, is_hang_up, is_refused_login};
 use crate::network::Server;
 use crate::sql::{Cell, Connection, Param, Role, Row, Statement};
 
@@ -44,10 +45,17 @@ impl MysqlConnection {
         Ok(connection)
     }
 
-    fn accept<T>(&mut self, result: mysql::Result<T>) -> Result<T, StoreError> {
+    fn accept<T>(
+        &mut self,
+        statement: &Statement<'_>,
+        result: mysql::Result<T>,
+    ) -> Result<T, StoreError> {
         result.map_err(|error| {
             self.hung_up = is_hang_up(&error);
-            classify(&error, self.timeout)
+            match statement.is_users {
+                true => classify_users(&error, self.timeout),
+                false => classify(&error, self.timeout),
+            }
         })
     }
 }
@@ -59,7 +67,7 @@ impl Connection for MysqlConnection {
             Some(values) => self.client.exec_map(&*statement.sql, values, convert),
             None => self.client.query_map(&statement.sql, convert),
         };
-        self.accept(rows)
+        self.accept(statement, rows)
     }
 
     fn execute(&mut self, statement: &Statement<'_>) -> Result<u64, StoreError> {
@@ -67,7 +75,7 @@ impl Connection for MysqlConnection {
             Some(values) => self.client.exec_drop(&*statement.sql, values),
             None => self.client.query_drop(&statement.sql),
         };
-        self.accept(result)?;
+        self.accept(statement, result)?;
         Ok(self.client.affected_rows())
     }
 
@@ -76,16 +84,22 @@ impl Connection for MysqlConnection {
     }
 }
 
-/// `None` for a statement without parameters.
+/// `None` for a script.
 fn values(statement: &Statement<'_>) -> Result<Option<Vec<Value>>, StoreError> {
     let convert = |param: &Param<'_>| match *param {
         Param::Integer(integer) => Ok(Value::from(integer)),
         Param::Text(text) => Ok(Value::from(text)),
         Param::Bytes(bytes) => Ok(Value::from(bytes)),
-        Param::Array(_) => Err(StoreError::rejected("MySQL has no arrays")),
+        Param::Users(Users::Null) => Ok(Value::NULL),
+        Param::Users(Users::Bool(truth)) => Ok(Value::from(truth)),
+        Param::Users(Users::Int(integer)) => Ok(Value::from(integer)),
+        Param::Users(Users::Float(float)) => Ok(Value::from(float)),
+        Param::Users(Users::Text(text)) => Ok(Value::from(text)),
+        Param::Users(Users::Bytes(bytes)) => Ok(Value::from(bytes)),
+        _ => Err(StoreError::rejected("MySQL has no such type of parameter")),
     };
     let params = &statement.params;
-    (!params.is_empty())
+    (!statement.is_script())
         .then(|| params.iter().map(convert).collect())
         .transpose()
 }
@@ -125,7 +139,7 @@ fn config(server: &Server, role: Role) -> Result<OptsBuilder, StoreError> {
         .read_timeout(Some(server.timeout))
         .write_timeout(Some(server.timeout))
         .tcp_keepalive_time_ms(Some(60_000))
-        .stmt_cache_size(64)
+        .stmt_cache_size(128)
         // An update that changes nothing must still count the row that it found.
         .additional_capabilities(CapabilityFlags::CLIENT_FOUND_ROWS)
         .init(settings(server.timeout, role)))

@@ -41,6 +41,20 @@ pub(super) fn classify(error: &Error, timeout: Duration) -> StoreError {
     }
 }
 
+/// As [`classify`], but a user's statement is to blame unless a right or the storage is.
+pub(super) fn classify_users(error: &Error, timeout: Duration) -> StoreError {
+    const FOR_AN_OPERATOR: [u16; 8] = [1030, 1034, 1044, 1142, 1143, 1194, 1370, 1712];
+    let failure = classify(error, timeout);
+    let blames_statement = match error {
+        Error::MySqlError(answer) => !FOR_AN_OPERATOR.contains(&answer.code),
+        other => matches!(other, Error::DriverError(_)),
+    };
+    if blames_statement && failure.kind() == StoreErrorKind::Misconfigured {
+        return StoreError::rejected(failure);
+    }
+    failure
+}
+
 pub(super) fn is_hang_up(error: &Error) -> bool {
     match (error, io_cause(error)) {
         (_, Some(cause)) => !is_timeout(cause),

@@ -11,7 +11,9 @@ use holdback::StoreError;
 
 use crate::Options;
 use crate::network::{Conventions, Server};
-use crate::sql::{self, Catalog, Connection, Dialect, Driver, Layout, Role, SqlStore, Syntax};
+use crate::sql::{
+    self, Catalog, Connection, Dialect, Driver, Layout, Lexicon, Role, SqlStore, Syntax,
+};
 
 const CONVENTIONS: Conventions = Conventions {
     schemes: ["mysql", "mariadb"],
@@ -21,6 +23,7 @@ const CONVENTIONS: Conventions = Conventions {
 };
 
 const SYNTAX: Syntax = Syntax {
+    lexicon: Lexicon::Mysql,
     quote: '`',
     placeholder: |_| "?".into(),
     // Writers turn autocommit off, which saves each transaction a round trip.

@@ -9,11 +9,11 @@ use futures_util::stream::FuturesOrdered;
 use holdback::StoreError;
 use rustls::{ClientConfig, RootCertStore};
 use tokio_postgres::config::SslMode;
-use tokio_postgres::types::ToSql;
+use tokio_postgres::types::{ToSql, Type};
 use tokio_postgres::{Client, Config, Error, Statement as Prepared};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::error::{classify, is_hang_up, is_refused_login};
+use super::error::{classify, classify_users, is_hang_up, is_refused_login};
 use super::executor::Executor;
 use super::types::{type_of, typed};
 use crate::network::{Server, Tls};
@@ -23,7 +23,8 @@ const MAX_PREPARED: usize = 256;
 
 pub(super) struct PostgresConnection {
     client: Client,
-    prepared: HashMap<String, Prepared>,
+    /// By text and types of parameters.
+    prepared: HashMap<(String, Vec<Type>), Prepared>,
     executor: Executor,
     timeout: Duration,
     hung_up: bool,
@@ -61,31 +62,34 @@ impl PostgresConnection {
         }
     }
 
-    fn accept<T>(&mut self, answer: Answer<T>) -> Result<T, StoreError> {
+    fn accept<T>(&mut self, statement: &Statement<'_>, answer: Answer<T>) -> Result<T, StoreError> {
         let result = answer.ok_or_else(|| Server::silent(self.timeout))?;
         result.map_err(|error| {
             self.hung_up = is_hang_up(&error);
-            classify(&error)
+            match statement.is_users {
+                true => classify_users(&error),
+                false => classify(&error),
+            }
         })
     }
 
-    /// `None` for a statement without parameters, and for one on a set of rows: the server would
+    /// `None` for a script, and for a statement on a set of rows: the server would
     /// keep a plan that it made while the table was small, and read the whole table for each set.
     fn prepare(&mut self, statement: &Statement<'_>) -> Result<Option<Prepared>, StoreError> {
-        let sql = &*statement.sql;
-        if let None | Some(Param::Array(_)) = statement.params.first() {
+        if statement.is_script() || matches!(statement.params.first(), Some(Param::Array(_))) {
             return Ok(None);
         }
-        if let Some(prepared) = self.prepared.get(sql) {
+        let types = statement.params.iter().map(type_of).collect();
+        let key = (statement.sql.to_string(), types);
+        if let Some(prepared) = self.prepared.get(&key) {
             return Ok(Some(prepared.clone()));
         }
-        let types: Vec<_> = statement.params.iter().map(type_of).collect();
-        let work = within(self.timeout, self.client.prepare_typed(sql, &types));
-        let prepared = self.accept(self.executor.block_on(work))?;
+        let work = within(self.timeout, self.client.prepare_typed(&key.0, &key.1));
+        let prepared = self.accept(statement, self.executor.block_on(work))?;
         if self.prepared.len() == MAX_PREPARED {
             self.prepared.clear();
         }
-        self.prepared.insert(sql.into(), prepared.clone());
+        self.prepared.insert(key, prepared.clone());
         Ok(Some(prepared))
     }
 
@@ -93,7 +97,7 @@ impl PostgresConnection {
     async fn send(&self, statement: &Statement<'_>, form: Option<Prepared>) -> Result<u64, Error> {
         match form {
             Some(prepared) => self.client.execute_raw(&prepared, &statement.params).await,
-            None if statement.params.is_empty() => {
+            None if statement.is_script() => {
                 self.client.batch_execute(&statement.sql).await.map(|()| 0)
             }
             None => (self.client.execute_typed(&statement.sql, &typed(statement))).await,
@@ -121,13 +125,13 @@ impl Connection for PostgresConnection {
             };
             rows.iter().map(convert).collect()
         }));
-        self.accept(answer)
+        self.accept(statement, answer)
     }
 
     fn execute(&mut self, statement: &Statement<'_>) -> Result<u64, StoreError> {
         let prepared = self.prepare(statement)?;
         let work = within(self.timeout, self.send(statement, prepared));
-        self.accept(self.executor.block_on(work))
+        self.accept(statement, self.executor.block_on(work))
     }
 
     /// Sends all steps before it reads an answer. Those behind a failed one are rolled back with it.
@@ -154,7 +158,7 @@ impl Connection for PostgresConnection {
             answers
         });
         steps.iter().zip(answers).try_for_each(|(step, answer)| {
-            let rows = self.accept(answer)?;
+            let rows = self.accept(&step.statement, answer)?;
             step.settle(rows, self)
         })
     }

@@ -32,6 +32,18 @@ pub(super) fn classify(error: &Error) -> StoreError {
     }
 }
 
+/// As [`classify`], but a user's statement is to blame unless a right or the server is.
+pub(super) fn classify_users(error: &Error) -> StoreError {
+    const FOR_AN_OPERATOR: [&str; 6] = ["08", "42501", "57", "58", "F0", "XX"];
+    let failure = classify(error);
+    let code = error.code().map_or("", |code| code.code());
+    let blames_statement = !FOR_AN_OPERATOR.iter().any(|start| code.starts_with(start));
+    if blames_statement && failure.kind() == StoreErrorKind::Misconfigured {
+        return StoreError::rejected(failure);
+    }
+    failure
+}
+
 pub(super) fn is_hang_up(error: &Error) -> bool {
     let severity = error.as_db_error().and_then(|e| e.parsed_severity());
     error.is_closed()

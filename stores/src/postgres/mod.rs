@@ -13,7 +13,9 @@ use holdback::StoreError;
 
 use crate::Options;
 use crate::network::{Conventions, Server};
-use crate::sql::{self, Catalog, Connection, Dialect, Driver, Layout, Role, SqlStore, Syntax};
+use crate::sql::{
+    self, Catalog, Connection, Dialect, Driver, Layout, Lexicon, Role, SqlStore, Syntax,
+};
 
 const CONVENTIONS: Conventions = Conventions {
     schemes: ["postgres", "postgresql"],
@@ -23,6 +25,7 @@ const CONVENTIONS: Conventions = Conventions {
 };
 
 const SYNTAX: Syntax = Syntax {
+    lexicon: Lexicon::Postgres,
     quote: '"',
     placeholder: |n| format!("${n}"),
     // At this level an update that waited for a row compares with what the other transaction left.

@@ -3,7 +3,8 @@
 use std::error::Error;
 
 use bytes::BytesMut;
-use tokio_postgres::types::{FromSql, IsNull, ToSql, Type, to_sql_checked};
+use holdback::store::Param as Users;
+use tokio_postgres::types::{Format, FromSql, IsNull, ToSql, Type, to_sql_checked};
 
 use crate::sql::{Cell, Param, Statement};
 
@@ -19,6 +20,12 @@ pub(super) fn type_of(param: &Param<'_>) -> Type {
             Some(Param::Text(_)) => Type::TEXT_ARRAY,
             _ => Type::BYTEA_ARRAY,
         },
+        Param::Users(Users::Bool(_)) => Type::BOOL,
+        Param::Users(Users::Int(_)) => Type::INT8,
+        Param::Users(Users::Float(_)) => Type::FLOAT8,
+        Param::Users(Users::Bytes(_)) => Type::BYTEA,
+        // Like a quoted literal, it takes the type that its place asks for: a date, a decimal.
+        Param::Users(_) => Type::UNKNOWN,
     }
 }
 
@@ -34,6 +41,21 @@ impl ToSql for Param<'_> {
             Param::Text(text) => text.to_sql_checked(of, out),
             Param::Bytes(bytes) => bytes.to_sql_checked(of, out),
             Param::Array(items) => items.to_sql_checked(of, out),
+            Param::Users(Users::Null) => Ok(IsNull::Yes),
+            Param::Users(Users::Bool(truth)) => truth.to_sql_checked(of, out),
+            Param::Users(Users::Int(integer)) => integer.to_sql_checked(of, out),
+            Param::Users(Users::Float(float)) => float.to_sql_checked(of, out),
+            Param::Users(Users::Text(text)) => text.to_sql_checked(&Type::TEXT, out),
+            Param::Users(Users::Bytes(bytes)) => bytes.to_sql_checked(of, out),
+            Param::Users(_) => Err("PostgreSQL has no such type of parameter".into()),
+        }
+    }
+
+    fn encode_format(&self, of: &Type) -> Format {
+        match self {
+            // The text form of a bytea would give backslashes a meaning.
+            Param::Users(Users::Text(_)) if *of != Type::BYTEA => Format::Text,
+            _ => Format::Binary,
         }
     }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use holdback::{StoreError, Value};
 
-use super::{Catalog, Layout, Row, Statement, Step};
+use super::{Catalog, Layout, Lexicon, Row, Statement, Step};
 
 /// A key and the value to write to it.
 pub(crate) type Put<'a> = (&'a [u8], &'a Value);
@@ -20,6 +20,7 @@ pub(crate) enum Role {
 
 /// The small ways in which databases differ.
 pub(crate) struct Syntax {
+    pub lexicon: Lexicon,
     pub quote: char,
     /// Placeholder `n`, counted from 1. Shared SQL uses each once and in order.
     pub placeholder: fn(usize) -> String,

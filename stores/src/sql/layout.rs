@@ -33,7 +33,7 @@ impl Field<u64> {
 }
 
 pub(crate) struct Layout {
-    syntax: &'static Syntax,
+    pub syntax: &'static Syntax,
     /// The quoted name.
     pub table: String,
     pub key: Field<Capacity>,

@@ -4,8 +4,10 @@
 //! Names reach SQL only through [`Syntax::quote`], and data only as a [`Param`].
 
 mod catalog;
+mod command;
 mod driver;
 mod layout;
+mod lexer;
 mod pool;
 mod progress;
 mod read;
@@ -17,5 +19,6 @@ mod write;
 pub(crate) use catalog::{Capacity, Catalog, Column, Form, Kind};
 pub(crate) use driver::{Connection, Dialect, Driver, Put, Role, Syntax, runs_within};
 pub(crate) use layout::Layout;
+pub(crate) use lexer::Lexicon;
 pub(crate) use statement::{Cell, Param, Row, Statement, Step};
 pub(crate) use store::{SqlStore, check_options, forward_to_sql_store};

@@ -14,6 +14,8 @@ pub(crate) enum Param<'a> {
     Bytes(&'a [u8]),
     /// At least one value, all of one type. Only PostgreSQL takes these.
     Array(Vec<Param<'a>>),
+    /// A parameter of a user's statement.
+    Users(&'a holdback::store::Param),
 }
 
 impl Param<'_> {
@@ -23,11 +25,13 @@ impl Param<'_> {
     }
 }
 
-/// SQL with its parameters. Without parameters it is not prepared, and may be a whole script.
+/// SQL with its parameters.
 #[derive(Debug)]
 pub(crate) struct Statement<'a> {
     pub sql: Cow<'a, str>,
     pub params: Vec<Param<'a>>,
+    /// If a user wrote it, a wrong name or wrong syntax is a rejection, and not for an operator.
+    pub is_users: bool,
 }
 
 impl<'a> Statement<'a> {
@@ -35,7 +39,18 @@ impl<'a> Statement<'a> {
         Self {
             sql: sql.into(),
             params: params.into_iter().collect(),
+            is_users: false,
         }
+    }
+
+    pub fn of_user(mut self) -> Self {
+        self.is_users = true;
+        self
+    }
+
+    /// Such a statement is not prepared, and may be several.
+    pub fn is_script(&self) -> bool {
+        self.params.is_empty() && !self.is_users
     }
 
     pub fn plain(sql: impl Into<Cow<'a, str>>) -> Self {

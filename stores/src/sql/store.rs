@@ -4,13 +4,13 @@ use std::fmt;
 use std::sync::OnceLock;
 use std::time::Duration;
 
-use holdback::store::{Batch, StoreErrorKind};
+use holdback::store::{Batch, Change, StoreErrorKind};
 use holdback::{Key, Store, StoreError, Value};
 
 use super::layout::admit_extras;
 use super::pool::Pool;
 use super::schema::Schema;
-use super::{Driver, Role, Row, Statement, progress};
+use super::{Driver, Role, Row, Statement, command, progress};
 use crate::{Options, Table};
 
 /// PostgreSQL cuts longer names without an error.
@@ -158,6 +158,13 @@ impl Store for SqlStore {
         value.map_or(Ok(()), |value| admit_extras(value, flags, expiry))
     }
 
+    fn admit_command(&self, command: &Change) -> Result<(), StoreError> {
+        match command {
+            Change::Sql(sql) => command::check(self.driver.syntax().lexicon, sql, |_, _| {}),
+            _ => Err(StoreError::rejected("a SQL store's only commands are SQL")),
+        }
+    }
+
     fn scan(
         &self,
         prefix: &[u8],
@@ -182,7 +189,7 @@ impl fmt::Debug for SqlStore {
 macro_rules! forward_to_sql_store {
     ($store:ident) => {
         const _: () = {
-            use holdback::store::Batch;
+            use holdback::store::{Batch, Change};
             use holdback::{Key, Store, StoreError, Value};
 
             type Result<T> = std::result::Result<T, StoreError>;
@@ -208,6 +215,9 @@ macro_rules! forward_to_sql_store {
                 }
                 fn admit(&self, key: &[u8], value: Option<&Value>) -> Result<()> {
                     self.0.admit(key, value)
+                }
+                fn admit_command(&self, command: &Change) -> Result<()> {
+                    self.0.admit_command(command)
                 }
                 fn scan(&self, prefix: &[u8], after: Option<&[u8]>, n: usize) -> Result<Vec<Key>> {
                     self.0.scan(prefix, after, n)

@@ -8,7 +8,7 @@ use holdback::store::{Batch, Change, StoreErrorKind};
 
 use super::pool::Loan;
 use super::schema::Schema;
-use super::{Connection, Param, SqlStore, Statement, Step};
+use super::{Connection, Param, SqlStore, Statement, Step, command};
 
 /// The rows that one statement of a clear deletes, so that none nears the time limit.
 const CLEAR_ROWS: usize = 10_000;
@@ -73,9 +73,11 @@ fn commit(mut loan: Loan<'_>) -> Result<(), StoreError> {
 
 /// What a chunk needs beyond its steps.
 #[derive(Clone, Copy)]
-enum Afterwards {
+enum Afterwards<'a> {
     Nothing,
     Clear,
+    /// Users' statements can fail as they are prepared, so they wait until the marks have moved.
+    Commands(&'a [Change]),
 }
 
 impl Schema {
@@ -101,7 +103,7 @@ impl Schema {
         chunk: &'a [Change],
         ordered: bool,
         steps: &mut Vec<Step<'a>>,
-    ) -> Result<Afterwards, StoreError> {
+    ) -> Result<Afterwards<'a>, StoreError> {
         let is_put = |change: &Change| matches!(change, Change::Put(..));
         for run in chunk.chunk_by(|a, b| !ordered || is_put(a) == is_put(b)) {
             let (mut puts, mut deletes) = (Vec::new(), Vec::new());
@@ -115,7 +117,7 @@ impl Schema {
                     Change::Delete(key) if self.layout.holds_key(key) => deletes.push(&**key),
                     Change::Delete(_) => {}
                     Change::Clear => return Ok(Afterwards::Clear),
-                    _ => return Err(StoreError::rejected("this kind of change is not supported")),
+                    _ => return Ok(Afterwards::Commands(chunk)),
                 }
             }
             if !puts.is_empty() {
@@ -131,11 +133,18 @@ impl Schema {
     fn finish(
         &self,
         connection: &mut dyn Connection,
-        afterwards: Afterwards,
+        afterwards: Afterwards<'_>,
     ) -> Result<(), StoreError> {
         match afterwards {
             Afterwards::Nothing => Ok(()),
             Afterwards::Clear => self.clear(connection),
+            Afterwards::Commands(commands) => {
+                let steps = commands.iter().map(|change| match change {
+                    Change::Sql(sql) => command::translate(self.layout.syntax, sql).map(Step::from),
+                    _ => Err(StoreError::rejected("this kind of change is not supported")),
+                });
+                connection.run(&steps.collect::<Result<Vec<_>, _>>()?)
+            }
         }
     }
 

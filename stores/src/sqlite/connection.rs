@@ -4,7 +4,8 @@ use std::path::Path;
 use std::time::Duration;
 
 use holdback::StoreError;
-use rusqlite::types::{Assign, ValueRef};
+use holdback::store::Param as Users;
+use rusqlite::types::{Assign, Null, ValueRef};
 use rusqlite::{ErrorCode, ToSql, params_from_iter};
 
 use crate::sql::{Cell, Connection, Param, Row, Statement};
@@ -12,6 +13,7 @@ use crate::sql::{Cell, Connection, Param, Row, Statement};
 pub(super) fn open(path: &Path, timeout: Duration) -> Result<rusqlite::Connection, StoreError> {
     let mut connection = rusqlite::Connection::open(path).map_err(classify)?;
     connection.busy_timeout(timeout).map_err(classify)?;
+    connection.set_prepared_statement_cache_capacity(128);
     let mut setting = |sql| {
         let rows = Connection::query(&mut connection, &Statement::plain(sql))?;
         Ok::<_, StoreError>(rows.first().map(|row| row.text(0)).unwrap_or_default())
@@ -43,13 +45,19 @@ impl Connection for rusqlite::Connection {
     }
 
     fn execute(&mut self, statement: &Statement<'_>) -> Result<u64, StoreError> {
-        if statement.params.is_empty() {
-            self.execute_batch(&statement.sql).map_err(classify)?;
-        } else {
-            let mut prepared = self.prepare_cached(&statement.sql).map_err(classify)?;
-            let params = params_from_iter(&statement.params);
-            prepared.execute(params).map_err(classify)?;
-        }
+        let run = || {
+            if statement.is_script() {
+                return self.execute_batch(&statement.sql);
+            }
+            let mut prepared = self.prepare_cached(&statement.sql)?;
+            let mut rows = prepared.query(params_from_iter(&statement.params))?;
+            while rows.next()?.is_some() {}
+            Ok(())
+        };
+        run().map_err(|error| match error.sqlite_error_code() {
+            None | Some(ErrorCode::Unknown) if statement.is_users => StoreError::rejected(error),
+            _ => classify(error),
+        })?;
         Ok(self.changes())
     }
 }
@@ -60,8 +68,14 @@ impl ToSql for Param<'_> {
             Param::Integer(integer) => integer.to_sql(assign),
             Param::Text(text) => text.to_sql(assign),
             Param::Bytes(bytes) => bytes.to_sql(assign),
-            Param::Array(_) => Err(rusqlite::Error::ToSqlConversionFailure(
-                "SQLite has no arrays".into(),
+            Param::Users(Users::Null) => Null.to_sql(assign),
+            Param::Users(Users::Bool(truth)) => truth.to_sql(assign),
+            Param::Users(Users::Int(integer)) => integer.to_sql(assign),
+            Param::Users(Users::Float(float)) => float.to_sql(assign),
+            Param::Users(Users::Text(text)) => text.to_sql(assign),
+            Param::Users(Users::Bytes(bytes)) => bytes.to_sql(assign),
+            _ => Err(rusqlite::Error::ToSqlConversionFailure(
+                "SQLite has no such type of parameter".into(),
             )),
         }
     }

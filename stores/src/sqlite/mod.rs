@@ -11,9 +11,12 @@ use std::time::Duration;
 use holdback::StoreError;
 
 use crate::Options;
-use crate::sql::{self, Catalog, Connection, Dialect, Driver, Layout, Role, SqlStore, Syntax};
+use crate::sql::{
+    self, Catalog, Connection, Dialect, Driver, Layout, Lexicon, Role, SqlStore, Syntax,
+};
 
 const SYNTAX: Syntax = Syntax {
+    lexicon: Lexicon::Sqlite,
     quote: '"',
     placeholder: |n| format!("?{n}"),
     // A transaction that first reads and then writes gets no help from the busy timeout.

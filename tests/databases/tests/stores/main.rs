@@ -12,4 +12,5 @@ mod mariadb;
 mod outages;
 #[cfg(feature = "services")]
 mod postgres;
+mod statements;
 mod tables;
