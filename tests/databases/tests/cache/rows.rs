@@ -1,14 +1,17 @@
 //! The cache and the database agree on which rows there are.
 
+use std::path::Path;
 use std::time::Duration;
 
-use holdback::{Error, Write};
+use holdback::{Cache, Error, Write};
 use holdback_stores::{Options, Table};
 use holdback_test_databases::{Database, Kind, PATIENCE, test_on_databases, wait_until};
 
 test_on_databases!(
     similar_keys_keep_their_values_or_are_refused_at_once,
     expired_row_is_a_miss_and_is_swept,
+    coalescing_that_breaks_a_foreign_key_loses_no_write,
+    row_that_breaks_a_constraint_is_set_aside_alone,
 );
 
 fn similar_keys_keep_their_values_or_are_refused_at_once(kind: Kind) {
@@ -65,4 +68,56 @@ fn expired_row_is_a_miss_and_is_swept(kind: Kind) {
     let rows = || database.sql("SELECT count(*) FROM holdback_kv");
     wait_until("the expired row is swept", || rows() == ["1"]);
     assert!(cache.get("fresh").unwrap().is_some());
+}
+
+/// A cache that checkpoints only when told to, on a table whose values refer to its keys.
+fn cache_on_a_tree(kind: Kind, database: &Database, folder: &Path) -> Cache {
+    let text = kind.text(20);
+    database.sql(&format!(
+        "CREATE TABLE t (k {text} PRIMARY KEY, v {text}, FOREIGN KEY (v) REFERENCES t (k));
+         INSERT INTO t VALUES ('root', NULL)"
+    ));
+    let table = Table::new("t").flags_column(None).expiry_column(None);
+    let store = database.store_with(&Options::default().table(table));
+    let builder = crate::builder(folder).max_delay(Duration::from_secs(3600));
+    builder.open(store).unwrap()
+}
+
+fn coalescing_that_breaks_a_foreign_key_loses_no_write(kind: Kind) {
+    let (database, folder) = (Database::new(kind), tempfile::tempdir().unwrap());
+    let cache = cache_on_a_tree(kind, &database, folder.path());
+    let rows = || database.sql("SELECT k, v FROM t WHERE v > '' ORDER BY k");
+    for (key, parent) in [
+        ("a", "root"),
+        ("b", "root"),
+        ("a", "b"),
+        ("c", "a"),
+        ("d", "c"),
+    ] {
+        cache.put(key, parent).unwrap();
+    }
+    cache.checkpoint(PATIENCE).unwrap();
+    assert_eq!(rows(), ["a|b", "b|root", "c|a", "d|c"]);
+
+    cache.put("c", "root").unwrap();
+    cache.put("a", "root").unwrap();
+    for key in ["d", "b", "c"] {
+        cache.delete(key).unwrap();
+    }
+    cache.checkpoint(PATIENCE).unwrap();
+    assert_eq!(rows(), ["a|root"]);
+}
+
+fn row_that_breaks_a_constraint_is_set_aside_alone(kind: Kind) {
+    let (database, folder) = (Database::new(kind), tempfile::tempdir().unwrap());
+    let cache = cache_on_a_tree(kind, &database, folder.path());
+    for (key, parent) in [("a", "root"), ("orphan", "nobody"), ("c", "root")] {
+        cache.put(key, parent).unwrap();
+    }
+    let error = cache.checkpoint(PATIENCE).unwrap_err();
+    assert!(error.to_string().contains("orphan"), "{error}");
+    let keys = || database.sql("SELECT k FROM t ORDER BY k");
+    wait_until("the others are stored", || keys() == ["a", "c", "root"]);
+    assert_eq!(cache.dead_letters().len(), 1);
+    assert_eq!(*cache.get("orphan").unwrap().unwrap(), *b"nobody");
 }
