@@ -10,6 +10,8 @@ pub const MAX_VALUE_BYTES: usize = 16 << 20;
 pub const MAX_SESSION_BYTES: usize = 64 << 20;
 /// The longest text of a SQL statement.
 pub const MAX_STATEMENT_BYTES: usize = u16::MAX as usize;
+/// The most levels of objects and arrays in a JSON document that is edited, before and after.
+pub const MAX_JSON_DEPTH: usize = 128;
 /// The longest name of a cache in its store.
 pub const MAX_NAME_BYTES: usize = 64;
 /// The longest name of a queue or a merge operator.

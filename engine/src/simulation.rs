@@ -95,3 +95,11 @@ pub fn decode(bytes: &[u8]) -> bool {
         record.traces().count() == record.keys().count()
     })
 }
+
+/// Reads any bytes as a document and two JSON edits, parted by zero bytes, and panics if the
+/// operator breaks one of its promises.
+pub fn json(bytes: &[u8]) {
+    let mut parts = bytes.splitn(3, |byte| *byte == 0);
+    let [document, first, second] = std::array::from_fn(|_| parts.next().unwrap_or_default());
+    crate::merge::json::assert_promises((!document.is_empty()).then_some(document), first, second);
+}

@@ -8,7 +8,11 @@
 //! was committed.
 
 mod builtin;
+pub(crate) mod json;
+#[cfg(test)]
+mod tests;
 
+use std::fmt::Display;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -70,6 +74,35 @@ impl Merge {
     pub fn append(bytes: impl AsRef<[u8]>) -> Self {
         Self::new("append", bytes)
     }
+
+    /// Edits a JSON document, which starts as `{}`. The edit is JSON text, or anything that prints as
+    /// that, such as `serde_json::json!`. It applies whole or not at all.
+    ///
+    /// | Operator | At each of its paths |
+    /// |---|---|
+    /// | `$set` | sets the value |
+    /// | `$unset` | removes the member, or makes an array's element `null` |
+    /// | `$inc` | adds to the number, which starts at 0; integers have 64 bits and do not wrap |
+    /// | `$push` | appends the value to the array, or each of `{"$each": [...]}` |
+    /// | `$addToSet` | like `$push`, but leaves out what the array holds already |
+    /// | `$pull` | removes every element that equals the value |
+    ///
+    /// A path is names and array indexes, joined by dots. No path of an edit may contain another.
+    /// All but `$unset` and `$pull` create what is missing. The rest of the document keeps its order
+    /// and the text of its numbers and strings.
+    ///
+    /// ```
+    /// # let folder = tempfile::tempdir()?;
+    /// # let cache = holdback::Cache::builder(folder.path().join("journal")).journal_size(8 << 20).open(holdback_stores::MemoryStore::new())?;
+    /// use holdback::Merge;
+    ///
+    /// cache.merge("user:7", Merge::json(r#"{"$inc": {"seen.home": 1}, "$push": {"tags": "new"}}"#))?;
+    /// assert_eq!(*cache.get("user:7")?.unwrap(), *br#"{"seen":{"home":1},"tags":["new"]}"#);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn json(edit: impl Display) -> Self {
+        Self::new("json", edit.to_string())
+    }
 }
 
 /// The operators that a cache knows.
@@ -80,6 +113,7 @@ impl Default for Operators {
         let mut operators = Self(Vec::new());
         operators.register("add", builtin::Add);
         operators.register("append", builtin::Append);
+        operators.register("json", json::Json);
         operators
     }
 }
