@@ -6,6 +6,7 @@ use std::ops::Deref;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use holdback_pmem::{Mode, Region};
 
@@ -17,6 +18,10 @@ use crate::buffer::Buffer;
 use crate::format::{MAX_JOURNAL_BYTES, MIN_JOURNAL_BYTES, SECTOR_BYTES};
 
 const CHUNK_BYTES: usize = 1 << 20;
+/// A killed process keeps its lock until its io_uring writes have ended, which can be after its
+/// parent has seen it exit. The lock must cover those writes, so the next opener waits.
+const LOCK_WAIT: Duration = Duration::from_secs(2);
+const LOCK_RETRY: Duration = Duration::from_millis(5);
 
 /// A medium on its way to a [`Journal`](crate::Journal).
 ///
@@ -34,14 +39,23 @@ pub(super) struct Locked(File);
 
 impl Locked {
     pub fn exclusive(file: File) -> Result<Self, Error> {
-        Self::new(file.try_lock(), file)
+        Self::acquire(file, File::try_lock)
     }
 
-    fn new(outcome: Result<(), TryLockError>, file: File) -> Result<Self, Error> {
-        match outcome {
-            Ok(()) => Ok(Self(file)),
-            Err(TryLockError::WouldBlock) => Err(Error::Locked),
-            Err(TryLockError::Error(cause)) => Err(Error::io("lock it")(cause)),
+    fn acquire(
+        file: File,
+        mut try_lock: impl FnMut(&File) -> Result<(), TryLockError>,
+    ) -> Result<Self, Error> {
+        let started = Instant::now();
+        loop {
+            match try_lock(&file) {
+                Ok(()) => return Ok(Self(file)),
+                Err(TryLockError::WouldBlock) if started.elapsed() < LOCK_WAIT => {
+                    std::thread::sleep(LOCK_RETRY);
+                }
+                Err(TryLockError::WouldBlock) => return Err(Error::Locked),
+                Err(TryLockError::Error(cause)) => return Err(Error::io("lock it")(cause)),
+            }
         }
     }
 
@@ -100,7 +114,7 @@ pub fn open_read_only(path: &Path) -> Result<Opened, Error> {
         return open(path, MediumKind::Dax);
     }
     let file = open_file(path, false)?;
-    let file = Locked::new(file.try_lock_shared(), file)?;
+    let file = Locked::acquire(file, File::try_lock_shared)?;
     let size = file.metadata().map_err(Error::io("read its size"))?.len();
     Ok(FileMedium::new(file, size).into())
 }
@@ -266,4 +280,24 @@ fn is_blank(device: &dyn Medium) -> Result<bool, Error> {
         .iter()
         .chain(&start[2 * SECTOR..])
         .all(|byte| *byte == 0))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_opener_waits_for_a_lock_that_is_about_to_go() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let mut dying = Some(Locked::exclusive(file.reopen().unwrap()).unwrap());
+        let mut tries = 0;
+        let locked = Locked::acquire(file.reopen().unwrap(), |file| {
+            let outcome = file.try_lock();
+            dying = None;
+            tries += 1;
+            outcome
+        });
+        assert!(locked.is_ok());
+        assert_eq!(tries, 2);
+    }
 }
