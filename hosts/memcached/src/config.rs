@@ -1,0 +1,56 @@
+//! A server's options.
+
+use std::num::NonZeroUsize;
+use std::str::FromStr;
+
+/// How a [`Server`](crate::Server) runs. Start from [`Config::default`].
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Config {
+    /// Event loops. The default is one for each core, up to four.
+    pub threads: NonZeroUsize,
+    /// Further clients get an error and are disconnected. The default is 1,024.
+    pub max_connections: usize,
+    /// The largest value that a client may send. The default is 1 MiB.
+    pub max_value_bytes: usize,
+    /// What `flush_all` does. The default is [`FlushAll::Evict`].
+    pub flush_all: FlushAll,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        const MAX_DEFAULT_THREADS: NonZeroUsize = NonZeroUsize::new(4).unwrap();
+        let cores = std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN);
+        Self {
+            threads: cores.min(MAX_DEFAULT_THREADS),
+            max_connections: 1024,
+            max_value_bytes: 1 << 20,
+            flush_all: FlushAll::Evict,
+        }
+    }
+}
+
+/// What `flush_all` does. The store is the user's database, so deleting must be asked for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum FlushAll {
+    /// Drops the cached copies. Every value is still there to be read.
+    Evict,
+    /// Deletes every key, in the store too.
+    Delete,
+    /// Answers with an error.
+    Refuse,
+}
+
+impl FromStr for FlushAll {
+    type Err = &'static str;
+
+    fn from_str(name: &str) -> Result<Self, Self::Err> {
+        match name {
+            "evict" => Ok(Self::Evict),
+            "delete" => Ok(Self::Delete),
+            "refuse" => Ok(Self::Refuse),
+            _ => Err("expected evict, delete or refuse"),
+        }
+    }
+}

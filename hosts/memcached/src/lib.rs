@@ -1,0 +1,33 @@
+//! A server for memcached's classic text protocol in front of a Holdback cache.
+//!
+//! `STORED` means durable. The event loops never wait for the store or the journal, and each
+//! connection's memory is bounded whatever its client does.
+//!
+//! ```
+//! use holdback::Cache;
+//! use holdback_memcached::{Config, Listener, Server};
+//!
+//! # let folder = tempfile::tempdir()?;
+//! # let (journal, store) = (folder.path().join("journal"), holdback_stores::MemoryStore::new());
+//! let cache = Cache::builder(journal).journal_size(8 << 20).open(store)?;
+//! let listener = Listener::tcp("127.0.0.1:0".parse()?)?;
+//! println!("listening on {}", listener.address());
+//! let server = Server::start(cache.clone(), vec![listener], Config::default())?;
+//!
+//! server.stop();
+//! cache.close(std::time::Duration::from_secs(10))?;
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! A wire format ([`text`]) turns bytes into [`command`]s and answers into bytes. Running commands
+//! and moving bytes are the same for any format.
+
+pub mod command;
+mod config;
+mod net;
+mod server;
+pub mod text;
+
+pub use config::{Config, FlushAll};
+pub use net::listener::{Address, ListenError, Listener};
+pub use server::Server;

@@ -1,0 +1,221 @@
+//! One client: its bytes in, its commands in flight and its bytes out.
+//!
+//! Pressure travels backwards. A full output stops the pipeline, a full pipeline stops the parser,
+//! and the socket is read only when the parser asks for more.
+
+use std::io::{self, ErrorKind};
+use std::task::Waker;
+
+use mio::event::Event;
+use mio::{Interest, Registry, Token};
+
+use super::input::{Input, Received};
+use super::output::Output;
+use super::stream::Stream;
+use crate::command::executor::Executor;
+use crate::command::pipeline::Pipeline;
+use crate::command::stats::Seat;
+use crate::text::{Encoder, Parser, Reply};
+
+/// A turn ends after this many steps of the parser or this many reads, so that others get theirs.
+const STEPS_PER_TURN: usize = 512;
+const READS_PER_TURN: usize = 4;
+/// How many steps to look ahead, for values to load, while a write waits.
+const PREFETCH_STEPS: usize = 64;
+
+/// How a turn ended.
+pub(super) enum Turn {
+    /// The socket or the waker will tell when there is more to do.
+    Waiting,
+    /// There is more to do now.
+    Unfinished,
+    Closed,
+}
+
+/// Why no more commands were started.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Pause {
+    NeedsInput,
+    NeedsAnswers,
+    OutputFull,
+    TurnOver,
+    /// No command will ever start again.
+    Ended,
+}
+
+pub(super) struct Connection {
+    pub is_scheduled: bool,
+    // Declared before the stream, so that a client who sees the close finds its seat free.
+    _seat: Seat,
+    stream: Box<dyn Stream>,
+    waker: Waker,
+    input: Input,
+    parser: Parser,
+    pipeline: Pipeline<Reply>,
+    encoder: Encoder,
+    output: Output,
+    interest: Interest,
+    /// How many bytes at the front of the input have been searched for values to load.
+    prefetched_bytes: usize,
+    is_readable: bool,
+    /// The client's end of stream is on its way, and no further event will announce it.
+    saw_hang_up: bool,
+    has_ended: bool,
+}
+
+impl Connection {
+    pub fn new(stream: Box<dyn Stream>, seat: Seat, parser: Parser, waker: Waker) -> Self {
+        Self {
+            is_scheduled: false,
+            _seat: seat,
+            stream,
+            waker,
+            input: Input::default(),
+            parser,
+            pipeline: Pipeline::new(),
+            encoder: Encoder::default(),
+            output: Output::default(),
+            interest: Interest::READABLE,
+            prefetched_bytes: 0,
+            is_readable: false,
+            saw_hang_up: false,
+            has_ended: false,
+        }
+    }
+
+    pub fn notice(&mut self, event: &Event) {
+        self.saw_hang_up |= event.is_read_closed() || event.is_error();
+        self.is_readable |= event.is_readable() || self.saw_hang_up;
+    }
+
+    /// Starts no more commands, and closes once those in flight are answered.
+    pub fn wind_down(&mut self) {
+        self.has_ended = true;
+    }
+
+    pub fn take_turn(&mut self, executor: &Executor) -> io::Result<Turn> {
+        self.finish_commands(executor);
+        let pause = self.read_and_start(executor)?;
+        self.input.shrink();
+
+        // Whatever the pipeline still holds after this has either the waker or a full output.
+        let freed_pipeline = self.finish_commands(executor);
+        let was_full = self.output.is_full();
+        match self.output.send(&mut self.stream) {
+            Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(error),
+            _ => {}
+        }
+
+        let can_go_on = pause == Pause::TurnOver
+            || (pause == Pause::NeedsAnswers && freed_pipeline)
+            || (was_full && !self.output.is_full());
+        let is_done = pause == Pause::Ended && self.pipeline.is_empty() && self.output.is_empty();
+        Ok(match (is_done, can_go_on) {
+            (true, _) => Turn::Closed,
+            (false, true) => Turn::Unfinished,
+            (false, false) => Turn::Waiting,
+        })
+    }
+
+    /// Asks to hear of room in the socket only while replies wait for it.
+    pub fn update_interest(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
+        let wanted = if self.output.is_empty() {
+            Interest::READABLE
+        } else {
+            Interest::READABLE | Interest::WRITABLE
+        };
+        if std::mem::replace(&mut self.interest, wanted) != wanted {
+            registry.reregister(&mut self.stream, token, wanted)?;
+        }
+        Ok(())
+    }
+
+    fn read_and_start(&mut self, executor: &Executor) -> io::Result<Pause> {
+        let mut steps_left = STEPS_PER_TURN;
+        let mut reads_left = READS_PER_TURN;
+        loop {
+            let pause = self.start_commands(executor, &mut steps_left);
+            if pause != Pause::NeedsInput || !self.is_readable {
+                return Ok(pause);
+            }
+            if reads_left == 0 {
+                return Ok(Pause::TurnOver);
+            }
+            reads_left -= 1;
+            match self.input.receive(&mut self.stream) {
+                Ok(Received::Plenty) => {}
+                // New bytes bring a new event, which saves the read that would only say "none".
+                Ok(Received::All) => self.is_readable = self.saw_hang_up,
+                Ok(Received::End) => self.has_ended = true,
+                Err(error) if error.kind() == ErrorKind::WouldBlock => self.is_readable = false,
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    fn start_commands(&mut self, executor: &Executor, steps_left: &mut usize) -> Pause {
+        loop {
+            if self.has_ended || self.parser.has_ended() {
+                return Pause::Ended;
+            } else if self.output.is_full() {
+                return Pause::OutputFull;
+            } else if *steps_left == 0 {
+                return Pause::TurnOver;
+            }
+            *steps_left -= 1;
+
+            // A request that must wait stays in the input, to be parsed again.
+            let mut parser = self.parser;
+            let step = parser.parse(self.input.bytes());
+            if let Some(request) = step.request {
+                let (command, reply) = (request.command, request.reply);
+                if !self.pipeline.admits(command) {
+                    self.prefetch(executor);
+                    return Pause::NeedsAnswers;
+                }
+                if let Some(answer) = self.pipeline.start(executor, command, reply, &self.waker) {
+                    let output = &mut self.output;
+                    (self.encoder).encode(output, reply, command.action, command.key, answer);
+                }
+            }
+            self.parser = parser;
+            if step.is_stuck() {
+                return Pause::NeedsInput;
+            }
+            self.prefetched_bytes = self.prefetched_bytes.saturating_sub(step.consumed);
+            self.input.consume(step.consumed);
+        }
+    }
+
+    /// Writes keep their order, so a run of them that each miss would take a load and a sync
+    /// apiece. Loading ahead lets them go together.
+    fn prefetch(&mut self, executor: &Executor) {
+        if self.prefetched_bytes > 0 || !self.pipeline.has_queued_write() {
+            return;
+        }
+        let mut parser = self.parser;
+        for _ in 0..PREFETCH_STEPS {
+            let step = parser.parse(&self.input.bytes()[self.prefetched_bytes..]);
+            if step.is_stuck() {
+                break;
+            }
+            self.prefetched_bytes += step.consumed;
+            if let Some(request) = step.request {
+                executor.prefetch(request.command);
+            }
+        }
+    }
+
+    /// Encodes the answers that are next in line, and tells whether there were any.
+    fn finish_commands(&mut self, executor: &Executor) -> bool {
+        let mut any = false;
+        while !self.output.is_full()
+            && let Some(done) = self.pipeline.finish(executor, &self.waker)
+        {
+            let output = &mut self.output;
+            (self.encoder).encode(output, done.tag, done.action, &done.key, done.answer);
+            any = true;
+        }
+        any
+    }
+}

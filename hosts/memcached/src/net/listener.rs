@@ -1,0 +1,144 @@
+//! Listening sockets. They are bound apart from the server, so that a taken address is reported
+//! before a journal is created or recovered.
+
+use std::fs::{self, Permissions};
+use std::net::SocketAddr;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::{fmt, io};
+
+use mio::net::{TcpListener, UnixListener, UnixStream};
+use mio::{Interest, Registry, Token};
+
+use super::stream::Stream;
+
+/// A pool of clients connects all at once, and one that overflows the backlog waits a second.
+const BACKLOG: i32 = 1024;
+
+/// Where a server listens.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Address {
+    /// A TCP address and port.
+    Tcp(SocketAddr),
+    /// The path of a Unix socket.
+    Unix(PathBuf),
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Tcp(address) => address.fmt(f),
+            Self::Unix(path) => path.display().fmt(f),
+        }
+    }
+}
+
+/// An address could not be bound.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot listen on {address}: {cause}")]
+#[non_exhaustive]
+pub struct ListenError {
+    /// The address that was asked for.
+    pub address: Address,
+    /// What the system said.
+    pub cause: io::Error,
+}
+
+/// A bound socket. Dropping it removes a Unix socket's file.
+#[derive(Debug)]
+pub struct Listener {
+    socket: Socket,
+    address: Address,
+}
+
+#[derive(Debug)]
+enum Socket {
+    Tcp(TcpListener),
+    Unix(UnixListener),
+}
+
+impl Listener {
+    /// Binds a TCP address. Port 0 takes a free port, which [`Listener::address`] then tells.
+    ///
+    /// # Errors
+    /// The address is taken, is not this machine's, or needs privileges.
+    pub fn tcp(address: SocketAddr) -> Result<Self, ListenError> {
+        let bind = || {
+            let socket = TcpListener::bind(address)?;
+            socket2::SockRef::from(&socket).listen(BACKLOG)?;
+            Ok(Self {
+                address: Address::Tcp(socket.local_addr()?),
+                socket: Socket::Tcp(socket),
+            })
+        };
+        bind().map_err(|cause| ListenError {
+            address: Address::Tcp(address),
+            cause,
+        })
+    }
+
+    /// Binds a Unix socket that only this user may use, replacing one left by a dead server.
+    ///
+    /// # Errors
+    /// The path holds a live socket or another kind of file, or its folder cannot be written.
+    pub fn unix(path: impl AsRef<Path>) -> Result<Self, ListenError> {
+        let path = path.as_ref();
+        let address = Address::Unix(path.into());
+        let bind = || {
+            remove_if_abandoned(path)?;
+            let listener = Self {
+                socket: Socket::Unix(UnixListener::bind(path)?),
+                address: address.clone(),
+            };
+            fs::set_permissions(path, Permissions::from_mode(0o700))?;
+            Ok(listener)
+        };
+        bind().map_err(|cause| ListenError { address, cause })
+    }
+
+    /// The address that is bound.
+    pub fn address(&self) -> &Address {
+        &self.address
+    }
+
+    pub(super) fn register(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
+        match &mut self.socket {
+            Socket::Tcp(socket) => registry.register(socket, token, Interest::READABLE),
+            Socket::Unix(socket) => registry.register(socket, token, Interest::READABLE),
+        }
+    }
+
+    pub(super) fn accept(&self) -> io::Result<Box<dyn Stream>> {
+        match &self.socket {
+            Socket::Tcp(socket) => {
+                let (stream, _) = socket.accept()?;
+                stream.set_nodelay(true)?;
+                Ok(Box::new(stream))
+            }
+            Socket::Unix(socket) => Ok(Box::new(socket.accept()?.0)),
+        }
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        if let Address::Unix(path) = &self.address {
+            // If this fails, the next server finds the socket abandoned and replaces it.
+            let _ = fs::remove_file(path);
+        }
+    }
+}
+
+fn remove_if_abandoned(path: &Path) -> io::Result<()> {
+    let Ok(metadata) = fs::symlink_metadata(path) else {
+        return Ok(());
+    };
+    if !metadata.file_type().is_socket() {
+        let cause = "it exists and is not a socket";
+        return Err(io::Error::new(io::ErrorKind::AlreadyExists, cause));
+    }
+    match UnixStream::connect(path) {
+        Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => fs::remove_file(path),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,10 @@
+//! Sockets and event loops. One thread accepts, and deals connections out to the workers.
+
+pub mod acceptor;
+mod connection;
+pub mod inbox;
+mod input;
+pub mod listener;
+pub mod output;
+mod stream;
+pub mod worker;

@@ -1,0 +1,130 @@
+//! An event loop. Each round gives one bounded turn to every connection that has work.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use mio::{Events, Interest, Poll, Token};
+use slab::Slab;
+
+use super::connection::{Connection, Turn};
+use super::inbox::{INBOX, Inbox, Message};
+use crate::command::executor::Executor;
+use crate::text::Parser;
+
+const EVENTS_PER_ROUND: usize = 1024;
+/// How long a stopping server waits to answer the commands that it has started.
+const STOP_GRACE: Duration = Duration::from_secs(1);
+
+pub(crate) struct Worker {
+    poll: Poll,
+    inbox: Arc<Inbox>,
+    executor: Executor,
+    max_value_bytes: usize,
+    connections: Slab<Connection>,
+    /// The connections that get a turn in the next round, each listed once.
+    scheduled: Vec<Token>,
+    stop_at: Option<Instant>,
+}
+
+impl Worker {
+    pub fn new(executor: Executor, max_value_bytes: usize) -> io::Result<Self> {
+        let poll = Poll::new()?;
+        Ok(Self {
+            inbox: Inbox::new(poll.registry())?,
+            poll,
+            executor,
+            max_value_bytes,
+            connections: Slab::new(),
+            scheduled: Vec::new(),
+            stop_at: None,
+        })
+    }
+
+    pub fn inbox(&self) -> Arc<Inbox> {
+        Arc::clone(&self.inbox)
+    }
+
+    pub fn run(mut self) {
+        let mut events = Events::with_capacity(EVENTS_PER_ROUND);
+        let mut messages = Vec::new();
+        let mut round = Vec::new();
+        loop {
+            let grace = (self.stop_at).map(|at| at.saturating_duration_since(Instant::now()));
+            if grace.is_some_and(|left| left.is_zero() || self.connections.is_empty()) {
+                return;
+            }
+            let has_work = !self.scheduled.is_empty();
+            let timeout = has_work.then_some(Duration::ZERO).or(grace);
+            if let Err(error) = self.poll.poll(&mut events, timeout)
+                && error.kind() != ErrorKind::Interrupted
+            {
+                return tracing::error!(%error, "cannot wait for requests");
+            }
+
+            for event in &events {
+                if event.token() == INBOX {
+                    self.inbox.swap(&mut messages);
+                    messages.drain(..).for_each(|message| self.obey(message));
+                } else if let Some(connection) = self.connections.get_mut(event.token().0) {
+                    connection.notice(event);
+                    self.schedule(event.token());
+                }
+            }
+            std::mem::swap(&mut round, &mut self.scheduled);
+            round.drain(..).for_each(|token| self.give_turn(token));
+        }
+    }
+
+    fn obey(&mut self, message: Message) {
+        match message {
+            Message::Resume(token) => self.schedule(token),
+            Message::Adopt(..) if self.stop_at.is_some() => {}
+            Message::Adopt(mut stream, seat) => {
+                let entry = self.connections.vacant_entry();
+                let token = Token(entry.key());
+                let registry = self.poll.registry();
+                if let Err(error) = registry.register(&mut stream, token, Interest::READABLE) {
+                    return tracing::warn!(%error, "cannot take on a client");
+                }
+                let parser = Parser::new(self.max_value_bytes);
+                let waker = self.inbox.waker(token);
+                entry.insert(Connection::new(stream, seat, parser, waker));
+            }
+            Message::Stop => {
+                self.stop_at = Some(Instant::now() + STOP_GRACE);
+                let open: Vec<_> = self.connections.iter().map(|(index, _)| index).collect();
+                for index in open {
+                    self.connections[index].wind_down();
+                    self.schedule(Token(index));
+                }
+            }
+        }
+    }
+
+    fn schedule(&mut self, token: Token) {
+        if let Some(connection) = self.connections.get_mut(token.0)
+            && !std::mem::replace(&mut connection.is_scheduled, true)
+        {
+            self.scheduled.push(token);
+        }
+    }
+
+    fn give_turn(&mut self, token: Token) {
+        let connection = &mut self.connections[token.0];
+        connection.is_scheduled = false;
+        let turn = connection.take_turn(&self.executor).and_then(|turn| {
+            connection.update_interest(self.poll.registry(), token)?;
+            Ok(turn)
+        });
+        match turn {
+            Ok(Turn::Waiting) => {}
+            Ok(Turn::Unfinished) => self.schedule(token),
+            Ok(Turn::Closed) => drop(self.connections.remove(token.0)),
+            Err(error) => {
+                tracing::debug!(%error, "lost a client");
+                self.connections.remove(token.0);
+            }
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! Starts and stops a server's threads.
+
+use std::io;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+
+use holdback::Cache;
+
+use crate::command::executor::Executor;
+use crate::command::flush::{self, Flusher};
+use crate::command::stats::Statistics;
+use crate::net::acceptor::Acceptor;
+use crate::net::inbox::Inbox;
+use crate::net::worker::Worker;
+use crate::{Config, Listener};
+
+/// A running server. Dropping it is the same as [`Server::stop`].
+pub struct Server {
+    inboxes: Vec<Arc<Inbox>>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Server {
+    /// Serves `cache` to the clients of `listeners`, on threads of its own.
+    ///
+    /// # Errors
+    /// The system has no thread or file descriptor to spare.
+    pub fn start(cache: Cache, listeners: Vec<Listener>, config: Config) -> io::Result<Self> {
+        let mut server = Self {
+            inboxes: Vec::new(),
+            threads: Vec::new(),
+        };
+        let statistics = Arc::new(Statistics::new(&config));
+        let (flusher, orders) = Flusher::new();
+        let flushed = cache.clone();
+        server.spawn("holdback-flush", move || {
+            flush::run(&flushed, config.flush_all, &orders);
+        })?;
+
+        for index in 0..config.threads.get() {
+            let executor = Executor::new(&cache, &config, &flusher, &statistics, index);
+            let worker = Worker::new(executor, config.max_value_bytes)?;
+            server.inboxes.push(worker.inbox());
+            server.spawn("holdback-serve", move || worker.run())?;
+        }
+
+        let acceptor = Acceptor::new(listeners, server.inboxes.clone(), statistics)?;
+        server.inboxes.push(acceptor.inbox());
+        server.spawn("holdback-accept", move || acceptor.run())?;
+        Ok(server)
+    }
+
+    /// Stops listening, gives the requests in flight a second to be answered, and closes every
+    /// connection. The cache stays open.
+    pub fn stop(self) {
+        drop(self);
+    }
+
+    fn spawn(&mut self, name: &str, run: impl FnOnce() + Send + 'static) -> io::Result<()> {
+        let thread = thread::Builder::new().name(name.into()).spawn(run)?;
+        self.threads.push(thread);
+        Ok(())
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        for inbox in self.inboxes.drain(..) {
+            inbox.stop();
+        }
+        for thread in self.threads.drain(..) {
+            if thread.join().is_err() {
+                tracing::error!("a server thread panicked");
+            }
+        }
+    }
+}

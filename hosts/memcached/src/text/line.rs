@@ -1,0 +1,182 @@
+//! The grammar of one command line.
+
+use std::str::FromStr;
+
+use holdback::Version;
+
+use super::{Malformed, Reply, Request};
+use crate::command::{Action, Command, Expiry, MAX_KEY_BYTES, StoreMode};
+
+/// One more than `cas` takes, so that too many can be told from enough.
+const MAX_ARGUMENTS: usize = 7;
+
+/// What a line asks for, and what follows it.
+pub(super) enum Line<'a> {
+    Whole(Request<'a>),
+    /// Each key in the last `keys_bytes` of the line gets `action`. All of them are valid.
+    Keys {
+        action: Action,
+        reply: Reply,
+        keys_bytes: usize,
+    },
+    /// Data follows, whether or not the rest of the line makes sense.
+    Data {
+        command: Result<Command<'a>, Malformed>,
+        data_bytes: u64,
+        noreply: bool,
+    },
+    /// Nothing after this line may be run.
+    Last(Reply),
+}
+
+/// Splits off the first word. Only spaces separate words, as in memcached.
+pub(super) fn split_word(text: &[u8]) -> Option<(&[u8], &[u8])> {
+    let text = &text[text.iter().position(|&byte| byte != b' ')?..];
+    Some(text.split_at(memchr::memchr(b' ', text).unwrap_or(text.len())))
+}
+
+fn words(mut text: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        let (word, rest) = split_word(text)?;
+        text = rest;
+        Some(word)
+    })
+}
+
+/// Whether a line that starts like this is a list of keys.
+pub(super) fn lists_keys(start: &[u8]) -> bool {
+    matches!(
+        split_word(start),
+        Some((b"get" | b"gets" | b"gat" | b"gats", [b' ', ..]))
+    )
+}
+
+/// Reads a line without its line break.
+pub(super) fn parse(line: &[u8]) -> Line<'_> {
+    let (name, rest) = split_word(line).unwrap_or_default();
+    let retrieval = match name {
+        b"get" => get(rest, Reply::Value),
+        b"gets" => get(rest, Reply::VersionedValue),
+        b"gat" => get_and_touch(rest, Reply::Value),
+        b"gats" => get_and_touch(rest, Reply::VersionedValue),
+        _ => return parse_fixed(name, rest),
+    };
+    retrieval.unwrap_or_else(|fault| Line::Whole(Request::saying(Reply::Malformed(fault))))
+}
+
+fn get(keys: &[u8], reply: Reply) -> Result<Line<'_>, Malformed> {
+    split_word(keys).ok_or(Malformed::Unknown)?;
+    key_list(Action::Get, keys, reply)
+}
+
+fn get_and_touch(rest: &[u8], reply: Reply) -> Result<Line<'_>, Malformed> {
+    let (time, keys) = split_word(rest).ok_or(Malformed::Unknown)?;
+    key_list(Action::GetAndTouch(expiry(time)?), keys, reply)
+}
+
+fn key_list(action: Action, keys: &[u8], reply: Reply) -> Result<Line<'_>, Malformed> {
+    if keys.len() > MAX_KEY_BYTES && words(keys).any(|key| key.len() > MAX_KEY_BYTES) {
+        return Err(Malformed::Format);
+    }
+    Ok(Line::Keys {
+        action,
+        reply,
+        keys_bytes: keys.len(),
+    })
+}
+
+/// Reads a command that takes a fixed number of arguments.
+fn parse_fixed<'a>(name: &[u8], rest: &'a [u8]) -> Line<'a> {
+    let mut arguments = [&[][..]; MAX_ARGUMENTS];
+    let filled = arguments.iter_mut().zip(words(rest));
+    let count = filled.map(|(slot, word)| *slot = word).count();
+    let arguments = &arguments[..count];
+    // A lone argument of `delete` is its key, whatever it spells.
+    let noreply = matches!(arguments, [.., b"noreply"]) && (name, count) != (b"delete", 1);
+
+    let command = match (name, arguments) {
+        (b"set", _) => return storage(Some(StoreMode::Set), arguments, noreply),
+        (b"add", _) => return storage(Some(StoreMode::Add), arguments, noreply),
+        (b"replace", _) => return storage(Some(StoreMode::Replace), arguments, noreply),
+        (b"append", _) => return storage(Some(StoreMode::Append), arguments, noreply),
+        (b"prepend", _) => return storage(Some(StoreMode::Prepend), arguments, noreply),
+        (b"cas", _) => return storage(None, arguments, noreply),
+        (b"version", _) => return Line::Whole(Request::saying(Reply::Version)),
+        (b"quit", _) => return Line::Last(Reply::Silent),
+
+        (b"delete", [key] | [key, b"0" | b"noreply"] | [key, b"0", b"noreply"]) => {
+            keyed(key, Ok(Action::Delete))
+        }
+        (b"delete", [_, _] | [_, _, _]) => Err(Malformed::DeleteUsage),
+        (b"incr", [key, by] | [key, by, _]) => keyed(key, delta(by).map(Action::Increment)),
+        (b"decr", [key, by] | [key, by, _]) => keyed(key, delta(by).map(Action::Decrement)),
+        (b"touch", [key, time] | [key, time, _]) => keyed(key, expiry(time).map(Action::Touch)),
+        (b"flush_all", [] | [b"noreply"]) => keyed(&[], Ok(Action::Flush(Expiry::Never))),
+        (b"flush_all", [time] | [time, _]) => keyed(&[], expiry(time).map(Action::Flush)),
+        (b"verbosity", [level] | [level, _]) => {
+            keyed(&[], number::<u32>(level).map(|_| Action::Nothing))
+        }
+        (b"stats", []) => keyed(&[], Ok(Action::Stats)),
+
+        // A web page can make a browser post to this port, with commands in the body.
+        (_, [_, protocol]) if protocol.starts_with(b"HTTP/") => {
+            return Line::Last(Reply::Malformed(Malformed::Unknown));
+        }
+        _ => return Line::Whole(Request::saying(Reply::Malformed(Malformed::Unknown))),
+    };
+    Line::Whole(match command {
+        Ok(command) => Request {
+            command,
+            reply: Reply::Status.unless(noreply),
+        },
+        Err(fault) => Request::saying(Reply::Malformed(fault).unless(noreply)),
+    })
+}
+
+/// Reads a storage command. `mode` is `None` for `cas`, whose mode is among its arguments.
+fn storage<'a>(mode: Option<StoreMode>, arguments: &[&'a [u8]], noreply: bool) -> Line<'a> {
+    // Without a length there is no telling the data from the next command.
+    let [key, flags, time, length, rest @ ..] = arguments else {
+        return Line::Last(Reply::Malformed(Malformed::Unknown));
+    };
+    let Ok(data_bytes) = number(length) else {
+        return Line::Last(Reply::Malformed(Malformed::Format).unless(noreply));
+    };
+    let mode = match (mode, rest) {
+        (Some(mode), [] | [_]) => Ok(mode),
+        (None, [version] | [version, _]) => {
+            number(version).map(|version| StoreMode::CompareAndSwap(Version(version)))
+        }
+        _ => Err(Malformed::Unknown),
+    };
+    let action = mode.and_then(|mode| {
+        let expiry = Expiry::from_exptime(number(time)?);
+        Ok(Action::Store(mode, number(flags)?, expiry))
+    });
+    Line::Data {
+        command: keyed(key, action),
+        data_bytes,
+        noreply,
+    }
+}
+
+fn keyed(key: &[u8], action: Result<Action, Malformed>) -> Result<Command<'_>, Malformed> {
+    if key.len() > MAX_KEY_BYTES {
+        return Err(Malformed::Format);
+    }
+    Ok(Command::new(action?, key))
+}
+
+fn number<N: FromStr>(word: &[u8]) -> Result<N, Malformed> {
+    let number = str::from_utf8(word).ok().and_then(|word| word.parse().ok());
+    number.ok_or(Malformed::Format)
+}
+
+fn delta(word: &[u8]) -> Result<u64, Malformed> {
+    number(word).map_err(|_| Malformed::Delta)
+}
+
+fn expiry(word: &[u8]) -> Result<Expiry, Malformed> {
+    let exptime = number(word).map_err(|_| Malformed::Exptime)?;
+    Ok(Expiry::from_exptime(exptime))
+}

@@ -1,0 +1,8 @@
+//! A real server on a real journal, driven over its sockets.
+
+mod bad_input;
+mod commands;
+mod fixture;
+mod isolation;
+mod pipelining;
+mod sockets;
