@@ -1,0 +1,27 @@
+//! The flags that choose and open a cache, for any program that parses its arguments with clap.
+//!
+//! ```
+//! use clap::Parser;
+//! use holdback_cli::flags::EngineFlags;
+//!
+//! #[derive(Parser)]
+//! struct Arguments {
+//!     #[command(flatten)]
+//!     engine: EngineFlags,
+//! }
+//!
+//! # let folder = tempfile::tempdir()?;
+//! # std::env::set_current_dir(&folder)?;
+//! let arguments = Arguments::parse_from(["program", "--journal-size=8M", "--policy=ordered"]);
+//! let cache = arguments.engine.open()?;
+//! cache.put("cart:7", "3 apples")?;
+//! # Ok::<(), anyhow::Error>(())
+//! ```
+
+mod engine;
+mod open;
+mod store;
+pub mod units;
+
+pub use engine::EngineFlags;
+pub use store::StoreFlags;

@@ -1,0 +1,104 @@
+//! Opens the store and the cache that the flags name, creating no more files than that takes.
+
+use std::path::Path;
+use std::time::Instant;
+
+use anyhow::{Context, Result, bail};
+use holdback::{Builder, Cache, Store, offline};
+
+use super::EngineFlags;
+use crate::display;
+
+impl EngineFlags {
+    /// Opens the store and the cache, and creates whichever of their files are missing.
+    ///
+    /// # Errors
+    /// Those of [`EngineFlags::open_store`] and [`EngineFlags::open_over`].
+    pub fn open(&self) -> Result<Cache> {
+        self.open_over(self.open_store()?)
+    }
+
+    /// Opens the store alone.
+    ///
+    /// # Errors
+    /// A store flag is wrong, or the SQLite file cannot be created or used.
+    pub fn open_store(&self) -> Result<Box<dyn Store>> {
+        let url = self.store_url()?;
+        if let Some(file) = sqlite_file(&url) {
+            self.create_dir_for(file)?;
+        }
+        Ok(holdback_stores::open(&url, &self.store.options())?)
+    }
+
+    /// Opens the cache in front of `store`, whatever the store flags say.
+    ///
+    /// # Errors
+    /// The folder cannot be created, or as [`Builder::open`].
+    pub fn open_over(&self, store: impl Store) -> Result<Cache> {
+        self.create_dir_for(&self.journal())?;
+        Ok(with_progress(self.builder()).open(store)?)
+    }
+
+    /// Opens a journal that another program has left, with that program's name and policy unless
+    /// the flags give others.
+    ///
+    /// # Errors
+    /// The journal or the SQLite file is missing, or as [`EngineFlags::open`].
+    pub fn open_existing(mut self) -> Result<Cache> {
+        let journal = self.journal();
+        let report = offline::inspect(&journal)?;
+        if let Some(file) = sqlite_file(&self.store_url()?)
+            && !file.exists()
+        {
+            bail!(
+                "there is no database at {}\n{} was opened with {}\nname the database with --store",
+                file.display(),
+                journal.display(),
+                display::escaped(&report.store),
+            );
+        }
+        self.name.get_or_insert(report.name);
+        // Consistency points belong to one policy, so they do not carry over to another.
+        if *self.policy.get_or_insert(report.policy) == report.policy {
+            (self.consistency_points).get_or_insert(report.consistency_points);
+        }
+        let builder = with_progress(self.builder()).create(false);
+        Ok(builder.open(self.open_store()?)?)
+    }
+
+    fn store_url(&self) -> Result<String> {
+        if let Some(url) = &self.store.url {
+            return Ok(url.clone());
+        }
+        let file = self.dir().join("store.db");
+        let file = (file.to_str()).context("a store's path must be UTF-8: choose another --dir")?;
+        Ok(format!("sqlite:{file}"))
+    }
+
+    /// Any other missing folder may be a typo or a file system that is not mounted.
+    fn create_dir_for(&self, file: &Path) -> Result<()> {
+        let dir = self.dir();
+        if !file.starts_with(dir) {
+            return Ok(());
+        }
+        std::fs::create_dir_all(dir).with_context(|| format!("cannot create {}", dir.display()))
+    }
+}
+
+fn sqlite_file(url: &str) -> Option<&Path> {
+    let path = url.strip_prefix("sqlite:")?;
+    Some(Path::new(path.strip_prefix("//").unwrap_or(path)))
+}
+
+/// Logs once a second while recovery lasts.
+fn with_progress(builder: Builder) -> Builder {
+    let started = Instant::now();
+    let mut logged_second = 0;
+    builder.on_progress(move |done, total| {
+        let second = started.elapsed().as_secs();
+        if std::mem::replace(&mut logged_second, second) < second {
+            let (done, total) = (display::size(done), display::size(total));
+            tracing::info!("recovering the journal: {done} of {total}");
+        }
+    })
+}

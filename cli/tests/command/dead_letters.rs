@@ -1,0 +1,58 @@
+//! `dead-letters`, over a SQLite table with a trigger that rejects some values.
+
+use crate::fixture::Site;
+use crate::steps::assert_says;
+
+const ODD_KEY: &str = "odd\x1b[2J";
+
+/// Leaves dead letters for [`ODD_KEY`] and `plain`, and returns their lines of the list.
+fn reject_two_writes(site: &Site) -> Vec<String> {
+    site.crash_with("", &[(ODD_KEY, "bad"), ("fine", "good"), ("plain", "bad")]);
+    let trigger = "CREATE TRIGGER picky BEFORE INSERT ON holdback_kv
+                   WHEN CAST(NEW.v AS TEXT) = 'bad'
+                   BEGIN SELECT RAISE(ABORT, 'too\nbad\x07'); END";
+    site.database().execute_batch(trigger).unwrap();
+    assert_says(&site.run("drain", 1).stderr, &["2 dead letters"]);
+    assert_eq!(site.row("fine").as_deref(), Some("good"));
+    list(site)
+}
+
+fn list(site: &Site) -> Vec<String> {
+    let printed = site.run("dead-letters list", 0);
+    printed.stdout.lines().map(Into::into).collect()
+}
+
+#[test]
+fn the_list_has_one_escaped_line_for_each_dead_letter() {
+    let lines = reject_two_writes(&Site::new());
+    assert_eq!(lines.len(), 2, "{lines:?}");
+    assert_says(&lines[0], &["set-aside", r#""odd\x1b[2J""#, r"too\nbad"]);
+    assert!(!lines.concat().contains(['\x1b', '\x07']));
+}
+
+#[test]
+fn a_retry_fails_until_the_store_accepts() {
+    let site = Site::new();
+    reject_two_writes(&site);
+    site.run("dead-letters retry --all", 1);
+    assert_eq!(list(&site).len(), 2);
+
+    site.database().execute_batch("DROP TRIGGER picky").unwrap();
+    site.run("dead-letters retry --all", 0);
+    assert_eq!(site.row(ODD_KEY).as_deref(), Some("bad"));
+    site.run("drain", 0);
+}
+
+#[test]
+fn discard_drops_exactly_what_was_named() {
+    let site = Site::new();
+    let lines = reject_two_writes(&site);
+    let (first, _) = lines[0].split_once('\t').unwrap();
+    let with_typo = site.run(&format!("dead-letters discard {first} 99999"), 1);
+    assert_says(&with_typo.stderr, &["no dead letter 99999"]);
+    assert_eq!(list(&site), lines);
+
+    site.run(&format!("dead-letters discard {first}"), 0);
+    assert_eq!(list(&site), lines[1..]);
+    assert_eq!(site.row(ODD_KEY), None);
+}
