@@ -5,6 +5,7 @@
 //! recovery cuts everything behind the first one that is missing.
 
 use std::collections::VecDeque;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::task::{Poll, Waker};
 
 use super::Appended;
@@ -269,7 +270,7 @@ impl Groups {
             self.condvar(group).notify_all();
         }
         drop(state);
-        ready.into_iter().for_each(|(_, waker)| waker.wake());
+        wake(ready);
     }
 
     /// Lets every waiter see that the journal has stopped or failed.
@@ -283,6 +284,14 @@ impl Groups {
         for condvar in self.group_changed.iter().chain([&self.flush_wanted]) {
             condvar.notify_all();
         }
-        wakers.into_iter().for_each(|(_, waker)| waker.wake());
+        wake(wakers);
+    }
+}
+
+/// A waker is the user's code. Its panic must not cost the others their wake-up, end a flusher, or
+/// unwind into the writer that happened to sync.
+fn wake(wakers: Vec<(Sequence, Waker)>) {
+    for (_, waker) in wakers {
+        let _ = catch_unwind(AssertUnwindSafe(|| waker.wake()));
     }
 }
