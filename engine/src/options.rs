@@ -1,5 +1,6 @@
 //! What a cache was opened with.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use crate::limits::{MAX_LABEL_BYTES, MAX_NAME_BYTES};
@@ -73,9 +74,13 @@ impl Options {
         self.operators
             .names()
             .try_for_each(|name| check_name("an operator", name, MAX_LABEL_BYTES))?;
+        let mut operators = HashSet::new();
+        let repeated = self.operators.names().find(|name| !operators.insert(*name));
         let policy = self.policy;
         let is_in_order = matches!(policy, Policy::Ordered | Policy::Journaled);
-        let fault = if self.consistency_points && policy != Policy::Journaled {
+        let fault = if let Some(name) = repeated {
+            format!("there is already a merge operator called {name:?}")
+        } else if self.consistency_points && policy != Policy::Journaled {
             format!("consistency points need the policy journaled, not {policy}")
         } else if self.when_full == WhenFull::WriteThrough && is_in_order {
             format!(
