@@ -327,7 +327,11 @@ impl Board {
 
     pub fn subscribe(&self) -> Receiver<DeadLetter> {
         let (sender, receiver) = mpsc::sync_channel(SUBSCRIPTION_LETTERS);
-        self.status.lock().subscribers.push(sender);
+        let mut status = self.status.lock();
+        // Nothing would end a subscription that began after the stop.
+        if status.refusal.is_none() {
+            status.subscribers.push(sender);
+        }
         receiver
     }
 
