@@ -59,7 +59,7 @@ impl Engine {
             None
         };
         self.link.admit(key, value)?;
-        self.check_size(key.len() + value.map_or(write.bytes(), |value| value.len()))?;
+        self.check_size(Body::effect_bytes(key, &effect))?;
         let queue = self.queue_for(key, write.queue)?;
         if !shard.leases.admit_write(key, || self.runtime.now()) {
             return Ok(None);

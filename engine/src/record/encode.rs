@@ -95,6 +95,19 @@ impl Body {
         self.item(tag, key, &[&[operator.len() as u8], operator, operand]);
     }
 
+    /// What [`Body::effect`] would add.
+    #[inline]
+    pub fn effect_bytes(key: &[u8], effect: &Effect) -> usize {
+        let body = match effect {
+            Effect::Put(value) => PUT_FIELD_BYTES + value.len(),
+            Effect::Merge(merge) | Effect::Mapping(Derived::Merge(merge)) => {
+                1 + merge.operator.len() + merge.operand.len()
+            }
+            Effect::Delete | Effect::Mapping(_) => 0,
+        };
+        ITEM_HEADER_BYTES + body + key.len()
+    }
+
     pub fn effect(&mut self, key: &[u8], effect: &Effect) {
         match effect {
             Effect::Put(value) => self.item(tag::PUT, key, &[&put_fields(value), value]),
