@@ -269,6 +269,8 @@ impl Checkpointer {
                 QueueSet::of(QueueId::DEFAULT),
                 Error::Store(failure.clone()),
             );
+            // It was not our call. Counted, it would fail the loads that wait for our next attempt.
+            self.counts.failures -= 1;
         }
         if requests.wants_store {
             self.drains[0].retry_at = Moment::ZERO;
