@@ -101,14 +101,16 @@ impl Engine {
                 .wait(self.journal.last())
                 .map_err(|cause| self.journal_error(cause)),
             JournalError::Full => {
-                let seen = self.board.changed.count();
+                let free_bytes = self.journal.usage().free_bytes;
                 self.board.want_room(self.journal.last())?;
                 let now = self.runtime.now();
                 if self.options.when_full == WhenFull::Fail || now >= deadline {
                     return Err(Error::JournalFull(self.board.obstacle()));
                 }
+                // Asking for room makes the checkpointer signal, whether or not it has made any.
+                let has_room = || (self.journal.usage().free_bytes > free_bytes).then_some(());
                 self.runtime
-                    .wait(&self.board.changed, seen, deadline.min(now + RECHECK));
+                    .wait_for(&self.board.changed, deadline.min(now + RECHECK), has_room);
                 Ok(())
             }
             cause => Err(self.journal_error(cause)),
