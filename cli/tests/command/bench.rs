@@ -47,6 +47,21 @@ fn a_trace_with_scans_hits_more_often_than_lru() {
 }
 
 #[test]
+fn a_trace_that_rereads_recent_keys_hits_as_often_as_lru() {
+    let site = Site::new();
+    let old_favourites = (0..800).flat_map(|key| [key, key]);
+    let recent = (1000..6000).flat_map(|key| [key + 40, key]);
+    let keys = old_favourites.chain(recent);
+    site.write("t.trace", Vec::from_iter(keys.flat_map(u32::to_be_bytes)));
+
+    let bench = "bench --trace t.trace --journal-size 8M --memory 800K";
+    let report = site.run(bench, 0).stdout;
+    let lru = percent(&report, "LRU hit ratio");
+    assert!(lru > 49.0, "{report}");
+    assert!(percent(&report, "hit ratio") >= lru, "{report}");
+}
+
+#[test]
 fn bench_leaves_the_users_data_alone() {
     let site = Site::new();
     site.crash_with("", &[("0", "mine")]);

@@ -2,6 +2,7 @@
 //! value is read back from the journal.
 
 use foldhash::fast::SeedableRandomState;
+use quick_cache::OptionsBuilder;
 use quick_cache::unsync::{Cache, DefaultLifecycle};
 
 use crate::{Key, Value, Version};
@@ -9,6 +10,10 @@ use crate::{Key, Value, Version};
 /// An entry's slot, its share of the hash tables, and its allocation's header.
 const ENTRY_BYTES: u64 = 128;
 const MIN_CAPACITY_BYTES: u64 = 4 * ENTRY_BYTES + 2 * crate::limits::MAX_KEY_BYTES as u64;
+/// The share for entries that have been read again. With quick_cache's 97%, a new entry is evicted
+/// so soon that workloads with much recency hit less often than under LRU. No entry can be larger
+/// than this share.
+const HOT_SHARE: f64 = 0.8;
 
 enum Entry {
     Absent,
@@ -47,9 +52,13 @@ pub(crate) struct Cached {
 
 impl Cached {
     pub fn new(capacity_bytes: u64, hasher: SeedableRandomState, first_version: u64) -> Self {
-        let capacity_bytes = capacity_bytes.max(MIN_CAPACITY_BYTES);
+        let options = OptionsBuilder::new()
+            .weight_capacity(capacity_bytes.max(MIN_CAPACITY_BYTES))
+            .hot_allocation(HOT_SHARE)
+            .build()
+            .expect("the capacity is set");
         Self {
-            entries: Cache::with(capacity_bytes, Weigher, hasher, DefaultLifecycle::default()),
+            entries: Cache::with_options(options, Weigher, hasher, DefaultLifecycle::default()),
             next_version: first_version,
         }
     }
