@@ -92,10 +92,9 @@ fn sqlite_file(url: &str) -> Option<&Path> {
 
 /// Logs once a second while recovery lasts.
 fn with_progress(builder: Builder) -> Builder {
-    let started = Instant::now();
-    let mut logged_second = 0;
+    let (mut started, mut logged_second) = (None, 0);
     builder.on_progress(move |done, total| {
-        let second = started.elapsed().as_secs();
+        let second = started.get_or_insert_with(Instant::now).elapsed().as_secs();
         if std::mem::replace(&mut logged_second, second) < second {
             let (done, total) = (display::size(done), display::size(total));
             tracing::info!("recovering the journal: {done} of {total}");
