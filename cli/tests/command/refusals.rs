@@ -74,6 +74,38 @@ fn a_file_that_is_no_journal_is_left_untouched() {
 }
 
 #[test]
+fn a_journal_of_a_later_release_is_left_untouched() {
+    const SUPERBLOCKS: [usize; 2] = [0, 4096];
+    const VERSION_AT: usize = 12;
+    let site = Site::new();
+    site.crash_with("", &[("k", "v")]);
+    let mut later = site.read(JOURNAL);
+    for superblock in SUPERBLOCKS {
+        later[superblock + VERSION_AT] = 99;
+    }
+    site.write(JOURNAL, &later);
+    for arguments in ["serve -p 0", "drain", &format!("inspect {JOURNAL}")] {
+        let printed = site.run(arguments, 1);
+        assert_says(&printed.stderr, &[JOURNAL, "format version 99"]);
+        assert!(site.read(JOURNAL) == later, "{arguments}");
+    }
+}
+
+#[test]
+fn a_journal_that_does_not_fit_leaves_no_file() {
+    let site = Site::new();
+    // A limit on the size of files stands in for a small disk, which only root could mount.
+    let script = "trap '' XFSZ; ulimit -f 4096; exec \"$0\" serve -p 0 --journal new";
+    let mut shell = std::process::Command::new("sh");
+    shell.args(["-c", script, env!("CARGO_BIN_EXE_holdback")]);
+    let output = shell.current_dir(&site.0).output().unwrap();
+    assert_eq!(output.status.code(), Some(1), "{output:?}");
+    let printed = String::from_utf8_lossy(&output.stderr);
+    assert_says(&printed, &["journal new", "disk", "too large"]);
+    assert_eq!(site.files(), ["holdback-data"]);
+}
+
+#[test]
 fn drain_names_the_right_store_and_creates_no_other() {
     let site = Site::new();
     site.crash_with("--store sqlite:shop.db", &[("k", "v")]);

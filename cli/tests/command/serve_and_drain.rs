@@ -68,6 +68,27 @@ fn serve_writes_into_a_table_that_the_user_already_has() {
 }
 
 #[test]
+fn preload_caches_the_keys_with_the_prefix() {
+    let site = Site::new();
+    site.crash_with("", &[("a1", "x"), ("a2", "y"), ("b1", "z")]);
+    site.run("drain", 0);
+    for (flags, cached) in [("", 0), ("--preload a", 2), ("--preload", 3)] {
+        let stats = site.serve(flags).ask("stats\r\n");
+        assert_says(&stats, &[&format!("curr_items {cached}\r")]);
+    }
+}
+
+#[test]
+fn a_journal_drains_on_another_medium_than_wrote_it() {
+    for (written, drained) in [("emulated", "auto"), ("ssd", "emulated")] {
+        let site = Site::new();
+        site.crash_with(&format!("--medium {written}"), &[("k", "v")]);
+        site.run(&format!("drain --medium {drained}"), 0);
+        assert_eq!(site.row("k").as_deref(), Some("v"));
+    }
+}
+
+#[test]
 fn memcached_flags_take_effect() {
     let site = Site::new();
     let server = site.serve("-l localhost -s socket -m 3 -t 3 -c 7 -I 1k --flush-all refuse");
