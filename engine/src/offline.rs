@@ -166,6 +166,7 @@ impl Source {
             damage: [&scan, &shelf_scan]
                 .into_iter()
                 .flat_map(Scan::damage)
+                .chain(journal.bypassed_damage())
                 .cloned()
                 .collect(),
         };

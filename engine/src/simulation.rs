@@ -66,6 +66,51 @@ pub fn run(cache: &Cache, work: Work, index: usize) -> bool {
     pool.take(index).map(|task| task()).is_some()
 }
 
+/// The journal's newest record.
+pub fn last_sequence(cache: &Cache) -> u64 {
+    cache.engine().journal.last().0
+}
+
+/// The newest record that recovery has found, or that the store is known to have. A sequence that was
+/// given out and lost can be higher.
+pub fn last_surviving(cache: &Cache) -> u64 {
+    let engine = cache.engine();
+    let marked = engine
+        .checkpointer
+        .lock()
+        .state()
+        .queues
+        .iter()
+        .map(|queue| queue.marked)
+        .max();
+    let (mut scan, mut last) = (
+        engine.journal.scan(engine.journal.last()),
+        marked.unwrap_or_default(),
+    );
+    while let Ok(Some(record)) = scan.next_record() {
+        last = last.max(record.sequence);
+    }
+    last.0
+}
+
+/// The checkpointer's state, for the report of a failure.
+pub fn describe(cache: &Cache) -> String {
+    cache.engine().checkpointer.lock().describe()
+}
+
+/// The name of the queue that takes a write of `key` that names none.
+pub fn default_queue(cache: &Cache, key: &[u8]) -> &'static str {
+    let engine = cache.engine();
+    let partition = engine.default_queues.iter().position(|queue| {
+        engine
+            .queue_for(key, None)
+            .is_ok_and(|chosen| chosen == *queue)
+    });
+    partition
+        .filter(|_| engine.default_queues.len() > 1)
+        .map_or("", |index| crate::record::PARTITIONS[index])
+}
+
 /// Which shard's lock a call on `key` takes.
 pub fn shard_of(cache: &Cache, key: &[u8]) -> usize {
     cache.engine().shards.index(key)

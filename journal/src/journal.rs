@@ -50,6 +50,7 @@ pub struct Journal {
     /// Where recovery found each lane to end.
     recovered_tails: [u64; LANES],
     cuts: Vec<Cut>,
+    headless: Vec<Damage>,
 }
 
 impl Journal {
@@ -131,6 +132,7 @@ impl Journal {
             }),
             recovered_tails: recovered.tails,
             cuts: recovered.cuts,
+            headless: recovered.headless,
         })
     }
 
@@ -226,7 +228,7 @@ impl Journal {
         self.append_as(Claimant::Writer, parts)
     }
 
-    /// Like [`Journal::append`], but may take a little reserved space. It is for a small record
+    /// Like [`Journal::append`], but may take the last reserved space. It is for a small record
     /// without which a full journal could not be drained.
     ///
     /// # Errors
@@ -323,7 +325,7 @@ impl Journal {
 
     /// Scans the [shelf](Edit::shelve), in the order in which it was filled.
     pub fn scan_shelf(&self) -> Scan<'_> {
-        self.scan_lanes(&Cursor::default(), self.last(), |lane| {
+        self.scan_lanes(&Cursor::default(), Sequence(u64::MAX), |lane| {
             lane == LaneId::SHELF
         })
     }
@@ -480,6 +482,11 @@ impl Journal {
     /// Where recovery cut the lanes. There is no cut if the journal had been closed.
     pub fn cuts(&self) -> &[Cut] {
         &self.cuts
+    }
+
+    /// The damage that [`Journal::examine`] has worked around, and that scans therefore do not meet.
+    pub fn bypassed_damage(&self) -> &[Damage] {
+        &self.headless
     }
 
     /// The kind of medium, never [`MediumKind::Auto`].

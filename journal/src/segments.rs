@@ -83,6 +83,23 @@ impl Segments {
         SPARE_SEGMENTS + self.compaction_segments + lanes + self.widest_span.max(span) as usize
     }
 
+    /// What it takes to move the shelf's records forward past its dead ones. The first record is
+    /// exempt, so that there is always room for one.
+    fn shelf_reserve(&self, span: u32) -> usize {
+        let shelf = &self.live[LaneId::SHELF.index()];
+        let widest = shelf.values().map(|live| live.span).fold(span, u32::max);
+        if shelf.len() <= 1 {
+            2
+        } else {
+            3 + widest as usize
+        }
+    }
+
+    /// Whether compaction has used up what it may lose to padding.
+    pub fn is_padded_out(&self) -> bool {
+        self.free.len() + self.compaction_segments <= self.reserve(1)
+    }
+
     /// Gives `lane` a segment for each of `generations`, or none at all.
     pub fn claim(
         &mut self,
@@ -93,9 +110,9 @@ impl Segments {
         let span = (generations.end - generations.start) as u32;
         let reserve = match claimant {
             Claimant::Writer => self.reserve(span),
-            Claimant::Marker => self.reserve(span) - 2,
-            Claimant::Shelf => 2,
-            Claimant::Editor => 0,
+            Claimant::Shelf => self.shelf_reserve(span),
+            Claimant::Editor => 1,
+            Claimant::Marker => 0,
         };
         if self.free.len() < span as usize + reserve {
             return Err(Error::Full);

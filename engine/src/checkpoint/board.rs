@@ -32,7 +32,7 @@ pub(crate) struct Requests {
     pub write_failure: Option<StoreError>,
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Progress {
     /// The store has every write of the queue up to here, but for dead letters.
     pub checkpointed: Sequence,

@@ -115,6 +115,9 @@ impl Checkpointer {
         };
         step.survivors
             .retain(|survivor| !survivor.payload.is_empty());
+        if !edit.can_afford(step.kept_bytes, scan.progress().0) {
+            return Ok(true);
+        }
         let keep = |survivor: &Survivor| edit.keep(survivor.sequence, &survivor.payload);
         let addresses = step
             .survivors

@@ -57,7 +57,7 @@ pub(super) enum Hold {
     Halting,
     /// It is sent again once no earlier letter has one of its keys.
     Waiting,
-    /// It was halting, and goes back into its queue.
+    /// The mark has not passed it, and it goes back into its queue.
     Revoked,
     /// It is dropped once the mark has passed it.
     Discarded,
@@ -105,7 +105,7 @@ pub(super) struct Letters {
     /// The answer of [`Letters::next_retry`], while nothing changes.
     next_retry: Option<Option<Sequence>>,
     /// Gone, though the shelf does not say so yet.
-    pub ended: Vec<Sequence>,
+    pub ended: BTreeSet<Sequence>,
     pub bytes: u64,
     pub has_garbage: bool,
     /// How much of the shelf is left to tidy.
@@ -314,6 +314,9 @@ impl Letters {
                     .for_each(|cell| engine.lock(cell).pending.restore_clear(letter.place));
             }
             (letter.is_indexed, self.next_retry) = (true, None);
+            if self.hold(sequence) == Hold::Revoked {
+                self.set_hold(engine, sequence, Hold::Waiting);
+            }
         }
     }
 
@@ -356,7 +359,7 @@ impl Letters {
         }
         engine.board.status.lock().letters.remove(&sequence);
         self.unindexed.remove(&sequence);
-        self.ended.push(sequence);
+        self.ended.insert(sequence);
         self.bytes -= u64::from(letter.place.len);
         self.has_garbage = true;
     }

@@ -37,7 +37,7 @@ pub(crate) use shelf::{Shelf, read_payload};
 
 use crate::engine::Engine;
 use crate::link::Mark;
-use crate::record::{Header, Kind, QueueId, QueueSet, State};
+use crate::record::{QueueId, QueueSet, State};
 use crate::runtime::{Moment, NEVER};
 use crate::shard::Dependency;
 use crate::{Error, JournalError, Result, Sequence, StoreMode};
@@ -54,6 +54,7 @@ enum Standing {
 }
 
 /// One queue's way through the journal.
+#[derive(Debug)]
 struct Drain {
     standing: Standing,
     /// What its row in the store holds.
@@ -76,8 +77,10 @@ struct Drain {
     is_behind: bool,
     /// A Unix time no later than the commit of its oldest pending write.
     oldest: Option<Duration>,
-    /// Another queue's write, which its next must follow.
-    awaits: Option<Dependency>,
+    /// A sequence that it cannot get beyond before another queue's write is in the store.
+    awaits: Option<(Sequence, Dependency)>,
+    /// Whether it has had to since it last caught up.
+    has_awaited: bool,
     failure: Option<Error>,
     retry_at: Moment,
     backoff: Duration,
@@ -131,6 +134,19 @@ impl Checkpointer {
         &self.state
     }
 
+    #[cfg(feature = "simulation")]
+    pub fn describe(&self) -> String {
+        format!(
+            "{:?}, retrying {:?}\n{:#?}",
+            self.state,
+            self.retrying,
+            self.drains
+                .iter()
+                .map(|drain| format!("{drain:?}"))
+                .collect::<Vec<_>>()
+        )
+    }
+
     /// Gives each queue of the state that has none a drain. `oldest` is the commit time of the oldest
     /// pending write.
     pub fn add_drains(&mut self, engine: &Engine, oldest: Option<Duration>) {
@@ -161,6 +177,7 @@ impl Checkpointer {
                 is_behind: oldest.is_some(),
                 oldest,
                 awaits: None,
+                has_awaited: false,
                 failure: None,
                 retry_at: Moment::ZERO,
                 backoff: Duration::ZERO,
@@ -342,7 +359,9 @@ impl Checkpointer {
             Task::ReadMarks(_) => {
                 outcome.and_then(|rows| self.finish_reading(engine, queues, rows))
             }
-            Task::MoveMarks(moves) => outcome.map(|_| self.finish_fencing(engine, queues, moves)),
+            Task::MoveMarks(moves) => {
+                outcome.and_then(|_| self.finish_fencing(engine, queues, moves))
+            }
             Task::FenceSlots => outcome.map(|_| self.finish_fencing_slots(engine)),
             Task::Send(delivery) => self.finish_delivery(
                 engine,
@@ -366,6 +385,13 @@ impl Checkpointer {
 
     /// Makes `queues` back off, and then start again from their marks.
     fn fail(&mut self, engine: &Engine, queues: QueueSet, error: Error) {
+        self.drains_of(queues)
+            .for_each(|drain| drain.standing = Standing::Unread);
+        self.back_off(engine, queues, error);
+    }
+
+    /// For a failure before any store call, which leaves the queues settled.
+    fn back_off(&mut self, engine: &Engine, queues: QueueSet, error: Error) {
         let (now, (first, longest)) = (engine.runtime.now(), engine.options.backoff);
         if self.drain(queues.leader()).failure.is_none() {
             let queue = &self.state.queues[queues.leader().index()].name;
@@ -378,14 +404,14 @@ impl Checkpointer {
                 .saturating_mul(2)
                 .clamp(first, longest)
                 .min(NEVER);
-            (drain.standing, drain.is_behind) = (Standing::Unread, true);
+            drain.is_behind = true;
             (drain.failure, drain.retry_at) = (Some(error.clone()), now + drain.backoff);
         }
     }
 
     /// Begins an edit with what every commit of the state must carry.
-    fn begin_edit<'a>(&self, engine: &'a Engine) -> Result<Edit<'a>, JournalError> {
-        let mut edit = engine.journal.edit();
+    fn begin_edit<'a>(&mut self, engine: &'a Engine) -> Result<Edit<'a>, JournalError> {
+        let mut edit = self.end_letters(engine)?;
         let checkpointed = self.hindmost(self.all()).progress.checkpointed;
         for drain in self
             .drains
@@ -394,19 +420,10 @@ impl Checkpointer {
         {
             edit.release(&drain.cursor);
         }
-        if let Err(failure) = engine.journal.check_writable() {
-            edit.commit_in_memory();
-            return Err(failure);
-        }
-        // Were the state to pass the put that superseded a letter first, a crash would revive it.
-        let header = Header {
-            kind: Kind::LetterEnd,
-            queue: QueueId::DEFAULT,
-            time: Duration::ZERO,
-        };
-        for sequence in &self.letters.ended {
-            edit.shelve_marker(*sequence, &[&header.encode()])?;
-        }
+        engine
+            .journal
+            .check_writable()
+            .inspect_err(|_| edit.commit_in_memory())?;
         Ok(edit)
     }
 

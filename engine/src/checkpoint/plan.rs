@@ -23,6 +23,7 @@ use crate::{Key, Result, Sequence};
 const MOST_MERGED_KEYS: usize = 1024;
 
 /// The search, by halving, for the session that made the store reject a batch.
+#[derive(Debug)]
 pub(super) struct Search {
     /// The store takes everything up to here.
     pub good: Sequence,
@@ -90,7 +91,7 @@ impl Checkpointer {
         if let Err(error) = self.fill(engine, &mut drafts, limit) {
             drafts
                 .into_iter()
-                .for_each(|draft| self.fail(engine, draft.queues, error.clone()));
+                .for_each(|draft| self.back_off(engine, draft.queues, error.clone()));
         }
         true
     }
@@ -200,7 +201,7 @@ impl Checkpointer {
         if self.drains.len() > 1
             && let Some(write) = self.unmet_dependency(draft.queues, sequence, record)
         {
-            return Ok(Some(self.follow(draft, write, may_end)));
+            return Ok(Some(self.follow(draft, sequence, write, may_end)));
         }
         if self.letters.is_empty() {
             return Ok(Some(Verdict::Take));
@@ -216,13 +217,19 @@ impl Checkpointer {
         } else {
             Hold::Waiting
         };
-        self.set_aside(
+        match self.set_aside(
             engine,
             sequence,
             record,
             hold,
             &format!("it waits behind dead letter {cause}"),
-        )?;
+        ) {
+            // What the draft has so far frees space.
+            Err(_) if may_end && draft.tally.records + draft.tally.letters > 0 => {
+                return Ok(Some(Verdict::End));
+            }
+            shelved => shelved?,
+        }
         Ok(Some(if hold == Hold::Waiting {
             Verdict::Pass
         } else if may_end {
@@ -260,26 +267,40 @@ impl Checkpointer {
 
     /// Deals with a record that must follow another queue's `write`. The draft is cut before it, or
     /// the two queues commit together: if it cannot be cut, or if they keep needing each other.
-    fn follow(&mut self, draft: &Draft, write: Dependency, may_end: bool) -> Verdict {
+    fn follow(
+        &mut self,
+        draft: &Draft,
+        sequence: Sequence,
+        write: Dependency,
+        may_end: bool,
+    ) -> Verdict {
         let (own, other) = (self.drain(draft.queues.leader()), self.drain(write.queue));
-        let joint = draft.queues.union(other.group);
+        if own.group != draft.queues {
+            return Verdict::Abandon;
+        }
+        let joint = own.group.union(other.group);
         let is_well = |queue| {
             let drain = self.drain(queue);
             drain.failure.is_none()
                 && drain.search.is_none()
-                && drain.busy_since.is_none()
                 && !self.letters.halted().contains(queue)
         };
-        let is_entangled = own.awaits.is_some() && joint.iter().all(is_well);
-        let is_empty = draft.tally.records + draft.tally.letters == 0;
-        let is_taken = other.busy_since.is_some() || other.search.is_some();
-        if (!may_end || is_entangled) && !is_taken {
+        let is_entangled = own.has_awaited && joint.iter().all(is_well);
+        if (!may_end || is_entangled) && other.busy_since.is_none() {
             for drain in self.drains_of(joint) {
-                (drain.group, drain.search, drain.is_behind) = (joint, None, true);
+                (drain.group, drain.search, drain.awaits, drain.is_behind) =
+                    (joint, None, None, true);
             }
+            return Verdict::Abandon;
         }
-        self.drains[draft.queues.leader().index()].awaits = Some(write);
-        if may_end && !is_entangled && (!is_empty || draft.stop == Sequence(u64::MAX)) {
+        let leader = &mut self.drains[draft.queues.leader().index()];
+        let from = if may_end {
+            Sequence(sequence.0 - 1)
+        } else {
+            draft.from
+        };
+        (leader.awaits, leader.has_awaited) = (Some((from, write)), true);
+        if may_end {
             Verdict::End
         } else {
             Verdict::Abandon

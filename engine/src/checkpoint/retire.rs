@@ -94,7 +94,7 @@ impl Checkpointer {
     pub(super) fn finish_empty(&mut self, engine: &Engine, queues: QueueSet, delivery: Delivery) {
         if delivery.purpose == Purpose::Probe {
             if let Err(error) = self.finish_probe(engine, queues, delivery.through) {
-                self.fail(engine, queues, error);
+                self.back_off(engine, queues, error);
             }
             return;
         }
@@ -120,9 +120,7 @@ impl Checkpointer {
                     .oldest
                     .max(Some(tally.last.1).filter(|_| tally.records > 0))
             };
-            if !tally.is_cut {
-                drain.awaits = None;
-            }
+            drain.has_awaited &= tally.is_cut;
         }
         if !is_searching {
             self.dissolve(queues);
@@ -134,6 +132,7 @@ impl Checkpointer {
             let drain = &mut self.drains[queue.index()];
             // Its group may reach beyond `queues`, if it was drawn into one while it was busy.
             if drain.group.union(queues) == queues {
+                drain.awaits.take_if(|_| drain.group != QueueSet::of(queue));
                 (drain.group, drain.search) = (QueueSet::of(queue), None);
             }
         }

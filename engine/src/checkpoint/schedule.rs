@@ -62,16 +62,24 @@ impl Checkpointer {
             return has_advanced;
         }
         // A retry runs alone: a write of its keys in another queue must not land before it.
-        if let Some(letter) = self.letters.next_retry().filter(|_| !requests.is_paused)
-            && self.drains.iter().all(|drain| drain.failure.is_none())
-        {
-            let is_quiet = self
+        if let Some(letter) = self
+            .letters
+            .next_retry()
+            .filter(|_| !requests.is_paused && engine.journal.check_writable().is_ok())
+            && self
                 .drains
                 .iter()
                 .all(|drain| drain.standing == Standing::Settled)
-                && !engine.link.slots.has_doubts();
-            return has_advanced
-                | (is_quiet && is_free(self, self.all()) && self.retry_letter(engine, letter));
+            && !engine.link.slots.has_doubts()
+        {
+            let is_idle = self.drains.iter().all(|drain| drain.busy_since.is_none());
+            let is_rested = self
+                .letters
+                .queue_of(letter)
+                .is_some_and(|queue| self.drain(queue).retry_at <= now);
+            if is_rested {
+                return has_advanced | (is_idle && self.retry_letter(engine, letter));
+            }
         }
         if requests.wants_drained
             && !self.is_marked_drained
@@ -169,7 +177,7 @@ impl Checkpointer {
             self.hindmost(group).progress.checkpointed,
         );
         let is_awaited = |queue: QueueId| {
-            let awaited = self.drains.iter().filter_map(|drain| drain.awaits);
+            let awaited = self.drains.iter().filter_map(|drain| Some(drain.awaits?.1));
             awaited
                 .filter(|write| write.queue == queue)
                 .any(|write| write.sequence > self.drain(queue).progress.checkpointed)
@@ -182,7 +190,8 @@ impl Checkpointer {
             let awaits = self
                 .drain(queue)
                 .awaits
-                .filter(|write| !group.contains(write.queue));
+                .filter(|(from, _)| *from <= checkpointed)
+                .map(|(_, write)| write);
             self.letters.halted().contains(queue)
                 || awaits.is_some_and(|write| {
                     self.drain(write.queue).progress.checkpointed < write.sequence

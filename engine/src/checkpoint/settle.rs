@@ -1,5 +1,5 @@
-//! Settles queues: reads their marks, checks whose they are, takes in what the store already has,
-//! and then moves them, so that no earlier call can.
+//! Settles queues: reads their marks, checks whose they are, moves them so that no earlier call can,
+//! and then takes in what the store already has.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -30,7 +30,7 @@ impl Checkpointer {
             {
                 return Err(self.mismatch(engine, MismatchKind::OtherStore));
             }
-            self.finish_fencing(engine, self.all(), Vec::new());
+            self.finish_fencing(engine, self.all(), Vec::new())?;
         }
         // A late call of an earlier process can get between the read and the move.
         let mut fenced_attempts = 0;
@@ -60,13 +60,10 @@ impl Checkpointer {
                         .iter_mut()
                         .for_each(|drain| drain.failure = None);
                 }
-                Some(Error::Store(cause))
-                    if self.state.is_bound
-                        && !engine.options.take_over
-                        && cause.kind() != StoreErrorKind::Misconfigured =>
-                {
-                    break;
+                Some(Error::Store(cause)) if cause.kind() == StoreErrorKind::Misconfigured => {
+                    return Err(Error::Store(cause));
                 }
+                Some(_) if self.state.is_bound && !engine.options.take_over => break,
                 Some(failure) => return Err(failure),
             }
         }
@@ -153,8 +150,11 @@ impl Checkpointer {
     ) -> Vec<Move> {
         let moved = |queue: QueueId| {
             let drain = self.drain(queue);
-            let (journal, epoch, sequence) =
-                (engine.link.journal, self.epoch, self.state.marked(queue));
+            let (journal, epoch, sequence) = (
+                engine.link.journal,
+                self.epoch,
+                self.state.marked(queue).max(drain.mark.sequence),
+            );
             let mark = edit(Mark {
                 journal,
                 epoch,
@@ -214,26 +214,33 @@ impl Checkpointer {
                 }
             }
         }
-        // Queues that committed together may depend on each other, and so are taken in together.
-        let marks: Vec<_> = judged
-            .iter()
-            .filter_map(|(queue, _, mark)| Some((*queue, mark.as_ref()?.sequence)))
-            .collect();
-        self.adopt(engine, &marks)?;
         for (queue, row, mark) in judged {
-            if let Some(mark) = mark {
-                self.letters.end(engine, mark.letter, false);
-            }
             let drain = &mut self.drains[queue.index()];
             (drain.row, drain.mark, drain.standing) =
                 (row, mark.unwrap_or_default(), Standing::Read);
         }
-        self.is_dirty |= !self.letters.ended.is_empty();
         Ok(())
     }
 
-    pub(super) fn finish_fencing(&mut self, engine: &Engine, queues: QueueSet, moves: Vec<Move>) {
+    /// Only now is what the marks say taken in. A database may show a commit just before that is
+    /// durable, but the fence that followed it is.
+    pub(super) fn finish_fencing(
+        &mut self,
+        engine: &Engine,
+        queues: QueueSet,
+        moves: Vec<Move>,
+    ) -> Result<()> {
+        let marks: Vec<_> = moves
+            .iter()
+            .map(|moved| (moved.queue, moved.mark.sequence))
+            .collect();
+        let delivered: Vec<_> = moves.iter().map(|moved| moved.mark.letter).collect();
         self.note_moves(moves);
+        self.adopt(engine, &marks)?;
+        delivered
+            .into_iter()
+            .for_each(|letter| self.letters.end(engine, letter, false));
+        self.is_dirty |= !self.letters.ended.is_empty();
         let is_ready = !engine.link.slots.has_doubts();
         let horizon = Self::horizon(engine);
         for drain in self.drains_of(queues) {
@@ -259,6 +266,7 @@ impl Checkpointer {
                 (engine.options.name.clone(), true, true);
             engine.board.set_claimed();
         }
+        Ok(())
     }
 
     pub(super) fn finish_fencing_slots(&mut self, engine: &Engine) {

@@ -2,15 +2,16 @@
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
+use std::time::Duration;
 
-use holdback_journal::{Journal, Scan};
+use holdback_journal::{Edit, Journal, Scan};
 
 use super::Checkpointer;
 use super::job::{Delivery, Purpose, Source, Tally, Task, Window};
 use super::letters::Hold;
 use crate::engine::Engine;
 use crate::link::Mark;
-use crate::record::{Body, HEADER_BYTES, Header, Item, Kind, QueueSet, Record};
+use crate::record::{Body, HEADER_BYTES, Header, Item, Kind, QueueId, QueueSet, Record};
 use crate::shard::Place;
 use crate::{Error, JournalError, Key, Result, Sequence};
 
@@ -162,8 +163,7 @@ impl Checkpointer {
             .journal
             .check_writable()
             .map_err(|cause| engine.journal_error(cause))?;
-        let is_in_queue = matches!(self.letters.hold(sequence), Hold::Halting | Hold::Revoked)
-            && !self.is_marked(queue, sequence);
+        let is_in_queue = !self.is_marked(queue, sequence);
         self.letters.set_hold(
             engine,
             sequence,
@@ -220,11 +220,11 @@ impl Checkpointer {
         for sequence in ready.filter(is_passed).collect::<Vec<_>>() {
             tracing::warn!(%sequence, "discarding a dead letter");
             // Reads go back to the older value only once no crash can bring the letter back.
-            self.letters.ended.push(sequence);
+            self.letters.ended.insert(sequence);
             if self.commit(engine).is_ok() {
                 self.letters.end(engine, sequence, true);
             }
-            self.letters.ended.retain(|ended| *ended != sequence);
+            self.letters.ended.remove(&sequence);
         }
     }
 
@@ -235,13 +235,13 @@ impl Checkpointer {
         };
         let queues = QueueSet::of(place.queue);
         if self.letters.hold(sequence) == Hold::Revoked && !self.is_marked(place.queue, sequence) {
-            self.letters.ended.push(sequence);
+            self.letters.ended.insert(sequence);
             let committed = self.commit(engine);
             match committed {
                 Ok(()) => self.letters.end(engine, sequence, false),
-                Err(error) => self.fail(engine, queues, error),
+                Err(error) => self.back_off(engine, queues, error),
             }
-            self.letters.ended.retain(|ended| *ended != sequence);
+            self.letters.ended.remove(&sequence);
             self.drains[place.queue.index()].is_behind = true;
             return true;
         }
@@ -254,7 +254,7 @@ impl Checkpointer {
                 self.retrying = Some(sequence);
                 self.launch(engine, queues, Task::Send(Box::new(delivery)));
             }
-            Err(error) => self.fail(engine, queues, error),
+            Err(error) => self.back_off(engine, queues, error),
         }
         false
     }
@@ -314,6 +314,40 @@ impl Checkpointer {
         });
     }
 
+    /// Begins an edit that ends the letters that are gone. Were the state to pass the put that
+    /// superseded a letter first, a crash would revive it.
+    pub(super) fn end_letters<'a>(&mut self, engine: &'a Engine) -> Result<Edit<'a>, JournalError> {
+        let header = Header {
+            kind: Kind::LetterEnd,
+            queue: QueueId::DEFAULT,
+            time: Duration::ZERO,
+        }
+        .encode();
+        let mut edit = engine.journal.edit();
+        let has_failed = engine.journal.check_writable().is_err();
+        if has_failed
+            || self
+                .letters
+                .ended
+                .iter()
+                .all(|sequence| edit.shelve(*sequence, &[&header]).is_ok())
+        {
+            return Ok(edit);
+        }
+        // With no room to say that they are gone, the shelf is rewritten without them.
+        drop(edit);
+        self.letters.untidy_bytes = engine.journal.usage().shelf_bytes;
+        while self.letters.untidy_bytes > 0 {
+            let passed = self
+                .tidy_step(engine)
+                .ok()
+                .filter(|passed| *passed > 0)
+                .ok_or(JournalError::Full)?;
+            self.letters.untidy_bytes = self.letters.untidy_bytes.saturating_sub(passed);
+        }
+        Ok(engine.journal.edit())
+    }
+
     /// Takes one step of moving the live part of the shelf past the rest, and says if more is to come.
     pub(super) fn tidy_shelf(&mut self, engine: &Engine) -> bool {
         if std::mem::take(&mut self.letters.has_garbage) && self.letters.untidy_bytes == 0 {
@@ -354,13 +388,16 @@ impl Checkpointer {
                         || letter.is_some()
                         || self.letters.ended.contains(&sequence)
                 }
-                _ => letter.is_some_and(|place| place.address == found.address),
+                _ => {
+                    letter.is_some_and(|place| place.address == found.address)
+                        && !self.letters.ended.contains(&sequence)
+                }
             };
             if !is_live {
                 continue;
             }
-            let shelved = (kept_bytes < edit.step_bytes())
-                .then(|| edit.shelve_marker(sequence, &[found.payload]));
+            let shelved =
+                (kept_bytes < edit.step_bytes()).then(|| edit.reshelve(sequence, &[found.payload]));
             let Some(Ok(address)) = shelved else {
                 scan.put_back();
                 break;

@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use holdback_journal::Journal;
+
 use super::through::Sent;
 use crate::engine::{Engine, Locked};
 use crate::record::{Attempt, Body, Derived, Effect, Header, Kind, QueueId};
@@ -282,7 +284,13 @@ impl Engine {
                 queue: QueueId::DEFAULT,
                 time: self.runtime.unix_time(),
             };
-            let appended = self.journal.append_marker(&[&header.encode()]);
+            // The reserve is for the one point without which nothing can drain.
+            let append = if self.board.awaits_point() {
+                Journal::append_marker
+            } else {
+                Journal::append
+            };
+            let appended = append(&self.journal, &[&header.encode()]);
             Ok(appended
                 .map(|appended| appended.sequence)
                 .inspect(|point| self.board.note_point(*point)))

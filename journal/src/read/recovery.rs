@@ -12,13 +12,13 @@
 //! Damage lies before the tail that is found here, so the first scan runs into it.
 
 use super::{Fault, LaneReader};
-use crate::Error;
 use crate::address::{Address, LANES, LaneId, POSITION_LIMIT, Sequence};
 use crate::buffer::Buffer;
 use crate::format::SECTOR_BYTES;
 use crate::format::frame::{self, ENDS_GROUP, Frame, HEADER_BYTES, SegmentHeader};
 use crate::format::superblock::Superblock;
 use crate::region::{Region, read_at};
+use crate::{Damage, Error};
 
 const READ_BYTES: u64 = 256 << 10;
 
@@ -46,6 +46,7 @@ pub(crate) struct Recovered {
     pub cuts: Vec<Cut>,
     /// Segments that lay wholly behind a tail.
     pub cut_segments: Vec<u32>,
+    pub headless: Vec<Damage>,
 }
 
 pub(crate) fn recover(
@@ -55,14 +56,16 @@ pub(crate) fn recover(
 ) -> Result<Recovered, Error> {
     let geometry = region.geometry;
     find_segments(region, superblock, unreadable)?;
-    if unreadable == Unreadable::PassOver {
-        find_headless_segments(region, superblock);
-    }
+    let headless = match unreadable {
+        Unreadable::PassOver => find_headless_segments(region, superblock),
+        Unreadable::Fail => Vec::new(),
+    };
     let mut recovered = Recovered {
         tails: superblock.lanes.map(|span| span.sealed),
         last_sequence: superblock.last_sequence,
         cuts: Vec::new(),
         cut_segments: Vec::new(),
+        headless,
     };
     for (lane, span) in LaneId::all().zip(superblock.lanes) {
         let is_used = !region.segments.lock().generations(lane, 0).is_empty();
@@ -125,7 +128,7 @@ fn find_segments(
 }
 
 /// Recognizes sealed segments whose header is lost by the frames near their start.
-fn find_headless_segments(region: &Region, superblock: &Superblock) {
+fn find_headless_segments(region: &Region, superblock: &Superblock) -> Vec<Damage> {
     const MOST_SOUGHT: usize = 16;
     let geometry = region.geometry;
     let mut segments = region.segments.lock();
@@ -141,11 +144,11 @@ fn find_headless_segments(region: &Region, superblock: &Superblock) {
         .filter(|(lane, generation)| segments.find(*lane, *generation).is_none())
         .take(MOST_SOUGHT)
         .collect();
-    let mut block = Buffer::zeroed(SECTOR_BYTES as usize);
+    let (mut block, mut found) = (Buffer::zeroed(SECTOR_BYTES as usize), Vec::new());
     for segment in segments.free().collect::<Vec<_>>() {
         for start in (0..geometry.segment_bytes.min(8 * SECTOR_BYTES)).step_by(block.len()) {
             if lost.is_empty() {
-                return;
+                return found;
             }
             if region
                 .medium
@@ -154,21 +157,30 @@ fn find_headless_segments(region: &Region, superblock: &Superblock) {
             {
                 continue;
             }
-            let holds_frame = |&(lane, generation): &(LaneId, u64)| {
+            let first_frame = |(index, &(lane, generation)): (usize, &(LaneId, u64))| {
                 (start..)
                     .zip(block.windows(HEADER_BYTES))
-                    .any(|(within, header)| {
+                    .find_map(|(within, header)| {
                         let address =
                             Address::new(lane, generation * geometry.segment_bytes + within);
-                        Frame::decode(region.salt.at(address), header).is_some()
+                        Some((
+                            index,
+                            Frame::decode(region.salt.at(address), header)?.sequence,
+                        ))
                     })
             };
-            if let Some(index) = lost.iter().position(holds_frame) {
+            if let Some((index, sequence)) = lost.iter().enumerate().find_map(first_frame) {
                 let (lane, generation) = lost.swap_remove(index);
                 segments.add_live(lane, generation, segment, 1);
+                found.push(Damage {
+                    offset: geometry.segment_offset(segment),
+                    sequences: sequence..=sequence,
+                    cause: "a segment's header is wrong".into(),
+                });
             }
         }
     }
+    found
 }
 
 /// A process that died may have left its last frames readable but not durable.

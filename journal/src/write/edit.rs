@@ -3,8 +3,8 @@
 
 use super::tail::Tail;
 use crate::address::{LaneId, Sequence};
-use crate::format::MAX_STATE_BYTES;
 use crate::format::superblock::Superblock;
+use crate::format::{MAX_STATE_BYTES, SECTOR_BYTES};
 use crate::region::write_superblock;
 use crate::segments::Claimant;
 use crate::sync::MutexGuard;
@@ -82,6 +82,14 @@ impl<'a> Edit<'a> {
             .min(8 << 20)
     }
 
+    /// Whether an edit may keep `kept_bytes` out of the `released_bytes` that it releases. Each edit
+    /// ends on a fresh sector, so one that drops little can lose space.
+    pub fn can_afford(&self, kept_bytes: u64, released_bytes: u64) -> bool {
+        kept_bytes == 0
+            || kept_bytes + SECTOR_BYTES <= released_bytes
+            || !self.journal.region.segments.lock().is_padded_out()
+    }
+
     /// Makes later openings give out only sequences above `sequence`, as a copy of a journal must.
     pub fn skip_through(&mut self, sequence: Sequence) {
         self.next.last_sequence = self.next.last_sequence.max(sequence);
@@ -102,12 +110,12 @@ impl<'a> Edit<'a> {
         self.push(LaneId::SHELF, Claimant::Shelf, sequence, parts)
     }
 
-    /// Like [`Edit::shelve`], but may take the last reserved space. It is for a small record that
-    /// lets the owner release others from the shelf.
+    /// Like [`Edit::shelve`], but may take the reserved space. It is for a record that is on the shelf
+    /// already, and is released in this edit.
     ///
     /// # Errors
     /// As [`Edit::shelve`].
-    pub fn shelve_marker(&mut self, sequence: Sequence, parts: &[&[u8]]) -> Result<Address, Error> {
+    pub fn reshelve(&mut self, sequence: Sequence, parts: &[&[u8]]) -> Result<Address, Error> {
         self.push(LaneId::SHELF, Claimant::Editor, sequence, parts)
     }
 
