@@ -1,0 +1,346 @@
+//! Checks a copy of a world as a crash, rot or a careless operator would leave it.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use fastrand::Rng;
+use holdback::{Cache, Error, JournalError, MismatchKind, OnMiss, Value, simulation};
+
+use crate::disk::{Disk, Fault, Image};
+use crate::model::{DERIVED, KEYS};
+use crate::store::Weather;
+use crate::world::{Life, Snapshot, World};
+use crate::{CRASH_STATES, Length, Setup};
+
+const PATIENCE: Duration = Duration::from_secs(10);
+
+impl Snapshot {
+    pub(crate) fn crashed(mut self, rng: &mut Rng) -> Self {
+        self.image = if rng.u8(..6) == 0 {
+            self.image.after_kill()
+        } else {
+            self.image.after_power_cut(rng)
+        };
+        self
+    }
+}
+
+impl Life {
+    /// Opens after a crash, and drops from the model the writes that nobody was told about and that
+    /// did not survive.
+    pub(crate) fn recover(&self) -> Result<Cache, Error> {
+        let mut shared = self.shared.lock();
+        let unanswered = shared
+            .model
+            .sessions()
+            .next_back()
+            .filter(|session| !session.has_returned)
+            .map(|session| session.id);
+        if shared.weather != Weather::Fine {
+            // The model cannot wait for the store to come back to learn whether that one counts.
+            shared
+                .database
+                .late
+                .retain(|call| call.direct.is_none() || call.direct != unanswered);
+        }
+        drop(shared);
+        let cache = self.open()?;
+        self.disk.set_fault(None);
+        let last = simulation::last_surviving(&cache);
+        let shared = &mut *self.shared.lock();
+        let first = shared
+            .model
+            .sessions()
+            .position(|session| session.sequence > Some(last))
+            .unwrap_or(shared.model.len());
+        shared.model.rewrite(first, |_, session| {
+            if !shared.keeps_marks && session.may_go_through && session.sequence > Some(last) {
+                // It may have been written through, and this store cannot tell.
+                session.forget_effects();
+                session.sequence = None;
+            }
+            session.may_go_through = false;
+            session
+                .sequence
+                .take_if(|sequence| *sequence > last)
+                .is_none()
+                || shared.database.direct.contains(&session.id)
+        });
+        shared
+            .model
+            .points
+            .retain(|point| *point <= simulation::last_sequence(&cache));
+        shared.model.promised = shared.model.len();
+        Ok(cache)
+    }
+}
+
+impl World {
+    fn copy(&self, snapshot: Snapshot) -> Life {
+        // A long backlog would take too long to drain one change at a time.
+        let max_batch = if self.setup.length == Length::Long {
+            self.setup.max_batch * 20
+        } else {
+            self.setup.max_batch
+        };
+        snapshot.revive_in(
+            &Setup {
+                max_batch,
+                ..self.setup.clone()
+            },
+            self.rng().u64(..),
+            &self.ledger,
+            self.depth + 1,
+        )
+    }
+
+    /// Cuts the power of a copy of this world, and checks what comes back.
+    pub(crate) fn audit_crash(&self) {
+        let rng = &mut self.rng();
+        let copy = self.copy(self.snapshot().crashed(rng));
+        copy.trace(format_args!("audit of a crash"));
+        self.ledger.count(CRASH_STATES, 1);
+        if self.depth == 0 && rng.u8(..64) == 0 {
+            copy.hooks.lock().persistence_point = Some(Arc::new(|copy: &World| {
+                copy.ledger.count("crashes during recovery or draining", 1);
+                copy.audit_crash();
+            }));
+        }
+        if !self.setup.medium.is_pmem() && rng.u8(..16) == 0 {
+            let before = copy.disk.image();
+            let flaky = self.copy(copy.snapshot());
+            flaky
+                .disk
+                .set_fault(Some(Fault::FailedRead(rng.u32(2..48))));
+            if let Err(error) = flaky.recover() {
+                assert!(
+                    matches!(
+                        error,
+                        Error::Journal {
+                            cause: JournalError::Read { .. },
+                            ..
+                        }
+                    ),
+                    "{error}"
+                );
+                assert!(
+                    flaky.disk.image().content() == before.content(),
+                    "a failed read has changed the journal"
+                );
+                self.ledger.count("failed reads in recovery", 1);
+            }
+        }
+        let cache = copy
+            .recover()
+            .unwrap_or_else(|error| panic!("the journal does not open after a crash: {error}"));
+        copy.check_everything(&cache);
+    }
+
+    /// With the faults gone, every key must read right, and then all must reach the store.
+    pub(crate) fn check_everything(&self, cache: &Cache) {
+        self.set_weather(Weather::Fine);
+        self.shared.lock().database.is_picky = false;
+        cache.resume();
+        self.pass(Duration::from_secs(10));
+        let check_reads = || {
+            for key in 0..KEYS.len() {
+                self.read(cache, key)
+                    .unwrap_or_else(|error| panic!("a read fails with the store up: {error}"));
+            }
+        };
+        check_reads();
+        // If it does not fit, an earlier one is there to be drained first.
+        let has_point = self.declare_point(cache).is_ok();
+        self.drain(cache);
+        if !has_point {
+            self.declare_point(cache)
+                .expect("a point fits once those before it are drained");
+            self.drain(cache);
+        }
+        while !self.shared.lock().database.late.is_empty() {
+            self.land_late_call();
+        }
+        let stats = cache.stats();
+        assert_eq!(
+            (stats.pending_writes, stats.pending_keys, stats.dead_letters),
+            (0, 0, 0),
+            "something is left after a checkpoint"
+        );
+        assert!(stats.cached_bytes <= stats.memory_bytes);
+        let shared = self.shared.lock();
+        shared
+            .database
+            .assert_holds(shared.model.latest(), shared.unix_time.as_secs());
+        drop(shared);
+        check_reads();
+    }
+
+    fn drain(&self, cache: &Cache) {
+        // A batch that was under way may still make new dead letters, and each needs a retry.
+        let mut rounds = 0..=self.shared.lock().model.len();
+        while let Err(error) = cache.checkpoint(PATIENCE) {
+            let has_letters = !cache.dead_letters().is_empty();
+            assert!(
+                has_letters && rounds.next().is_some(),
+                "the journal does not drain: {error}\n{}",
+                simulation::describe(cache)
+            );
+            cache.dead_letters().iter().for_each(|letter| {
+                cache
+                    .retry_dead_letter(letter.sequence)
+                    .expect("it is listed")
+            });
+        }
+    }
+
+    pub(crate) fn declare_point(&self, cache: &Cache) -> Result<(), Error> {
+        if !self.setup.has_points {
+            return cache.sync();
+        }
+        let next = simulation::last_sequence(cache) + 1;
+        self.shared.lock().model.points.push(next);
+        let declared = cache.consistency_point();
+        if simulation::last_sequence(cache) < next {
+            self.shared.lock().model.points.pop();
+        }
+        declared
+    }
+
+    /// Reads a key, or the derived entry, and checks the answer.
+    pub(crate) fn read(&self, cache: &Cache, key: usize) -> Result<(), Error> {
+        let floor = self.shared.lock().model.floor(key);
+        let found = match KEYS.get(key) {
+            // A ticket has no time limit of its own, so it must not wait for a call that this is inside of.
+            Some(name) if self.nesting.load(Relaxed) == 0 && self.one_in(4) => {
+                cache.fetch(name).wait()
+            }
+            Some(name) if self.one_in(4) => cache
+                .get_many(&[KEYS[0], name, KEYS[5]])
+                .map(|mut found| found.swap_remove(1)),
+            Some(name) => cache.get(name),
+            None => cache.query(
+                DERIVED,
+                if self.one_in(2) {
+                    OnMiss::Overlay
+                } else {
+                    OnMiss::Checkpoint
+                },
+                || self.count_commands(),
+            ),
+        };
+        self.trace(format_args!("read {key}: {found:?}"));
+        let shared = &mut *self.shared.lock();
+        shared
+            .model
+            .check_read(key, floor, &found?, shared.unix_time.as_secs());
+        Ok(())
+    }
+
+    fn count_commands(&self) -> Result<Option<Value>, Error> {
+        self.interleave();
+        let count = self.shared.lock().database.log.len();
+        self.interleave();
+        Ok(Some(Value::new(count.to_string())))
+    }
+
+    /// Damages a copy of a sealed journal. That must be reported, unless it does no harm.
+    pub(crate) fn audit_rot(&self) {
+        let rng = &mut self.rng();
+        let mut snapshot = self.snapshot();
+        let offset = snapshot.image.written_byte(rng);
+        match rng.u8(..3) {
+            0 => snapshot
+                .image
+                .edit(offset / 512 * 512..offset / 512 * 512 + 512, |sector| {
+                    sector.fill(0)
+                }),
+            _ => snapshot
+                .image
+                .edit(offset..offset + 1, |byte| byte[0] ^= 1 << rng.u8(..8)),
+        }
+        let (copy, before) = (self.copy(snapshot.clone()), snapshot.image.clone());
+        copy.trace(format_args!("audit of rot at {offset}"));
+        let error = match copy.recover() {
+            Ok(cache) => return copy.check_everything(&cache),
+            Err(error) => error,
+        };
+        self.ledger.count("damage reported", 1);
+        assert!(
+            matches!(
+                error,
+                Error::Journal {
+                    cause: JournalError::Damaged(_),
+                    ..
+                }
+            ),
+            "{error}"
+        );
+        assert!(
+            copy.disk.image().content() == before.content(),
+            "opening has changed a damaged journal"
+        );
+        let blank = Disk::new(Image::blank(self.setup.medium, before.bytes()), 0);
+        let report = simulation::salvage(copy.disk.clone().into(), blank.clone().into())
+            .expect("salvage gets past damage");
+        assert!(
+            !report.damage.is_empty(),
+            "salvage does not list the damage"
+        );
+        let salvaged =
+            simulation::inspect(blank.clone().into()).expect("a salvaged journal can be read");
+        assert_eq!(
+            (salvaged.pending_writes, salvaged.damage.len()),
+            (report.pending_writes, 0)
+        );
+        snapshot.image = blank.image();
+        snapshot
+            .revive(&self.setup, rng.u64(..))
+            .open()
+            .expect("a salvaged journal opens");
+    }
+
+    /// Opens an old copy of the journal, beyond which the store has moved on. It must not write there.
+    pub(crate) fn audit_stale_copy(&self, image: &Image, last_sequence: u64) {
+        let mut snapshot = self.snapshot();
+        if snapshot
+            .database
+            .marked()
+            .get("")
+            .is_none_or(|mark| *mark <= last_sequence)
+        {
+            return;
+        }
+        self.ledger.count("stale copies", 1);
+        snapshot.image = image.clone();
+        snapshot.database.late.clear();
+        let (rows, copy) = (
+            snapshot.database.rows.clone(),
+            snapshot.revive(&self.setup, self.rng().u64(..)),
+        );
+        let refusal = if self.one_in(2) {
+            copy.open().err()
+        } else {
+            copy.set_weather(Weather::Down);
+            let cache = copy
+                .open()
+                .expect("a journal opens while its store is down");
+            // So many that its own last sequence is past the mark.
+            (0..40).for_each(|_| drop(cache.submit(holdback::Write::put(KEYS[0], "stale"))));
+            copy.set_weather(Weather::Fine);
+            copy.pass(Duration::from_secs(10));
+            for _ in 0..20 {
+                copy.work();
+            }
+            cache.put(KEYS[0], "stale").err()
+        };
+        assert!(
+            matches!(&refusal, Some(Error::Mismatch(mismatch)) if mismatch.kind() == MismatchKind::StaleCopy),
+            "{refusal:?}"
+        );
+        assert!(
+            copy.snapshot().database.rows == rows,
+            "a stale copy has written to the store"
+        );
+    }
+}

@@ -1,0 +1,347 @@
+//! Plays one history: calls, background work, faults and crashes, in an order that the seed picks.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use fastrand::Rng;
+use holdback::simulation::{self, Work};
+use holdback::{Cache, Error, StoreMode};
+
+use crate::disk::{Fault, Image};
+use crate::model::{DERIVED, KEYS};
+use crate::setup::{Length, TIMEOUT, pick};
+use crate::store::Weather;
+use crate::workload::{MustCrash, Workload};
+use crate::world::{Hooks, Life, Snapshot, World};
+use crate::{Ledger, Setup};
+
+/// What the steps of a history share, also those that run inside a store call.
+#[derive(Default)]
+struct Player {
+    workload: Workload,
+    /// While a write is under way the model cannot place another.
+    is_writing: AtomicBool,
+    must_crash: AtomicBool,
+    /// The world as it was at a persistence point, for the history to go on from.
+    crash: parking_lot::Mutex<Option<Snapshot>>,
+    old_copy: parking_lot::Mutex<Option<(Image, u64)>>,
+}
+
+pub(crate) fn play(mut setup: Setup, seed: u64, script: &[u8], ledger: &Arc<Ledger>) {
+    let rng = &mut Rng::with_seed(!seed);
+    let player = Arc::new(Player::default());
+    let mut snapshot = {
+        let life = Snapshot::blank(&setup).revive_in(&setup, rng.u64(..), ledger, 0);
+        life.trace(format_args!("{setup:#?}"));
+        life.format().expect("a blank medium can be formatted");
+        life.snapshot()
+    };
+    let count = if !script.is_empty() {
+        script.len()
+    } else if setup.length == Length::Short {
+        40
+    } else {
+        900
+    };
+    let mut steps = script
+        .iter()
+        .copied()
+        .map(Some)
+        .chain(std::iter::repeat(None))
+        .take(count)
+        .peekable();
+    let mut weather = Weather::Fine;
+    while !ledger.has_failed() {
+        let life = snapshot.revive_in(&setup, rng.u64(..), ledger, 0);
+        life.trace(format_args!(
+            "opening under {} while {weather:?}",
+            setup.policy
+        ));
+        life.set_weather(weather);
+        *life.hooks.lock() = player.hooks();
+        let cache = life
+            .recover()
+            .unwrap_or_else(|error| panic!("the journal does not open: {error}"));
+        while !player.has_ended()
+            && !ledger.has_failed()
+            && let Some(step) = steps.next()
+        {
+            player.step(&life, &cache, step.unwrap_or_else(|| rng.u8(..)));
+            life.persistence_point();
+        }
+        note_coverage(&life, &cache);
+        if steps.peek().is_none()
+            && !player.has_ended()
+            && life.disk.fault().is_none()
+            && !cache.stats().journal_failed
+        {
+            return finish(&life, &cache, &player);
+        }
+        player.workload.tickets.lock().clear();
+        player.must_crash.store(false, Relaxed);
+        snapshot = player
+            .crash
+            .lock()
+            .take()
+            .unwrap_or_else(|| life.snapshot())
+            .crashed(rng);
+        // A journal that has never met its store does not open without it.
+        let is_bound =
+            simulation::inspect(crate::disk::Disk::new(snapshot.image.clone(), 0).into())
+                .is_ok_and(|report| !report.store.is_empty());
+        weather = if life.weather() == Weather::Down && is_bound {
+            Weather::Down
+        } else {
+            Weather::Fine
+        };
+        setup.change_policy(rng);
+    }
+}
+
+fn finish(life: &Life, cache: &Cache, player: &Player) {
+    life.hooks.lock().interleave = None;
+    player.workload.tickets.lock().clear();
+    cache.sync().expect("the journal has not failed");
+    let mut shared = life.shared.lock();
+    shared.model.promised = shared.model.len();
+    drop(shared);
+    life.check_everything(cache);
+    assert!(cache.close(TIMEOUT).expect("it closes").is_drained());
+    life.audit_crash();
+}
+
+fn note_coverage(world: &World, cache: &Cache) {
+    let stats = cache.stats();
+    world.ledger.count("compactions", stats.compactions);
+    world.ledger.count("checkpoints", stats.checkpoints);
+    world
+        .ledger
+        .count("failed journals", stats.journal_failed.into());
+}
+
+impl Player {
+    fn hooks(self: &Arc<Self>) -> Hooks {
+        let (cutter, player) = (Arc::clone(self), Arc::clone(self));
+        let persistence_point = move |world: &World| {
+            if cutter.crash.lock().is_some() {
+                return;
+            }
+            let (audit_odds, crash_odds) = if world.setup.length == Length::Short {
+                (1, 60)
+            } else {
+                (40, 600)
+            };
+            if world.one_in(audit_odds) {
+                world.audit_crash();
+            }
+            if world.one_in(crash_odds) {
+                world.trace(format_args!("the history crashes here"));
+                *cutter.crash.lock() = Some(world.snapshot());
+            }
+        };
+        let interleave = move |world: &World| {
+            let Some(cache) = world.cache() else { return };
+            if world.nesting.fetch_add(1, Relaxed) < 2 {
+                while !player.has_ended() && world.one_in(3) {
+                    player.call(world, &cache, world.rng().u8(..200));
+                }
+            }
+            world.nesting.fetch_sub(1, Relaxed);
+        };
+        Hooks {
+            persistence_point: Some(Arc::new(persistence_point)),
+            interleave: Some(Arc::new(interleave)),
+        }
+    }
+
+    fn has_ended(&self) -> bool {
+        self.must_crash.load(Relaxed) || self.crash.lock().is_some()
+    }
+
+    /// What one of the application's threads, or the cache's, might do at any moment.
+    fn call(&self, world: &World, cache: &Cache, choice: u8) {
+        let rng = &mut world.rng();
+        let mut called = Ok(());
+        match choice {
+            0..100 if !self.is_writing.swap(true, Relaxed) => {
+                called = self.workload.write(world, cache, rng);
+                self.is_writing.store(false, Relaxed);
+            }
+            0..130 => {
+                let key = rng.usize(..KEYS.len() + usize::from(world.setup.has_commands));
+                if let Err(error) = world.read(cache, key) {
+                    let has_faults = world.setup.has_disk_faults || world.setup.has_outages;
+                    // It may need a checkpoint, or a call that this one runs inside of.
+                    let may_wait = key == KEYS.len()
+                        || world.nesting.load(Relaxed) > 0
+                        || matches!(error, Error::TimedOut { .. });
+                    assert!(
+                        has_faults || may_wait,
+                        "a read fails with nothing wrong: {error}"
+                    );
+                }
+            }
+            130..138 => called = self.workload.wait_for_ticket(world, rng),
+            138..150 => cache.invalidate(KEYS.get(rng.usize(..=KEYS.len())).unwrap_or(&DERIVED)),
+            150..156 => cache.invalidate_all(),
+            156..176 => _ = simulation::step(cache),
+            176..192 => _ = simulation::run(cache, Work::Job, rng.usize(..)),
+            _ => world.pass(Duration::from_millis(pick(rng, &[1, 30, 300, 1500]))),
+        }
+        if let Err(MustCrash) = called {
+            self.must_crash.store(true, Relaxed);
+        }
+    }
+
+    fn step(&self, world: &World, cache: &Cache, choice: u8) {
+        let (rng, setup) = (&mut world.rng(), &world.setup);
+        let is_rare = setup.length == Length::Short || rng.u8(..6) == 0;
+        world.ledger.count(
+            "steps in recovery mode",
+            (cache.stats().store_mode == StoreMode::Recovery).into(),
+        );
+        match choice {
+            0..200 => self.call(world, cache, choice),
+            200..224 => (0..rng.u8(..6))
+                .for_each(|_| world.pass(world.work().min(Duration::from_millis(1)))),
+            224..230 if setup.has_outages && is_rare => {
+                let weather = pick(
+                    rng,
+                    &[Weather::Fine, Weather::Flaky, Weather::Flaky, Weather::Down],
+                );
+                world.trace(format_args!("the store is {weather:?}"));
+                world.set_weather(weather);
+            }
+            230 if is_rare => cache.pause(),
+            231 => cache.resume(),
+            232..235 => world.land_late_call(),
+            235..237 => {
+                world.shared.lock().unix_time += Duration::from_secs(pick(rng, &[1, 1, 2, 100]))
+            }
+            237..242 if is_rare || !setup.has_points || setup.largest_value != 3000 => {
+                self.sync(world, cache)
+            }
+            242 => self.checkpoint(world, cache),
+            243..248 if setup.has_poison => self.tend_letter(world, cache, rng),
+            248 if setup.has_disk_faults && is_rare => {
+                let (fault, count) = (
+                    pick(
+                        rng,
+                        &[
+                            Fault::ShortWrite as fn(u32) -> Fault,
+                            Fault::FailedSync,
+                            Fault::FailedRead,
+                            Fault::Full,
+                        ],
+                    ),
+                    rng.u32(..6),
+                );
+                world.trace(format_args!("{:?}", fault(count)));
+                world.disk.set_fault(Some(fault(count)));
+            }
+            249..252 => self.seal_and_rot(world, cache),
+            252 => {
+                let copy = (
+                    world.disk.image().after_kill(),
+                    simulation::last_sequence(cache),
+                );
+                let older = self.old_copy.lock().replace(copy);
+                older
+                    .into_iter()
+                    .for_each(|(image, last)| world.audit_stale_copy(&image, last));
+            }
+            _ => {}
+        }
+    }
+
+    fn sync(&self, world: &World, cache: &Cache) {
+        let count = world.shared.lock().model.len();
+        // A point that waits for room would let other writes in before it.
+        self.is_writing.store(true, Relaxed);
+        match world.declare_point(cache) {
+            Ok(()) => world.shared.lock().model.promise(count),
+            Err(_) => self.must_crash.store(cache.stats().journal_failed, Relaxed),
+        }
+        self.is_writing.store(false, Relaxed);
+    }
+
+    fn checkpoint(&self, world: &World, cache: &Cache) {
+        let last = simulation::last_sequence(cache);
+        let checkpointed = cache.checkpoint(TIMEOUT);
+        world.trace(format_args!("checkpoint: {checkpointed:?}"));
+        if checkpointed.is_ok()
+            && world.setup.keeps_marks
+            && !world.setup.has_points
+            && !cache.stats().journal_failed
+        {
+            let shared = world.shared.lock();
+            let marks = shared.database.marked();
+            let is_missing = |session: &&crate::model::Session| {
+                session.sequence.is_some_and(|sequence| sequence <= last)
+                    && session.sequence.as_ref() > marks.get(session.queue)
+            };
+            assert!(
+                shared.model.sessions().find(is_missing).is_none(),
+                "a checkpoint has returned early"
+            );
+        }
+    }
+
+    fn tend_letter(&self, world: &World, cache: &Cache, rng: &mut Rng) {
+        let letters = cache.dead_letters();
+        let Some(letter) = rng.choice(&letters) else {
+            return;
+        };
+        world.ledger.count("dead letters tended", 1);
+        world.trace(format_args!("tending {letter}"));
+        let mut shared = world.shared.lock();
+        shared.database.is_picky = rng.u8(..3) > 0;
+        let index = shared
+            .model
+            .sessions()
+            .position(|session| session.sequence == Some(letter.sequence.0))
+            .expect("a dead letter is a write");
+        let is_plain = |session: &crate::model::Session| {
+            !session
+                .effects
+                .iter()
+                .any(|effect| effect.touches(KEYS.len()))
+        };
+        let discards = rng.u8(..3) == 0 && shared.model.sessions().nth(index).is_some_and(is_plain);
+        if discards {
+            shared.model.rewrite(index, |at, session| {
+                if at == index {
+                    session.forget_effects();
+                }
+                true
+            });
+        }
+        drop(shared);
+        let tended = if discards {
+            cache.discard_dead_letter(letter.sequence)
+        } else {
+            cache.retry_dead_letter(letter.sequence)
+        };
+        assert!(
+            matches!(
+                tended,
+                Ok(()) | Err(Error::TimedOut { .. } | Error::Journal { .. })
+            ),
+            "{tended:?}"
+        );
+    }
+
+    fn seal_and_rot(&self, world: &World, cache: &Cache) {
+        for _ in 0..2 {
+            simulation::step(cache);
+            world.pass(Duration::from_millis(250));
+        }
+        if world.disk.fault().is_none() && !cache.stats().journal_failed {
+            let mut shared = world.shared.lock();
+            shared.model.promised = shared.model.len();
+            drop(shared);
+            world.audit_rot();
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! Random histories against the model.
+
+use holdback::Medium;
+use holdback_simulator::{CRASH_STATES, Run, explore};
+
+fn keeps_every_promise(medium: Medium, of_the_medium: &[&str]) {
+    let counts = explore(medium, 0, |counts| counts[CRASH_STATES] >= 100_000)
+        .unwrap_or_else(|violation| panic!("{violation}"));
+    let everywhere = [
+        "compactions",
+        "crashes during recovery or draining",
+        "damage reported",
+        "dead letters tended",
+        "intervals too large",
+        "late calls fenced",
+        "late calls landed",
+        "lost replies",
+        "rows swept",
+        "stale copies",
+        "steps in recovery mode",
+        "writes refused by a full journal",
+        "writes through",
+    ];
+    for what in everywhere.iter().chain(of_the_medium) {
+        assert!(
+            counts.get(what) > Some(&0),
+            "no history had {what}: {counts:#?}"
+        );
+    }
+}
+
+#[test]
+fn every_promise_holds_through_100_000_crashes_on_an_ssd() {
+    keeps_every_promise(
+        Medium::Ssd,
+        &["failed journals", "failed reads in recovery"],
+    );
+}
+
+#[test]
+fn every_promise_holds_through_100_000_crashes_on_pmem() {
+    keeps_every_promise(Medium::Dax, &[]);
+}
+
+#[test]
+fn a_seed_replays_the_same_history() {
+    for (seed, medium) in (0..6).zip(crate::MEDIA.into_iter().cycle()) {
+        let play = || {
+            Run {
+                medium,
+                seed,
+                is_traced: false,
+            }
+            .play(&[])
+            .unwrap()
+        };
+        assert_eq!(play(), play(), "seed {seed}");
+    }
+}

@@ -1,0 +1,15 @@
+//! The promises under power cuts, and the proof that the simulator would notice a broken one.
+
+mod histories;
+mod inputs;
+mod medium;
+mod overlaps;
+mod sabotage;
+
+use std::time::Duration;
+
+use holdback::Medium;
+
+const MEDIA: [Medium; 2] = [Medium::Ssd, Medium::Dax];
+/// On the simulated clock.
+const PATIENCE: Duration = Duration::from_secs(60);

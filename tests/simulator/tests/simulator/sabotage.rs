@@ -1,0 +1,52 @@
+//! Each safety measure is left out in turn, and the simulator must notice.
+
+#![cfg(debug_assertions)]
+
+use holdback::Medium;
+use holdback_journal::sabotage::{self, Sabotage};
+use holdback_simulator::{CRASH_STATES, explore};
+
+/// The same histories pass in `histories`, so the sabotage is what fails them.
+fn is_caught(sabotage: Sabotage, media: &[Medium]) {
+    for &medium in media {
+        sabotage::set(Some(sabotage));
+        let explored = explore(medium, 0, |counts| counts[CRASH_STATES] >= 100_000);
+        sabotage::set(None);
+        assert!(explored.is_err(), "{sabotage:?} went unnoticed on {medium}");
+    }
+}
+
+#[test]
+fn a_missing_fence_is_caught() {
+    is_caught(Sabotage::NoFence, &[Medium::Dax]);
+}
+
+#[test]
+fn a_missing_sync_is_caught() {
+    is_caught(Sabotage::NoSync, &[Medium::Ssd]);
+}
+
+#[test]
+fn a_checksum_without_the_generation_is_caught() {
+    is_caught(Sabotage::NoGeneration, &crate::MEDIA);
+}
+
+#[test]
+fn a_missing_progress_mark_is_caught() {
+    is_caught(Sabotage::NoProgressMark, &crate::MEDIA);
+}
+
+#[test]
+fn releasing_space_before_the_store_commits_is_caught() {
+    is_caught(Sabotage::EarlyRelease, &crate::MEDIA);
+}
+
+#[test]
+fn a_batch_that_ends_inside_a_merged_range_is_caught() {
+    is_caught(Sabotage::SplitMergedRange, &[Medium::Ssd]);
+}
+
+#[test]
+fn an_unfenced_synchronous_write_is_caught() {
+    is_caught(Sabotage::NoSlotFence, &[Medium::Dax]);
+}
