@@ -177,6 +177,8 @@ pub(crate) struct Model {
     /// No crash may take back the sessions before this index.
     pub promised: usize,
     pub points: Vec<u64>,
+    /// The store is known to have the sessions before this index.
+    stored: usize,
 }
 
 impl Model {
@@ -190,6 +192,7 @@ impl Model {
             empty,
             promised: 0,
             points: vec![0],
+            stored: 0,
         }
     }
 
@@ -219,6 +222,7 @@ impl Model {
 
     /// Changes or, if `edit` says no, drops the sessions from `first` on.
     pub fn rewrite(&mut self, first: usize, mut edit: impl FnMut(usize, &mut Session) -> bool) {
+        self.stored = self.stored.min(first);
         for (index, session) in (first..).zip(self.sessions.split_off(first)) {
             let mut session = session.0.clone();
             if edit(index, &mut session) {
@@ -289,11 +293,11 @@ impl Model {
     /// What the store must hold, given what it says it has. Also checks that this is a set of sessions
     /// that it may have, and holds the cache to them.
     pub fn expect_in_store(&mut self, applied: &Applied<'_>) -> Contents {
-        let mut contents = self.empty.clone();
+        let (mut contents, mut stored) = (self.after(self.stored).clone(), self.stored);
         // For each key, whether an earlier session that touches it is missing, or is a dead letter.
         let (mut is_behind, mut is_doubtful) = ([false; KEYS.len() + 1], [false; KEYS.len() + 1]);
         let mut durable = 0;
-        for (index, session) in self.sessions().enumerate() {
+        for (index, session) in self.sessions().enumerate().skip(self.stored) {
             let is_marked = session
                 .sequence
                 .is_some_and(|sequence| Some(&sequence) <= applied.marks.get(session.queue));
@@ -313,12 +317,14 @@ impl Model {
             }
             if is_applied && !is_letter {
                 contents.apply(session);
+                stored += usize::from(stored == index);
             }
             if is_marked {
                 durable = index + 1;
             }
         }
         self.promise(durable);
+        self.stored = stored;
         for (cell, _) in contents
             .cells
             .iter_mut()

@@ -142,15 +142,16 @@ impl Shared {
             let passed =
                 from.as_ref().map_or(0, |from| field(from, "sequence")) + 1..=field(to, "sequence");
             let queue = name.split_once('/').map_or("", |(_, queue)| queue);
-            let sequences = self
-                .model
-                .sessions()
-                .filter(|session| session.queue == queue)
-                .filter_map(|session| session.sequence);
+            let is_in_queue = |sequence: &&u64| {
+                self.model
+                    .sessions()
+                    .any(|session| session.sequence == Some(**sequence) && session.queue == queue)
+            };
             database.letters.extend(
-                sequences.filter(|sequence| {
-                    passed.contains(sequence) && call.letters.contains(sequence)
-                }),
+                call.letters
+                    .iter()
+                    .filter(|sequence| passed.contains(sequence))
+                    .filter(is_in_queue),
             );
             database.letters.remove(&field(to, "letter"));
             if has_points && !passed.is_empty() {
