@@ -94,7 +94,9 @@ impl Region {
         let heads = self.heads.read();
         match self.offset(lane, position) {
             Some(offset) => read_at(&*self.medium, offset, bytes).map(|()| true),
-            None if position < heads[lane.index()] => Err(Error::Released),
+            None if self.geometry.segment_end(position) <= heads[lane.index()] => {
+                Err(Error::Released)
+            }
             None => Ok(false),
         }
     }
