@@ -31,6 +31,8 @@ pub(crate) struct Engine {
     pub default_queues: Vec<QueueId>,
     /// What parked writes hold.
     pub parked_bytes: AtomicUsize,
+    /// The clears that wait for leases to end. Meanwhile no transaction takes its first.
+    pub waiting_clears: AtomicUsize,
     pub tokens: AtomicU64,
 }
 

@@ -127,6 +127,7 @@ fn assemble(
         checkpointer: Mutex::new(Checkpointer::new(state, epoch, last)),
         pools: Pools::new(&runtime),
         parked_bytes: AtomicUsize::new(0),
+        waiting_clears: AtomicUsize::new(0),
         tokens: AtomicU64::new(0),
         path,
         options,

@@ -1,6 +1,7 @@
 //! Commits a session, a clear or a consistency point, waiting for room if it must.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use holdback_journal::Journal;
@@ -14,6 +15,7 @@ use crate::{Durability, Error, JournalError, Key, Queue, Result, Sequence, WhenF
 
 /// How often a wait looks again at something that changes without a signal.
 pub(super) const RECHECK: Duration = Duration::from_millis(20);
+const CLEAR_RECHECK: Duration = Duration::from_millis(1);
 
 /// What a transaction has gathered. It holds an exclusive lease on each key that has an effect.
 pub(crate) struct Commit {
@@ -233,23 +235,46 @@ impl Engine {
         Ok(())
     }
 
-    fn journal_clear(&self, deadline: Moment) -> Result<Result<Sequence, JournalError>> {
-        let mut shards = loop {
-            let shards: Vec<_> = self.shards.iter().map(|cell| self.lock(cell)).collect();
-            self.board.check_writable()?;
+    /// Locks every shard and voids every lease, unless one is safe from that.
+    fn lock_unleased(&self) -> Result<Option<Vec<Locked<'_>>>> {
+        let shards: Vec<_> = self.shards.iter().map(|cell| self.lock(cell)).collect();
+        self.board.check_writable()?;
+        let now = self.runtime.now();
+        let is_free = shards
+            .iter()
+            .all(|shard| shard.leases.void_all(now).is_none());
+        Ok(is_free.then_some(shards))
+    }
+
+    /// Holds new transactions off while it waits: synchronous writes overlap without a gap.
+    fn await_unleased(&self, deadline: Moment) -> Result<Vec<Locked<'_>>> {
+        if let Some(shards) = self.lock_unleased()? {
+            return Ok(shards);
+        }
+        self.waiting_clears.fetch_add(1, Relaxed);
+        let shards = loop {
             let now = self.runtime.now();
-            if shards
-                .iter()
-                .all(|shard| shard.leases.void_all(now).is_none())
-            {
+            if now >= deadline {
+                break Err(Error::timed_out("sessions to commit"));
+            }
+            self.runtime.sleep_until(now + CLEAR_RECHECK);
+            if let Some(shards) = self.lock_unleased().transpose() {
                 break shards;
             }
-            drop(shards);
-            if now >= deadline {
-                return Err(Error::timed_out("sessions to commit"));
-            }
-            self.runtime.sleep_until(now + RECHECK / 20);
         };
+        self.waiting_clears.fetch_sub(1, Relaxed);
+        shards
+    }
+
+    /// Lets the clears go first that wait for leases to end.
+    pub(super) fn yield_to_clears(&self, deadline: Moment) {
+        while self.waiting_clears.load(Relaxed) > 0 && self.runtime.now() < deadline {
+            self.runtime.sleep_until(self.runtime.after(CLEAR_RECHECK));
+        }
+    }
+
+    fn journal_clear(&self, deadline: Moment) -> Result<Result<Sequence, JournalError>> {
+        let mut shards = self.await_unleased(deadline)?;
         let (mut body, time) = (Body::default(), self.runtime.unix_time());
         body.clear();
         let header = Header {

@@ -1,7 +1,8 @@
 //! Reads and writes under leases, gathered into one commit.
 
-use std::collections::HashMap;
 use std::sync::Arc;
+
+use indexmap::IndexMap;
 
 use super::commit::Commit;
 use crate::engine::Engine;
@@ -33,7 +34,8 @@ pub(crate) struct Transaction<'a> {
     pub engine: &'a Engine,
     holder: Arc<Holder>,
     patience: Patience,
-    held: HashMap<Key, Held, foldhash::fast::RandomState>,
+    /// Released in the order taken, so that a model or a simulation replays.
+    held: IndexMap<Key, Held, foldhash::fast::RandomState>,
     pub commit: Commit,
 }
 
@@ -43,7 +45,7 @@ impl<'a> Transaction<'a> {
             engine,
             holder: Holder::new(age, expires),
             patience,
-            held: HashMap::default(),
+            held: IndexMap::default(),
             commit: Commit::default(),
         }
     }
@@ -78,6 +80,9 @@ impl<'a> Transaction<'a> {
         check_key(key)?;
         let (engine, deadline) = (self.engine, self.deadline());
         let holds_any = self.held.values().any(|held| held.access.is_some());
+        if !holds_any {
+            engine.yield_to_clears(deadline);
+        }
         let held = self.held.entry(key.clone()).or_insert(Held {
             access: None,
             effects: Vec::new(),
