@@ -1,0 +1,215 @@
+//! Acknowledged writes that the store rejects.
+
+use holdback::{Cache, Error, Merge, Policy, Sequence, WhenRejected};
+
+use crate::rig::*;
+
+const SETTING_ASIDE: [Policy; 2] = [Policy::Journaled, Policy::Unordered];
+
+fn keys(cache: &Cache) -> Vec<String> {
+    cache
+        .dead_letters()
+        .iter()
+        .map(|letter| letter.key.as_ref().unwrap().to_string())
+        .collect()
+}
+
+/// Waits for all that can be delivered, and gives the oldest letter.
+fn oldest_letter(cache: &Cache) -> Sequence {
+    fails!(cache.checkpoint(LONG), Error::DeadLetter(_));
+    cache.dead_letters()[0].sequence
+}
+
+#[test]
+fn rejected_sessions_are_found_among_many_and_announced() {
+    under(&SETTING_ASIDE, |rig| {
+        let cache = rig.open();
+        let subscription = cache.subscribe_to_dead_letters();
+        let bad = ["0", "131", "132", "299"];
+        bad.iter().for_each(|key| rig.store.reject(key));
+        for key in 0..300 {
+            cache.put(key.to_string(), "1").unwrap();
+        }
+        oldest_letter(&cache);
+        assert_eq!(
+            (keys(&cache), rig.store.len()),
+            (bad.map(String::from).into(), 296)
+        );
+        let (letters, stats) = (cache.dead_letters(), cache.stats());
+        assert_eq!(
+            (stats.dead_letters, stats.pending_writes, stats.halted),
+            (4, 0, false)
+        );
+        assert!(letters[1].reason.contains("reject 131"));
+
+        assert_eq!(cache.close(LONG).unwrap().dead_letters, 4);
+        let mut announced: Vec<_> = subscription.iter().collect();
+        announced.sort_by_key(|letter| letter.sequence);
+        assert_eq!(announced, letters);
+    });
+}
+
+#[test]
+fn letter_outlives_crashes_and_a_wrapping_journal_until_it_is_retried() {
+    under(&SETTING_ASIDE, |rig| {
+        rig.store.reject("b");
+        let cache = rig.open();
+        cache
+            .session(|session| session.put_many([("a", "1"), ("b", "2")]))
+            .unwrap();
+        let letter = oldest_letter(&cache);
+        for index in 0..40 {
+            cache.put("ballast", filler(index, 512 << 10)).unwrap();
+        }
+        cache.delete("ballast").unwrap();
+        oldest_letter(&cache);
+        rig.crash(cache);
+
+        let cache = rig.open();
+        assert_eq!(
+            [read(&cache, "a"), read(&cache, "b"), rig.rows()],
+            ["1", "2", ""]
+        );
+        let subscription = cache.subscribe_to_dead_letters();
+        cache.retry_dead_letter(letter).unwrap();
+        assert_eq!(subscription.recv_timeout(LONG).unwrap().sequence, letter);
+
+        rig.store.accept("b");
+        cache.retry_dead_letter(letter).unwrap();
+        cache.checkpoint(LONG).unwrap();
+        assert_eq!(rig.rows(), "a=1 b=2");
+        fails!(cache.retry_dead_letter(letter), Error::NoSuchLetter(_));
+        rig.crash(cache);
+        assert!(rig.open().dead_letters().is_empty());
+    });
+}
+
+#[test]
+fn discard_brings_the_older_value_back_for_good() {
+    under(&WRITE_BACK, |rig| {
+        rig.seed("k", "old");
+        rig.store.reject("k");
+        let cache = rig.open();
+        cache.put("k", "rejected").unwrap();
+        cache.put("later", "1").unwrap();
+        let letter = oldest_letter(&cache);
+        cache.discard_dead_letter(letter).unwrap();
+        assert_eq!(read(&cache, "k"), "old");
+        fails!(cache.discard_dead_letter(letter), Error::NoSuchLetter(_));
+        cache.checkpoint(LONG).unwrap();
+        rig.crash(cache);
+        assert!(rig.open().close(LONG).unwrap().is_drained());
+        assert_eq!(rig.rows(), "k=old later=1");
+    });
+}
+
+#[test]
+fn later_put_supersedes_a_letter_of_one_key() {
+    under(&SETTING_ASIDE, |rig| {
+        rig.store.reject("k");
+        let cache = rig.open();
+        cache.put("k", "rejected").unwrap();
+        oldest_letter(&cache);
+        rig.store.accept("k");
+        cache.put("k", "mended").unwrap();
+        cache.checkpoint(LONG).unwrap();
+        rig.crash(cache);
+        let cache = rig.open();
+        assert_eq!([read(&cache, "k"), rig.rows()], ["mended", "k=mended"]);
+        assert!(cache.dead_letters().is_empty());
+    });
+}
+
+#[test]
+fn dependents_wait_behind_a_letter_and_follow_its_retry_or_discard() {
+    for (retries, expected) in [(true, "a=2 bad=1 c=2+ free=1"), (false, "a=2 c=2+ free=1")] {
+        under(&SETTING_ASIDE, |rig| {
+            rig.store.reject("bad");
+            let cache = rig.open();
+            cache
+                .session(|session| session.put_many([("bad", "1"), ("a", "1")]))
+                .unwrap();
+            cache
+                .session(|session| session.put_many([("a", "2"), ("c", "2")]))
+                .unwrap();
+            cache.invalidate("c");
+            cache.merge("c", Merge::append("+")).unwrap();
+            cache.put("free", "1").unwrap();
+            let letter = oldest_letter(&cache);
+            assert_eq!(keys(&cache), ["bad", "a", "c"]);
+            rig.crash(cache);
+
+            let cache = rig.open();
+            assert_eq!(
+                [read(&cache, "a"), read(&cache, "c"), rig.rows()],
+                ["2", "2+", "free=1"]
+            );
+            if retries {
+                rig.store.accept("bad");
+                cache.retry_dead_letter(letter).unwrap();
+            } else {
+                cache.discard_dead_letter(letter).unwrap();
+            }
+            cache.checkpoint(LONG).unwrap();
+            assert_eq!(rig.rows(), expected);
+        });
+    }
+}
+
+#[test]
+fn halted_queue_stays_halted_through_a_crash_and_goes_on_after_a_retry() {
+    under(&[Policy::Ordered, Policy::Journaled], |rig| {
+        let open = || rig.open_with(|builder| builder.when_rejected(WhenRejected::Halt));
+        rig.store.reject("b");
+        let cache = open();
+        for key in ["a", "b", "c"] {
+            cache.put(key, "1").unwrap();
+        }
+        let letter = oldest_letter(&cache);
+        rig.crash(cache);
+
+        let cache = open();
+        cache.put("d", "1").unwrap();
+        assert_eq!(oldest_letter(&cache), letter);
+        assert!(cache.stats().halted && cache.dead_letters()[0].halts_queue);
+        cache.retry_dead_letter(letter).unwrap();
+        assert_eq!((oldest_letter(&cache), rig.rows()), (letter, "a=1".into()));
+
+        rig.store.accept("b");
+        cache.retry_dead_letter(letter).unwrap();
+        assert!(cache.close(LONG).unwrap().is_drained());
+        assert_eq!(
+            (rig.rows(), rig.store.changes_applied()),
+            ("a=1 b=1 c=1 d=1".into(), 4)
+        );
+    });
+}
+
+#[test]
+fn ordered_can_set_aside_instead() {
+    under(&[Policy::Ordered], |rig| {
+        rig.store.reject("a");
+        let cache = rig.open_with(|builder| builder.when_rejected(WhenRejected::SetAside));
+        cache.put("a", "1").unwrap();
+        cache.put("b", "1").unwrap();
+        oldest_letter(&cache);
+        assert_eq!(rig.rows(), "b=1");
+    });
+}
+
+#[test]
+fn write_that_was_journaled_in_an_outage_can_become_a_letter() {
+    under(&SYNCHRONOUS, |rig| {
+        let cache = rig.open();
+        rig.store.set_down(true);
+        rig.store.reject("k");
+        cache.put("k", "1").unwrap();
+        rig.store.set_down(false);
+        oldest_letter(&cache);
+        assert_eq!(read(&cache, "k"), "1");
+        rig.store.accept("k");
+        cache.put("k", "2").unwrap();
+        cache.checkpoint(LONG).unwrap();
+        assert_eq!([read(&cache, "k"), rig.rows()], ["2", "k=2"]);
+    });
+}

@@ -1,0 +1,6 @@
+//! Kinds of fault that other write-back caches and logs have had.
+
+mod order;
+mod outages;
+mod recovery;
+mod restarts;
