@@ -19,7 +19,7 @@ use crate::sync::{AtomicU64, Mutex, MutexGuard, Ordering};
 
 const IDLE: u64 = u64::MAX;
 
-thread_local! {
+crate::sync::thread_local! {
     /// The lane that this thread last found free.
     static LAST_LANE: Cell<usize> = const { Cell::new(0) };
 }
@@ -100,10 +100,10 @@ impl Lanes {
 
     #[inline]
     fn lock_free_lane(&self) -> (&Lane, MutexGuard<'_, Tail>) {
-        let first = LAST_LANE.get().min(self.lanes.len() - 1);
+        let first = LAST_LANE.with(Cell::get).min(self.lanes.len() - 1);
         for index in (first..self.lanes.len()).chain(0..first) {
             if let Some(tail) = self.lanes[index].tail.try_lock() {
-                LAST_LANE.set(index);
+                LAST_LANE.with(|last| last.set(index));
                 return (&self.lanes[index], tail);
             }
         }
