@@ -91,7 +91,7 @@ impl Segments {
         if shelf.len() <= 1 {
             2
         } else {
-            3 + widest as usize
+            3 + self.compaction_segments + widest as usize
         }
     }
 
