@@ -1,39 +1,12 @@
 //! Properties of the text parser, on generated streams cut at random points.
 
+mod stream;
+
 use fastrand::Rng;
 use holdback_memcached::command::{Action, Expiry, MAX_KEY_BYTES, StoreMode};
-use holdback_memcached::text::{MAX_KEYS_LINE_BYTES, MAX_LINE_BYTES, Malformed, Parser, Reply};
+use holdback_memcached::text::{MAX_KEYS_LINE_BYTES, MAX_LINE_BYTES, Malformed, Reply};
 
-const MAX_VALUE_BYTES: usize = 100;
-
-type Parsed = (Action, Vec<u8>, Vec<u8>, Reply);
-
-/// Feeds the parser as a connection does. Returns its requests, and whether it ended the stream.
-fn parse(mut stream: &[u8], mut read_size: impl FnMut() -> usize) -> (Vec<Parsed>, bool) {
-    let mut parser = Parser::new(MAX_VALUE_BYTES);
-    let (mut input, mut requests) = (Vec::new(), Vec::new());
-    while !parser.has_ended() {
-        let step = parser.parse(&input);
-        if let Some(request) = step.request {
-            let (key, data) = (request.command.key, request.command.data);
-            assert!(key.len() <= MAX_KEY_BYTES && data.len() <= MAX_VALUE_BYTES);
-            assert!(!key.contains(&b' ') && !key.contains(&b'\n'));
-            let action = request.command.action;
-            requests.push((action, key.to_vec(), data.to_vec(), request.reply));
-        }
-        if !step.is_stuck() {
-            input.drain(..step.consumed);
-        } else if stream.is_empty() {
-            break;
-        } else {
-            assert!(input.len() < MAX_KEYS_LINE_BYTES, "unbounded input");
-            let (read, rest) = stream.split_at(read_size().min(stream.len()));
-            input.extend_from_slice(read);
-            stream = rest;
-        }
-    }
-    (requests, parser.has_ended())
-}
+use stream::{MAX_VALUE_BYTES, check_any_cuts, parse};
 
 fn random_bytes(random: &mut Rng, max_length: usize) -> Vec<u8> {
     let mut bytes = vec![0; random.usize(..=max_length)];
@@ -76,9 +49,8 @@ fn requests_do_not_depend_on_how_the_bytes_arrive() {
             0 => random_bytes(&mut random, 3000),
             _ => noise(&mut random),
         };
-        let whole = parse(&stream, || usize::MAX);
-        assert_eq!(parse(&stream, || 1), whole, "seed {seed}");
-        assert_eq!(parse(&stream, || random.usize(1..50)), whole, "seed {seed}");
+        let checked = std::panic::catch_unwind(|| check_any_cuts(&stream));
+        assert!(checked.is_ok(), "seed {seed}");
     }
 }
 
