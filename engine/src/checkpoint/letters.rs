@@ -110,6 +110,8 @@ pub(super) struct Letters {
     pub has_garbage: bool,
     /// How much of the shelf is left to tidy.
     pub untidy_bytes: u64,
+    /// Its size when it was last tidied.
+    pub tidied_bytes: u64,
 }
 
 impl Letters {

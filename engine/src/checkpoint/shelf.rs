@@ -352,12 +352,16 @@ impl Checkpointer {
     pub(super) fn tidy_shelf(&mut self, engine: &Engine) -> bool {
         if std::mem::take(&mut self.letters.has_garbage) && self.letters.untidy_bytes == 0 {
             let usage = engine.journal.usage();
-            let slack = if self.letters.is_empty() {
-                0
-            } else {
-                usage.segment_bytes
-            };
-            if usage.shelf_bytes > 2 * self.letters.bytes + slack {
+            // Padding is not garbage, so the shelf must also have grown since it was last tidied.
+            let tidy_bytes =
+                (2 * self.letters.bytes).max(self.letters.tidied_bytes) + 2 * usage.segment_bytes;
+            if usage.shelf_bytes
+                > if self.letters.is_empty() {
+                    0
+                } else {
+                    tidy_bytes
+                }
+            {
                 self.letters.untidy_bytes = usage.shelf_bytes;
             }
         }
@@ -414,6 +418,7 @@ impl Checkpointer {
         moved
             .into_iter()
             .for_each(|place| self.letters.relocate(engine, place));
+        self.letters.tidied_bytes = engine.journal.usage().shelf_bytes;
         Ok(scan.progress().0)
     }
 }
