@@ -393,7 +393,8 @@ impl Checkpointer {
     /// For a failure before any store call, which leaves the queues settled.
     fn back_off(&mut self, engine: &Engine, queues: QueueSet, error: Error) {
         let (now, (first, longest)) = (engine.runtime.now(), engine.options.backoff);
-        if self.drain(queues.leader()).failure.is_none() {
+        // At the first start, the opener gets the error instead.
+        if self.drain(queues.leader()).failure.is_none() && self.state.is_bound {
             let queue = &self.state.queues[queues.leader().index()].name;
             tracing::warn!(queue, error = ?error.to_string(), "checkpointing has failed, and will be tried again");
         }
