@@ -142,3 +142,34 @@ fn latency_delays_a_call() {
     store.load(b"a").unwrap();
     assert!(start.elapsed() >= latency);
 }
+
+#[test]
+fn commands_are_recorded_in_order_unless_rejected() {
+    let store = MemoryStore::new();
+    let commands = vec![
+        Change::Sql(holdback::Sql::new("DELETE FROM t")),
+        Change::Command((*b"ring").into()),
+    ];
+    let apply = || store.apply(&mut Batch::new(&[], std::slice::from_ref(&commands)));
+    assert!(commands.iter().all(|one| store.admit_command(one).is_ok()));
+    for text in ["DELETE FROM t", "ring"] {
+        store.reject(text);
+        assert_eq!(apply().unwrap_err().kind(), Rejected);
+        store.accept(text);
+    }
+    apply().unwrap();
+    assert_eq!(store.commands(), commands);
+}
+
+#[test]
+fn rejection_comes_after_the_marks_and_before_a_withdrawal() {
+    let store = MemoryStore::new();
+    store.reject("a");
+    let chunks = [vec![Change::Delete(Key::new("a"))]];
+    for (from, kind) in [(None, Rejected), (Some("1"), StoreErrorKind::Fenced)] {
+        let marks = [MarkMove::new("m", from, "2")];
+        let withdraw = || Err(holdback::StoreError::transient("withdrawn"));
+        let mut batch = Batch::new(&marks, &chunks).followed_by(withdraw);
+        assert_eq!(store.apply(&mut batch).unwrap_err().kind(), kind);
+    }
+}

@@ -77,19 +77,28 @@ impl Faults {
     }
 
     /// What a batch with changes goes through before it commits.
-    pub fn before_commit(&self, changes: &[Change]) -> Result<(), StoreError> {
+    pub fn before_commit(&self) -> Result<(), StoreError> {
         self.wait_if_held(None);
         let mut plan = self.plan.lock();
         self.changed
             .wait_while(&mut plan, |plan| plan.paused && !plan.down);
-        plan.check_up()?;
+        plan.check_up()
+    }
+
+    /// Rejects the changes that a test has named.
+    pub fn check_chunk(&self, chunk: &[Change]) -> Result<(), StoreError> {
+        let plan = self.plan.lock();
         if plan.rejected.is_empty() {
             return Ok(());
         }
-        let mut keys = changes.iter().filter_map(Change::key);
-        match keys.find(|key| plan.rejected.contains(*key)) {
-            Some(key) => Err(StoreError::rejected(format_args!(
-                "the memory store was told to reject {key}"
+        let mut names = chunk.iter().filter_map(|change| match change {
+            Change::Sql(sql) => Some(sql.statement().as_bytes()),
+            Change::Command(bytes) => Some(&**bytes),
+            keyed => keyed.key().map(|key| &**key),
+        });
+        match names.find_map(|name| plan.rejected.get(name)) {
+            Some(name) => Err(StoreError::rejected(format_args!(
+                "the memory store was told to reject {name}"
             ))),
             None => Ok(()),
         }

@@ -53,20 +53,20 @@ struct Shared {
 struct Data {
     rows: HashMap<Key, Value>,
     marks: HashMap<String, String>,
+    commands: Vec<Change>,
 }
 
 impl Data {
-    fn commit(&mut self, marks: &[MarkMove], changes: &[Change]) -> Result<(), StoreError> {
+    fn check_marks(&self, marks: &[MarkMove]) -> Result<(), StoreError> {
         let moved = |mark: &&MarkMove| self.marks.get(&mark.name) != mark.from.as_ref();
-        if let Some(mark) = marks.iter().find(moved) {
-            return Err(StoreError::fenced(&mark.name));
+        match marks.iter().find(moved) {
+            Some(mark) => Err(StoreError::fenced(&mark.name)),
+            None => Ok(()),
         }
-        let known = |change| matches!(change, &Change::Put(..) | Change::Delete(_) | Change::Clear);
-        if !changes.iter().all(known) {
-            return Err(StoreError::rejected(
-                "the memory store takes only puts, deletes and clears",
-            ));
-        }
+    }
+
+    fn commit(&mut self, marks: &[MarkMove], changes: &[Change]) -> Result<(), StoreError> {
+        self.check_marks(marks)?;
         for mark in marks {
             self.marks.insert(mark.name.clone(), mark.to.clone());
         }
@@ -74,7 +74,8 @@ impl Data {
             match change {
                 Change::Put(key, value) => drop(self.rows.insert(key.clone(), value.clone())),
                 Change::Delete(key) => drop(self.rows.remove(key)),
-                _ => self.rows.clear(),
+                Change::Clear => self.rows.clear(),
+                command => self.commands.push(command.clone()),
             }
         }
         Ok(())
@@ -115,6 +116,11 @@ impl MemoryStore {
             .collect()
     }
 
+    /// The SQL statements and other commands that have been committed, in order. None is run.
+    pub fn commands(&self) -> Vec<Change> {
+        self.0.data.read().commands.clone()
+    }
+
     /// Makes batches wait, and sweeps do nothing, until [`MemoryStore::resume`]. Reads answer.
     pub fn pause(&self) {
         self.0.faults.edit(|plan| plan.paused = true);
@@ -140,7 +146,7 @@ impl MemoryStore {
         self.0.faults.edit(|plan| plan.lose_reply = true);
     }
 
-    /// Rejects every batch that puts or deletes `key`.
+    /// Rejects every batch that puts or deletes `key`, or has a command with just this text.
     pub fn reject(&self, key: impl AsRef<[u8]>) {
         let key = Key::new(key);
         self.0.faults.edit(|plan| plan.rejected.insert(key));
@@ -218,12 +224,19 @@ impl Store for MemoryStore {
         shared.faults.enter()?;
         let mut changes = Vec::new();
         while let Some(chunk) = batch.next_chunk()? {
+            if let Err(rejection) = shared.faults.check_chunk(chunk) {
+                // As in a database, where the marks move first.
+                shared.data.read().check_marks(batch.marks())?;
+                return Err(rejection);
+            }
             changes.extend_from_slice(chunk);
         }
         if changes.is_empty() {
             return shared.data.write().commit(batch.marks(), &[]);
         }
-        shared.faults.before_commit(&changes)?;
+        shared.faults.before_commit()?;
+        // A key may have been rejected while the batch waited.
+        shared.faults.check_chunk(&changes)?;
         let mut observer = shared.observer.lock();
         let mut data = shared.data.write();
         data.commit(batch.marks(), &changes)?;
@@ -248,6 +261,10 @@ impl Store for MemoryStore {
 
     fn describe(&self) -> String {
         "a memory store".into()
+    }
+
+    fn admit_command(&self, _: &Change) -> Result<(), StoreError> {
+        Ok(())
     }
 
     fn scan(
