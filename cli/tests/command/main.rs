@@ -7,4 +7,5 @@ mod fixture;
 mod offline;
 mod refusals;
 mod serve_and_drain;
+mod sessions;
 mod steps;

@@ -6,6 +6,7 @@ mod long_outage;
 #[cfg(feature = "services")]
 mod lost_replies;
 mod rows;
+mod sessions;
 
 use std::path::Path;
 
