@@ -1,0 +1,10 @@
+//! Two applications that use Holdback through its public interface alone, and what drives them.
+
+pub mod database;
+pub mod drive;
+pub mod social;
+pub mod tpcc;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/sessions.md")]
+struct SessionsPage;
