@@ -239,7 +239,10 @@ fn concurrent_transfers_keep_their_total_in_the_cache_and_after_every_commit() {
             let queues = ["east", "west"].map(|name| cache.queue(name).unwrap());
             let work = |seed| {
                 let mut random = fastrand::Rng::with_seed(seed);
-                for _ in 0..100 {
+                for round in 0..100 {
+                    if round % 10 == 0 {
+                        cache.checkpoint(LONG).unwrap();
+                    }
                     let [from, to] = [(); 2].map(|()| &accounts[random.usize(..accounts.len())]);
                     let (amount, kind) = (random.i64(1..50), random.usize(..8));
                     cache.invalidate(from);
