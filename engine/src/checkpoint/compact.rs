@@ -24,6 +24,8 @@ pub(super) struct Compaction {
     pass: Option<Sequence>,
     /// The journal's last sequence, and its used bytes, when the last pass began and ended.
     passed: (Sequence, u64),
+    /// How many batches the store had committed when the last pass began.
+    batches: u64,
     pub steps: u64,
 }
 
@@ -72,7 +74,10 @@ impl Checkpointer {
         let is_worth_it = usage.used_bytes >= (size / 2).max(2 * passed_bytes)
             || (usage.free_bytes < size / 8 && usage.used_bytes >= passed_bytes + size / 16)
             || wants_room;
-        let is_due = compaction.pass.is_some() || (is_worth_it && compaction.passed.0 < last);
+        // A full journal takes no new record, but another queue may have drained since the pass.
+        let has_changed =
+            compaction.passed.0 < last || (wants_room && compaction.batches < self.counts.batches);
+        let is_due = compaction.pass.is_some() || (is_worth_it && has_changed);
         if !is_due
             || is_streaming
             || !(is_paused || self.is_stuck(engine, now))
@@ -81,6 +86,9 @@ impl Checkpointer {
             return false;
         }
         let _ = engine.journal.wait(last);
+        if self.compaction.pass.is_none() {
+            self.compaction.batches = self.counts.batches;
+        }
         let through = *self.compaction.pass.get_or_insert(engine.journal.durable());
         let ended = self.compact_step(engine, through).unwrap_or_else(|error| {
             tracing::warn!(%error, "cannot compact the journal");

@@ -203,3 +203,22 @@ fn stuck_queue_pins_no_space_but_its_own() {
         assert_eq!(cache.stats().pending_writes, 0);
     });
 }
+
+#[test]
+fn full_journal_frees_what_drains_behind_a_stuck_queue() {
+    on_both_media(|rig| {
+        let cache = rig.open_with(|builder| builder.timeout(BRIEF * 10));
+        let apply = rig.store.hold_apply();
+        cache
+            .write(Write::put("stuck", "1").queue(cache.queue("slow").unwrap()))
+            .unwrap();
+        start_checkpoint(&cache);
+        apply.wait_until_held();
+        cache.pause();
+        fill_journal(&cache, VALUE_BYTES);
+        cache.resume();
+        wait_until(|| cache.put("later", vec![0; 1 << 20]).is_ok());
+        apply.release();
+        assert!(cache.close(LONG).unwrap().is_drained());
+    });
+}
