@@ -10,6 +10,12 @@ use super::random::{NAMES, last_name};
 use super::{DISTRICTS, Scale, now};
 use crate::database::{Database, insert_statement};
 
+/// These come after the rows. With no statistics, PostgreSQL would check foreign keys through them
+/// and read a whole district for each row.
+const INDEXES: [&str; 2] = [
+    "CREATE INDEX customer_by_name ON customer (c_w_id, c_d_id, c_last, c_first)",
+    "CREATE INDEX orders_by_customer ON orders (o_w_id, o_d_id, o_c_id, o_id)",
+];
 const ROWS_PER_INSERT: usize = 100;
 /// What each customer has paid so far.
 const FIRST_PAYMENT: i64 = 1000;
@@ -29,6 +35,9 @@ pub fn load(database: &mut Database, scale: Scale) -> Result<()> {
         insert(database, "item", (1..=scale.items).map(item))?;
         (1..=scale.warehouses).try_for_each(|w| load_warehouse(database, random, scale, w))
     })?;
+    INDEXES
+        .iter()
+        .try_for_each(|index| database.script(index))?;
     // The planners need statistics. MySQL keeps its own up to date, and has no such statement.
     let _ = database.script("ANALYZE");
     Ok(())

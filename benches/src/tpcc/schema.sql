@@ -36,7 +36,6 @@ CREATE TABLE customer (
     PRIMARY KEY (c_w_id, c_d_id, c_id),
     FOREIGN KEY (c_w_id, c_d_id) REFERENCES district (d_w_id, d_id)
 );
-CREATE INDEX customer_by_name ON customer (c_w_id, c_d_id, c_last, c_first);
 CREATE TABLE history (
     h_c_id INTEGER NOT NULL, h_c_d_id INTEGER NOT NULL, h_c_w_id INTEGER NOT NULL,
     h_d_id INTEGER NOT NULL, h_w_id INTEGER NOT NULL, h_date BIGINT NOT NULL,
@@ -51,7 +50,6 @@ CREATE TABLE orders (
     PRIMARY KEY (o_w_id, o_d_id, o_id),
     FOREIGN KEY (o_w_id, o_d_id, o_c_id) REFERENCES customer (c_w_id, c_d_id, c_id)
 );
-CREATE INDEX orders_by_customer ON orders (o_w_id, o_d_id, o_c_id, o_id);
 CREATE TABLE new_order (
     no_o_id INTEGER NOT NULL, no_d_id INTEGER NOT NULL, no_w_id INTEGER NOT NULL,
     PRIMARY KEY (no_w_id, no_d_id, no_o_id),
