@@ -36,7 +36,7 @@ macro_rules! words {
 words! {
     /// When a write is acknowledged, and what the store sees.
     Policy {
-        /// The store acknowledges each write, and the cached entry is dropped.
+        /// The store acknowledges each write, and the cached entry is dropped, with its version.
         WriteAround = "write-around",
         /// The store acknowledges each write, and the cached entry is updated.
         WriteThrough = "write-through",

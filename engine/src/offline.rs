@@ -74,7 +74,7 @@ pub fn salvage(journal: impl AsRef<Path>, new: impl AsRef<Path>) -> Result<Repor
     )
 }
 
-/// Copies an undamaged journal to a new one of `size_bytes`, which may be on another medium. Open only
+/// Copies an undamaged journal to a new one of `size_bytes`, which any medium can then open. Open only
 /// one of the two afterwards: the store then refuses the other as a stale copy.
 ///
 /// # Errors

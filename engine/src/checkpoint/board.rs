@@ -63,6 +63,8 @@ pub(crate) struct Status {
     pub refusal: Option<Error>,
     pub letters: BTreeMap<Sequence, DeadLetter>,
     pub is_halted: bool,
+    /// Whether a batch has been in the store for a while.
+    pub is_stalled: bool,
     /// Whether a dead letter is about to be sent again.
     pub is_retrying: bool,
     pub is_marked_drained: bool,
@@ -114,6 +116,7 @@ impl Board {
                 refusal: None,
                 letters: BTreeMap::new(),
                 is_halted: false,
+                is_stalled: false,
                 is_retrying: false,
                 is_marked_drained: false,
                 compacted: None,
@@ -302,6 +305,11 @@ impl Board {
                 .requests
                 .is_paused
                 .then(|| "checkpointing is paused".into())
+        });
+        let cause = cause.or_else(|| {
+            status
+                .is_stalled
+                .then(|| "the store has not answered a batch".into())
         });
         drop(status);
         cause.or_else(|| {

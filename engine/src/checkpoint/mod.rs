@@ -81,11 +81,20 @@ struct Drain {
     awaits: Option<(Sequence, Dependency)>,
     /// Whether it has had to since it last caught up.
     has_awaited: bool,
+    /// A queue that it must commit together with, as soon as that one is not busy.
+    joins: Option<QueueId>,
     failure: Option<Error>,
     retry_at: Moment,
     backoff: Duration,
     batch_changes: usize,
     search: Option<Search>,
+}
+
+impl Drain {
+    fn is_stalled(&self, now: Moment) -> bool {
+        self.busy_since
+            .is_some_and(|since| now >= since + schedule::STALL)
+    }
 }
 
 pub(crate) struct Checkpointer {
@@ -178,6 +187,7 @@ impl Checkpointer {
                 oldest,
                 awaits: None,
                 has_awaited: false,
+                joins: None,
                 failure: None,
                 retry_at: Moment::ZERO,
                 backoff: Duration::ZERO,
@@ -457,6 +467,8 @@ impl Checkpointer {
     fn publish(&mut self, engine: &Engine) {
         let failure = self.drains.iter().find_map(|drain| drain.failure.clone());
         let is_behind = self.drains.iter().any(|drain| drain.is_behind);
+        let now = engine.runtime.now();
+        let is_stalled = self.drains.iter().any(|drain| drain.is_stalled(now));
         let is_retrying = self.retrying.is_some() || self.letters.next_retry().is_some();
         let mut status = engine.board.status.lock();
         status.mode = match status.mode {
@@ -474,6 +486,7 @@ impl Checkpointer {
         status.queues.clear();
         status.queues.extend(progress);
         status.oldest = self.drains.iter().filter_map(|drain| drain.oldest).min();
+        status.is_stalled = is_stalled;
         status.compacted = self.compaction.finished_through();
         (status.failure, status.counts, status.is_retrying) = (failure, self.counts, is_retrying);
         (status.is_halted, status.is_marked_drained) = (

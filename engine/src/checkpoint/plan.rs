@@ -84,6 +84,9 @@ impl Checkpointer {
         if engine.link.slots.has_doubts() || limit < self.state.merged_through {
             return false;
         }
+        groups
+            .iter()
+            .for_each(|group| self.drains[group.leader().index()].joins = None);
         let mut drafts: Vec<_> = groups
             .iter()
             .map(|group| self.draft(engine, *group))
@@ -294,17 +297,12 @@ impl Checkpointer {
             return Verdict::Abandon;
         }
         let leader = &mut self.drains[draft.queues.leader().index()];
-        let from = if may_end {
-            Sequence(sequence.0 - 1)
-        } else {
-            draft.from
-        };
-        (leader.awaits, leader.has_awaited) = (Some((from, write)), true);
-        if may_end {
-            Verdict::End
-        } else {
-            Verdict::Abandon
+        if !may_end {
+            leader.joins = Some(write.queue);
+            return Verdict::Abandon;
         }
+        (leader.awaits, leader.has_awaited) = (Some((Sequence(sequence.0 - 1), write)), true);
+        Verdict::End
     }
 
     fn dispatch(

@@ -193,6 +193,10 @@ impl Checkpointer {
                 .filter(|(from, _)| *from <= checkpointed)
                 .map(|(_, write)| write);
             self.letters.halted().contains(queue)
+                || self
+                    .drain(queue)
+                    .joins
+                    .is_some_and(|other| self.drain(other).busy_since.is_some())
                 || awaits.is_some_and(|write| {
                     self.drain(write.queue).progress.checkpointed < write.sequence
                 })
@@ -206,10 +210,9 @@ impl Checkpointer {
 
     /// Whether some queue's records will not be released soon.
     pub(super) fn is_stuck(&self, engine: &Engine, now: Moment) -> bool {
-        let is_stalled = |drain: &super::Drain| {
-            drain.failure.is_some() || drain.busy_since.is_some_and(|since| now >= since + STALL)
-        };
-        self.drains.iter().any(is_stalled)
+        self.drains
+            .iter()
+            .any(|drain| drain.failure.is_some() || drain.is_stalled(now))
             || self.letters.halted() != QueueSet::default()
             || self.pace.open_at > now
             || engine.board.awaits_point()

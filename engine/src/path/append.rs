@@ -50,8 +50,11 @@ impl Engine {
                     }
                 }
             }
-            (None, Some(merge)) if shard.takes_blind_merge(key) => Effect::Merge(merge.clone()),
-            (None, _) => return Ok(None),
+            (None, Some(merge)) => match self.takes_blind_merge(shard, key) {
+                true => Effect::Merge(merge.clone()),
+                false => return Ok(None),
+            },
+            (None, None) => return Ok(None),
         };
         let value = if let Effect::Put(value) = &effect {
             Some(value)
@@ -86,6 +89,13 @@ impl Engine {
             answer,
             awaits: Some(place.sequence),
         }))
+    }
+
+    pub(super) fn takes_blind_merge(&self, shard: &mut Locked<'_>, key: &[u8]) -> bool {
+        if shard.is_short_of_merge_room() {
+            self.board.request(|requests| requests.wants_room = true);
+        }
+        shard.takes_blind_merge(key)
     }
 
     #[inline]

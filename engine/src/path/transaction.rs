@@ -14,6 +14,8 @@ use crate::store::Change;
 use crate::write::{check_key, check_value_len};
 use crate::{Error, Key, Outcome, Result, Sequence, StoreMode, Value, Write};
 
+const FOLDING_PATIENCE: std::time::Duration = std::time::Duration::from_secs(5);
+
 /// What to do about another holder in the way.
 #[derive(Clone, Copy)]
 pub(crate) enum Patience {
@@ -232,12 +234,12 @@ impl<'a> Transaction<'a> {
     fn merge_base(&mut self, key: &Key) -> Result<Option<Option<Value>>> {
         let engine = self.engine;
         self.acquire(key, Access::Exclusive)?;
-        let shard = engine.lock_key(key);
+        let mut shard = engine.lock_key(key);
         let is_unknown = self.own_effects(key).next_back().map_or_else(
             || shard.latest(key).is_none(),
             |own| matches!(own, Effect::Merge(_)),
         );
-        let may_be_blind = is_unknown && shard.takes_blind_merge(key);
+        let may_be_blind = is_unknown && engine.takes_blind_merge(&mut shard, key);
         drop(shard);
         if may_be_blind
             && !(engine.options.policy.is_synchronous() && engine.board.mode() != StoreMode::Failed)
@@ -245,8 +247,30 @@ impl<'a> Transaction<'a> {
             return Ok(None);
         }
         match self.read(key, Access::Exclusive) {
-            Err(Error::Store(_)) if may_be_blind => Ok(None),
+            Err(Error::Store(_)) if may_be_blind || (is_unknown && self.await_folding(key)) => {
+                Ok(None)
+            }
             value => value.map(Some),
+        }
+    }
+
+    /// Gives compaction one pass to make room for a merge, and says whether it has.
+    fn await_folding(&self, key: &Key) -> bool {
+        let (engine, last) = (self.engine, self.engine.journal.last());
+        let deadline = self.deadline().min(engine.runtime.after(FOLDING_PATIENCE));
+        loop {
+            let (has_passed, now) = (
+                engine.board.status.lock().compacted >= Some(last),
+                engine.runtime.now(),
+            );
+            let has_room = engine.lock_key(key).takes_blind_merge(key);
+            if has_room || has_passed || now >= deadline {
+                return has_room;
+            }
+            engine.board.request(|requests| requests.wants_room = true);
+            engine
+                .runtime
+                .sleep_until(now + super::commit::RECHECK / 10);
         }
     }
 

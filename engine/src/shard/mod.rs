@@ -57,6 +57,7 @@ pub(crate) struct Shard {
     pub records: u64,
     /// Those that were pending at the start.
     pub recovered: u64,
+    pressed_at_bytes: usize,
 }
 
 impl Shard {
@@ -77,6 +78,7 @@ impl Shard {
             parked: HashMap::with_hasher(hasher.clone()),
             records: 0,
             recovered: 0,
+            pressed_at_bytes: 0,
         }
     }
 
@@ -235,6 +237,23 @@ impl Shard {
     }
 
     fn has_room_for_merges(&self) -> bool {
-        self.pending.layer_bytes() as u64 <= (self.cached.capacity() / 8).max(256 << 10)
+        self.pending.layer_bytes() <= self.merge_bytes()
+    }
+
+    fn merge_bytes(&self) -> usize {
+        (self.cached.capacity() / 8).max(256 << 10) as usize
+    }
+
+    /// Whether pending merges take so much that they should be sent or folded. After a yes, the next
+    /// comes only once they have grown further.
+    pub fn is_short_of_merge_room(&mut self) -> bool {
+        let (bytes, limit) = (self.pending.layer_bytes(), self.merge_bytes());
+        let is_short = bytes >= (limit / 4).max(self.pressed_at_bytes + limit / 8);
+        self.pressed_at_bytes = if is_short {
+            bytes
+        } else {
+            bytes.min(self.pressed_at_bytes)
+        };
+        is_short
     }
 }

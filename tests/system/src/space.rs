@@ -152,8 +152,7 @@ fn blind_counter_folds_through_a_long_outage() {
     const MERGES: i64 = 200_000;
     let rig = Rig::new();
     rig.seed("n", "7");
-    // Blind merges take memory until they fold, and only a filling journal makes them fold.
-    let cache = rig.open_with(|builder| builder.max_delay(Duration::ZERO).memory(16 << 30));
+    let cache = rig.open_with(|builder| builder.max_delay(Duration::ZERO));
     rig.store.set_down(true);
     for _ in 0..MERGES {
         cache.merge("n", Merge::add(1)).unwrap();
@@ -172,13 +171,14 @@ fn blind_merge_past_its_share_of_memory_needs_the_store_and_changes_nothing_with
     let rig = Rig::new();
     let cache = rig.open_tiny();
     rig.store.set_down(true);
-    let merge = || cache.merge("n", Merge::add(1));
+    // Appends never fold.
+    let merge = || cache.merge("n", Merge::append("x"));
     let taken = (0..100_000).find(|_| merge().is_err()).unwrap();
     fails!(merge(), Error::Store(_));
     rig.store.set_down(false);
     merge().unwrap();
     cache.checkpoint(LONG).unwrap();
-    assert_eq!(number(rig.store.get("n")), taken + 1);
+    assert_eq!(rig.store.get("n").unwrap().len(), taken + 1);
 }
 
 #[test]
