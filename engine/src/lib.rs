@@ -41,6 +41,7 @@ mod open;
 mod options;
 mod path;
 mod record;
+mod recover;
 mod runtime;
 mod shard;
 #[cfg(feature = "simulation")]

@@ -1,9 +1,8 @@
-//! Recovery: rebuilds from the journal all that the engine keeps in DRAM, and claims the store.
+//! Opens a cache: puts its parts together, recovers, claims the store and starts the threads.
 
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
-use std::time::Duration;
 
 use holdback_journal::Journal;
 use holdback_journal::medium::Opened;
@@ -13,14 +12,13 @@ use crate::checkpoint::{Board, Checkpointer};
 use crate::engine::{Engine, Pools};
 use crate::link::Link;
 use crate::options::Options;
-use crate::record::{Item, Kind, PARTITIONS, QueueId, Record, State};
+use crate::record::{PARTITIONS, QueueId, State};
 use crate::runtime::Runtime;
-use crate::shard::{Place, Shards};
-use crate::{Cache, Error, JournalError, Key, Policy, Result, Store};
+use crate::shard::Shards;
+use crate::{Cache, Error, JournalError, Policy, Result, Store};
 
 /// More versions than one opening can give out in one shard before the clock has overtaken them.
 const VERSIONS_PER_OPENING: u64 = 1 << 40;
-const PROGRESS_RECORDS: u64 = 1024;
 
 pub(crate) type Progress = Box<dyn FnMut(u64, u64) + Send>;
 
@@ -159,84 +157,4 @@ fn start_threads(engine: &Arc<Engine>) -> std::io::Result<()> {
     let engine = Arc::clone(engine);
     pools.loops.run(move || Checkpointer::run(&engine));
     Ok(())
-}
-
-impl Engine {
-    /// Indexes the pending records, and gives the commit time of the oldest.
-    fn recover(&self, state: &State, mut progress: Progress) -> Result<Option<Duration>> {
-        let mut scan = self.journal.scan(self.journal.durable());
-        let (mut oldest, mut seen, mut pending) = (None, 0, 0);
-        let mut previous = crate::Sequence(0);
-        while let Some(found) = scan
-            .next_record()
-            .map_err(|cause| self.journal_error(cause))?
-        {
-            let (sequence, record) = (found.sequence, Record::decode(found.payload)?);
-            let queue = record.header.queue;
-            if std::mem::replace(&mut previous, sequence) >= sequence
-                || queue.index() >= state.queues.len()
-            {
-                return Err(Error::Unreadable("a record"));
-            }
-            match record.header.kind {
-                Kind::Point => self.board.note_point(sequence),
-                Kind::Session if sequence <= state.marked(queue) => {}
-                Kind::Session => {
-                    self.check_recovered(state, &record)?;
-                    self.index(
-                        &record,
-                        Place {
-                            sequence,
-                            address: found.address,
-                            len: found.payload.len() as u32,
-                            queue,
-                        },
-                    );
-                    oldest = oldest
-                        .min(Some(record.header.time))
-                        .or(Some(record.header.time));
-                    pending += 1;
-                }
-                _ => return Err(Error::Unreadable("a record")),
-            }
-            seen += 1;
-            if seen % PROGRESS_RECORDS == 0 {
-                let (done, total) = scan.progress();
-                progress(done, total);
-            }
-        }
-        let (_, total) = scan.progress();
-        progress(total, total);
-        self.shards.at(0).shard.write().recovered = pending;
-        Ok(oldest)
-    }
-
-    /// Refuses a record that could not be delivered.
-    pub fn check_recovered(&self, state: &State, record: &Record<'_>) -> Result<()> {
-        if record.header.queue.index() >= state.queues.len() {
-            return Err(Error::Unreadable("a record"));
-        }
-        record.items().try_for_each(|item| match item {
-            Item::Merge(_, merge) => self.options.operators.find(merge.operator).map(drop),
-            _ => Ok(()),
-        })
-    }
-
-    fn index(&self, record: &Record<'_>, place: Place) {
-        for (key, trace) in record.traces() {
-            self.lock_key(key)
-                .remember(&Key::new(key), trace, place, record.header.time);
-        }
-        for item in record.items() {
-            match item {
-                Item::Clear => self
-                    .shards
-                    .iter()
-                    .for_each(|cell| self.lock(cell).publish_clear(place)),
-                Item::Attempt(attempt) => self.link.slots.hold_until(attempt, place.sequence),
-                item if item.is_command() => *self.board.last_command.lock() = place.sequence,
-                _ => {}
-            }
-        }
-    }
 }

@@ -272,7 +272,15 @@ impl Board {
 
     /// Asks for an attempt on the store now, and gives the count for [`Board::failure_since`].
     pub fn want_store(&self) -> u64 {
-        let failures = self.status.lock().counts.failures;
+        let status = self.status.lock();
+        // A call that has failed already, though the checkpointer has yet to look, is no answer.
+        let unseen = status
+            .finished
+            .iter()
+            .filter(|finished| finished.outcome.is_err())
+            .count();
+        let failures = status.counts.failures + unseen as u64;
+        drop(status);
         self.request(|requests| requests.wants_store = true);
         failures
     }

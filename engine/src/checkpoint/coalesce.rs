@@ -28,6 +28,8 @@ pub(super) struct Coalescer<'a, 'b> {
     /// At most one of these two is not empty.
     keyed: IndexMap<&'a [u8], Last<'a>, foldhash::fast::RandomState>,
     commands: Vec<Change>,
+    /// The results of merges in `chunks`, which can be far larger than their records.
+    merged_bytes: usize,
 }
 
 /// The chunks of one session that has no merges.
@@ -45,6 +47,7 @@ impl<'a, 'b> Coalescer<'a, 'b> {
             chunks: Vec::new(),
             keyed: IndexMap::default(),
             commands: Vec::new(),
+            merged_bytes: 0,
         }
     }
 
@@ -123,7 +126,10 @@ impl<'a, 'b> Coalescer<'a, 'b> {
             let changes = self.keyed.drain(..).map(|(key, last)| match last {
                 Last::Written(Some(value)) => Change::Put(Key::new(key), value.to_value()),
                 Last::Written(None) => Change::Delete(Key::new(key)),
-                Last::Merged(value) => Change::Put(Key::new(key), value),
+                Last::Merged(value) => {
+                    self.merged_bytes += value.len();
+                    Change::Put(Key::new(key), value)
+                }
             });
             self.chunks.push(changes.collect());
         }
@@ -134,6 +140,12 @@ impl<'a, 'b> Coalescer<'a, 'b> {
         if !self.commands.is_empty() {
             self.chunks.push(std::mem::take(&mut self.commands));
         }
+    }
+
+    /// Whether the chunks should be sent before more records are pushed.
+    #[inline]
+    pub fn is_full(&self) -> bool {
+        self.merged_bytes >= 4 << 20
     }
 
     pub fn finish(mut self) -> Vec<Vec<Change>> {

@@ -167,6 +167,8 @@ impl Checkpointer {
                 let mut shard = engine.lock_key(key);
                 shard.pending.relocate(key, place);
                 if let Some((first, merge)) = &folded {
+                    // A load may have applied only some of them.
+                    shard.flights.remove(key);
                     shard.pending.fold(key, *first, sequence, merge.clone());
                 }
             }

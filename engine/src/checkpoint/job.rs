@@ -55,6 +55,14 @@ pub(super) struct Window {
 }
 
 impl Window {
+    /// Growing a large buffer step by step would copy it each time.
+    pub fn with_room(bytes: usize) -> Self {
+        Self {
+            bytes: Vec::with_capacity(bytes + bytes / 16),
+            records: Vec::new(),
+        }
+    }
+
     pub fn push(&mut self, sequence: Sequence, payload: &[u8]) {
         self.records
             .push((sequence, self.bytes.len()..self.bytes.len() + payload.len()));
@@ -66,18 +74,24 @@ impl Window {
     }
 
     pub fn records(&self) -> impl Iterator<Item = Result<(Sequence, Record<'_>)>> {
-        self.records
+        self.records_from(0)
+    }
+
+    fn records_from(&self, first: usize) -> impl Iterator<Item = Result<(Sequence, Record<'_>)>> {
+        self.records[first..]
             .iter()
             .map(|(sequence, range)| Ok((*sequence, Record::decode(&self.bytes[range.clone()])?)))
     }
 }
 
-/// A stretch of the journal that is too large for memory and cannot be cut.
+/// A stretch of the journal that is too large for memory, as it is deep or cannot be cut.
 pub(super) struct Stream {
     pub start: Cursor,
     /// For each queue in the batch, where its part starts.
     pub after: Vec<(QueueId, Sequence)>,
     pub letters: BTreeSet<Sequence>,
+    /// Sorted.
+    pub overwritten: Vec<Sequence>,
     pub merged_through: Sequence,
     pub window_bytes: usize,
 }
@@ -118,6 +132,7 @@ pub(super) struct Tally {
     /// Whether records that were due are left behind it.
     pub is_cut: bool,
     pub is_full: bool,
+    pub is_deep: bool,
 }
 
 impl Job {
@@ -171,19 +186,30 @@ impl Delivery {
         // A session on its own goes as it was written.
         let is_ordered = !engine.options.policy.coalesces() || self.tally.records == 1;
         let mut windows = self.windows(engine)?;
+        let mut unfinished = None;
         let mut next_chunks = || -> Result<Option<Vec<Vec<Change>>>> {
-            let Some(window) = windows.next(engine)? else {
-                return Ok(None);
+            let (window, mut done) = match unfinished.take() {
+                Some(unfinished) => unfinished,
+                None => match windows.next(engine)? {
+                    Some(window) => (window, 0),
+                    None => return Ok(None),
+                },
             };
             let mut coalescer =
                 Coalescer::new(is_ordered, Some((&mut bases, &engine.options.operators)));
-            for record in window.records() {
+            for record in window.records_from(done) {
                 let (_, record) = record?;
                 if !has_committed(engine, &record) {
                     coalescer.push(&record)?;
                 }
+                done += 1;
+                if coalescer.is_full() {
+                    break;
+                }
             }
-            Ok(Some(coalescer.finish()))
+            let chunks = coalescer.finish();
+            unfinished = (done < window.records.len()).then_some((window, done));
+            Ok(Some(chunks))
         };
 
         // What can fail before the store's transaction begins, does.
@@ -322,8 +348,14 @@ fn shelve_bases(
             Body::default(),
         );
         body.effect(key, &value.clone().map_or(Effect::Delete, Effect::Put));
+        // As a rejection, this halves the batch until it fits, or is down to one dead letter.
+        let too_large = |cause| {
+            StoreError::rejected(format_args!(
+                "the journal cannot hold the value under the merge: {cause}"
+            ))
+        };
         edit.shelve(*sequence, &[&header.encode(), &body.bytes])
-            .map_err(|cause| engine.journal_error(cause))?;
+            .map_err(|cause| Error::Store(too_large(cause)))?;
     }
     edit.commit(&engine.journal.state())
         .map_err(|cause| engine.journal_error(cause))
@@ -344,7 +376,7 @@ impl<'a> Windows<'a> {
             .board
             .streamed_at
             .store(engine.runtime.now().as_millis() as u64, SeqCst);
-        let mut window = Window::default();
+        let mut window = Window::with_room(stream.window_bytes);
         while window.bytes() < stream.window_bytes
             && let Some(found) = scan
                 .next_record()
@@ -355,7 +387,9 @@ impl<'a> Windows<'a> {
                 .after
                 .iter()
                 .any(|(ours, after)| *ours == queue && found.sequence > *after);
-            if kind == Kind::Session && is_ours && !stream.letters.contains(&found.sequence) {
+            let is_needed = !stream.letters.contains(&found.sequence)
+                && stream.overwritten.binary_search(&found.sequence).is_err();
+            if kind == Kind::Session && is_ours && is_needed {
                 window.push(found.sequence, found.payload);
             }
         }

@@ -12,6 +12,7 @@ mod coalesce;
 mod compact;
 mod job;
 mod letters;
+mod overwrites;
 mod pace;
 mod plan;
 mod retire;
@@ -31,7 +32,7 @@ use compact::Compaction;
 use job::{Finished, Job, Task};
 pub use letters::DeadLetter;
 use letters::Letters;
-use pace::Pace;
+use pace::{Depth, Pace};
 use plan::Search;
 pub(crate) use shelf::{Shelf, read_payload};
 
@@ -87,6 +88,7 @@ struct Drain {
     retry_at: Moment,
     backoff: Duration,
     batch_changes: usize,
+    depth: Depth,
     search: Option<Search>,
 }
 
@@ -105,6 +107,8 @@ pub(crate) struct Checkpointer {
     letters: Letters,
     /// The letter whose retry is under way, or has an unknown outcome.
     retrying: Option<Sequence>,
+    /// After a retry has failed, the queues have the store to themselves until then.
+    retry_letters_at: Moment,
     epoch: u64,
     /// The journal's last sequence at the opening. An earlier process may have sent up to there.
     opened_at: Sequence,
@@ -126,6 +130,7 @@ impl Checkpointer {
             drains: Vec::new(),
             letters: Letters::default(),
             retrying: None,
+            retry_letters_at: Moment::ZERO,
             epoch,
             opened_at,
             is_claimed: false,
@@ -192,6 +197,7 @@ impl Checkpointer {
                 retry_at: Moment::ZERO,
                 backoff: Duration::ZERO,
                 batch_changes: pace::FIRST_BATCH_CHANGES,
+                depth: Depth::Shallow,
                 search: None,
             });
         }
@@ -250,6 +256,9 @@ impl Checkpointer {
         finished
             .into_iter()
             .for_each(|finished| self.finish(engine, finished));
+        if requests.wants_store {
+            self.drains[0].retry_at = Moment::ZERO;
+        }
         self.discard_letters(engine);
         let is_tidying = self.tidy_shelf(engine);
         if self.is_dirty
@@ -299,9 +308,7 @@ impl Checkpointer {
             // It was not our call. Counted, it would fail the loads that wait for our next attempt.
             self.counts.failures -= 1;
         }
-        if requests.wants_store {
-            self.drains[0].retry_at = Moment::ZERO;
-        }
+
         (requests, finished)
     }
 
@@ -462,6 +469,16 @@ impl Checkpointer {
                 .and_then(|()| engine.journal.seal());
             (self.sealed, self.seal_at) = (last, None);
         }
+    }
+
+    /// Does now and then, in a long scan, what must not wait for the scan's end.
+    #[inline]
+    fn keep_up(&mut self, engine: &Engine, scanned: Sequence) -> Result<()> {
+        if scanned.0.is_multiple_of(1024) {
+            engine.board.check_readable()?;
+            self.seal(engine, engine.journal.last());
+        }
+        Ok(())
     }
 
     fn publish(&mut self, engine: &Engine) {

@@ -10,6 +10,30 @@ pub(super) const SMALL_BATCH_CHANGES: usize = 16;
 /// Batches and the worker count grow while the store answers within this, and shrink at four times it.
 const QUICK: Duration = Duration::from_millis(500);
 
+/// A store that takes longer than this over a full batch is what holds its queue back.
+const BOTTLENECK: Duration = Duration::from_millis(40);
+
+/// Whether a queue's next batch is [deep](super::overwrites).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Depth {
+    Shallow,
+    Deep,
+    /// The store has rejected a deep batch, perhaps for the order of its rows.
+    NeverDeep,
+}
+
+impl Depth {
+    /// The depth after a batch that `was_large` and committed, or that was not or did not.
+    pub fn next(self, engine: &Engine, was_large: bool, took: Duration) -> Self {
+        let may_be_deep = engine.options.policy.coalesces() && engine.options.max_rate.is_none();
+        match self {
+            Self::NeverDeep => self,
+            _ if may_be_deep && was_large && took > BOTTLENECK => Self::Deep,
+            _ => Self::Shallow,
+        }
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Pace {
     /// The rate cap lets the next batch start then.

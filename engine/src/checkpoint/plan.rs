@@ -12,7 +12,8 @@ use holdback_journal::sabotage::{self, Sabotage};
 use super::Checkpointer;
 use super::job::{Delivery, Purpose, Source, Stream, Tally, Task, Window};
 use super::letters::Hold;
-use super::pace::Pace;
+use super::overwrites::Overwrites;
+use super::pace::{Depth, Pace};
 use crate::engine::Engine;
 use crate::link::Mark;
 use crate::record::{Item, Kind, QueueSet, Record};
@@ -21,6 +22,9 @@ use crate::{Key, Result, Sequence};
 
 /// Each needs its whole value in memory while the batch lasts.
 const MOST_MERGED_KEYS: usize = 1024;
+
+/// Each may have to be shelved, with syncs of its own, while the batch is planned.
+const MOST_LETTERS: usize = 32;
 
 /// The search, by halving, for the session that made the store reject a batch.
 #[derive(Debug)]
@@ -45,6 +49,8 @@ struct Draft {
     window: Option<Window>,
     letters: BTreeSet<Sequence>,
     merged_keys: HashSet<Key>,
+    /// For a deep batch: what it can leave out, and how many more bytes it may span.
+    deep: Option<(Overwrites, u64)>,
     tally: Tally,
 }
 
@@ -104,15 +110,31 @@ impl Checkpointer {
         let halfway = |search: &Search| {
             Sequence(search.bad.0 - search.bad.0.saturating_sub(search.good.0) / 2)
         };
+        let is_deep = leader.depth == Depth::Deep && leader.search.is_none();
         Draft {
             queues,
             from: self.hindmost(queues).progress.checkpointed,
             stop: leader.search.as_ref().map_or(Sequence(u64::MAX), halfway),
-            most_changes: Pace::batch_changes(engine, leader.batch_changes),
-            window: Some(Window::default()),
+            most_changes: Pace::batch_changes(
+                engine,
+                if is_deep {
+                    usize::MAX
+                } else {
+                    leader.batch_changes
+                },
+            ),
+            deep: is_deep.then(|| (Overwrites::default(), engine.journal.usage().size_bytes / 3)),
+            window: Some(Window::with_room(if leader.is_behind {
+                Pace::window_bytes(engine, self.drains.len())
+            } else {
+                0
+            })),
             letters: BTreeSet::new(),
             merged_keys: HashSet::new(),
-            tally: Tally::default(),
+            tally: Tally {
+                is_deep,
+                ..Tally::default()
+            },
         }
     }
 
@@ -137,6 +159,7 @@ impl Checkpointer {
             .map_err(|cause| engine.journal_error(cause))?
         {
             let (sequence, record) = (found.sequence, Record::decode(found.payload)?);
+            self.keep_up(engine, sequence)?;
             let before = Sequence(sequence.0.saturating_sub(1));
             for index in 0..drafts.len() {
                 let draft = &mut drafts[index];
@@ -220,6 +243,7 @@ impl Checkpointer {
         } else {
             Hold::Waiting
         };
+        self.keep_up(engine, Sequence(0))?;
         match self.set_aside(
             engine,
             sequence,
@@ -330,6 +354,10 @@ impl Checkpointer {
                 .map(|queue| (queue, self.drain(queue).progress.checkpointed))
                 .collect(),
             letters: draft.letters,
+            overwritten: draft
+                .deep
+                .map(|(overwrites, _)| overwrites.into_sorted())
+                .unwrap_or_default(),
             merged_through: bounds.merged_through,
             window_bytes: bounds.window_bytes,
         };
@@ -384,12 +412,19 @@ impl Checkpointer {
 impl Draft {
     #[inline]
     fn is_full(&self, bounds: &Bounds) -> bool {
-        self.tally.changes >= self.most_changes
+        let (overwritten, is_out_of_bytes) = match (&self.deep, &self.window) {
+            (Some((overwrites, bytes_left)), _) => (overwrites.count(), *bytes_left == 0),
+            (None, window) => (
+                0,
+                window
+                    .as_ref()
+                    .is_none_or(|window| window.bytes() >= bounds.window_bytes),
+            ),
+        };
+        is_out_of_bytes
+            || self.tally.changes - overwritten >= self.most_changes
+            || self.letters.len() >= MOST_LETTERS
             || self.merged_keys.len() >= MOST_MERGED_KEYS
-            || self
-                .window
-                .as_ref()
-                .is_none_or(|window| window.bytes() >= bounds.window_bytes)
     }
 
     #[inline]
@@ -401,6 +436,10 @@ impl Draft {
             {
                 self.merged_keys.insert(Key::new(key));
             }
+        }
+        if let Some((overwrites, bytes_left)) = &mut self.deep {
+            overwrites.push(sequence, record);
+            *bytes_left = bytes_left.saturating_sub(payload.len() as u64);
         }
         self.tally.records += 1;
         self.tally.last = (sequence, record.header.time);

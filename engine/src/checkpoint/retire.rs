@@ -7,7 +7,7 @@ use holdback_journal::Cursor;
 use super::Checkpointer;
 use super::job::{Delivery, Purpose, Source, Tally};
 use super::letters::Hold;
-use super::pace::SMALL_BATCH_CHANGES;
+use super::pace::{Depth, SMALL_BATCH_CHANGES};
 use super::plan::Search;
 use crate::engine::Engine;
 use crate::record::{Item, Kind, QueueId, QueueSet, Record};
@@ -27,12 +27,17 @@ impl Checkpointer {
         self.letters.has_garbage |= !engine.link.keeps_marks && !delivery.merged_keys.is_empty();
         self.drains_of(queues)
             .for_each(|drain| drain.is_streaming = false);
-        self.drains[leader].batch_changes = self.pace.adapt(
-            engine,
-            self.drains[leader].batch_changes,
-            tally.is_full && outcome.is_ok(),
-            took,
-        );
+        let drain = &mut self.drains[leader];
+        let was_large = tally.is_full || matches!(delivery.source, Source::Stream(_));
+        drain.depth = drain.depth.next(engine, was_large && outcome.is_ok(), took);
+        if !tally.is_deep {
+            drain.batch_changes = self.pace.adapt(
+                engine,
+                drain.batch_changes,
+                tally.is_full && outcome.is_ok(),
+                took,
+            );
+        }
         let rejection = match outcome {
             Ok(()) => None,
             Err(Error::Store(cause)) if cause.kind() == StoreErrorKind::Rejected => {
@@ -52,6 +57,10 @@ impl Checkpointer {
         }
         match (delivery.purpose, rejection) {
             (Purpose::Retry, rejection) => self.finish_retry(engine, delivery, rejection),
+            (_, Some(_)) if tally.is_deep => {
+                (self.drains[leader].depth, self.drains[leader].is_behind) =
+                    (Depth::NeverDeep, true)
+            }
             (_, Some(reason)) => {
                 let search = self.drains[leader].search.take();
                 let good = search
@@ -252,6 +261,7 @@ impl Checkpointer {
                 .map_err(|cause| engine.journal_error(cause))?
             {
                 let record = Record::decode(found.payload)?;
+                self.keep_up(engine, found.sequence)?;
                 let queue = record.header.queue;
                 if record.header.kind == Kind::Session
                     && queues.contains(queue)
@@ -292,7 +302,13 @@ impl Checkpointer {
                 }
             } else if matches!(item, Item::Clear) {
                 for cell in engine.shards.iter() {
-                    engine.lock(cell).pending.forget_clear(sequence);
+                    // The clear is the base of the merges behind it, so they must go in the same instant.
+                    let mut shard = engine.lock(cell);
+                    for key in shard.pending.layered_keys() {
+                        shard.pending.retire(&key, queues, through);
+                        shard.flights.remove(&key);
+                    }
+                    shard.pending.forget_clear(sequence);
                 }
             }
         }

@@ -77,7 +77,8 @@ impl Checkpointer {
                 .letters
                 .queue_of(letter)
                 .is_some_and(|queue| self.drain(queue).retry_at <= now);
-            if is_rested {
+            let is_stalled = self.drains.iter().any(|drain| drain.is_stalled(now));
+            if is_rested && !is_stalled && now >= self.retry_letters_at {
                 return has_advanced | (is_idle && self.retry_letter(engine, letter));
             }
         }
@@ -286,10 +287,11 @@ impl Checkpointer {
                 drain.busy_since.map(|since| since + STALL),
             ]
         });
-        let deadlines = of_drains
-            .flatten()
-            .chain(self.seal_at)
-            .chain([self.sweep_at, self.pace.open_at]);
+        let deadlines = of_drains.flatten().chain(self.seal_at).chain([
+            self.sweep_at,
+            self.pace.open_at,
+            self.retry_letters_at,
+        ]);
         deadlines
             .filter(|deadline| *deadline > stepped_at)
             .fold(stepped_at + NEVER, Moment::min)

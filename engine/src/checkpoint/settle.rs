@@ -80,7 +80,7 @@ impl Checkpointer {
             self.drains_of(queues)
                 .for_each(|drain| drain.standing = Standing::Settled);
             self.dissolve(queues);
-            self.retrying = None;
+            self.end_failed_retry(engine, queues);
             let horizon = Self::horizon(engine);
             // With no mark to read, only the next batch can tell whether the store is back.
             self.drains_of(queues)
@@ -255,11 +255,7 @@ impl Checkpointer {
             }
         }
         self.dissolve(queues);
-        self.retrying.take_if(|letter| {
-            self.letters
-                .queue_of(*letter)
-                .is_none_or(|queue| queues.contains(queue))
-        });
+        self.end_failed_retry(engine, queues);
         if !std::mem::replace(&mut self.is_claimed, true) {
             self.state.store = State::shorten(&engine.link.description).into();
             (self.state.name, self.state.is_bound, self.is_dirty) =
@@ -267,6 +263,19 @@ impl Checkpointer {
             engine.board.set_claimed();
         }
         Ok(())
+    }
+
+    fn end_failed_retry(&mut self, engine: &Engine, settled: QueueSet) {
+        let is_settled = |letter: &mut Sequence| {
+            self.letters
+                .queue_of(*letter)
+                .is_none_or(|queue| settled.contains(queue))
+        };
+        if self.retrying.take_if(is_settled).is_some() {
+            self.retry_letters_at = engine
+                .runtime
+                .after(4 * self.drain(settled.leader()).backoff);
+        }
     }
 
     pub(super) fn finish_fencing_slots(&mut self, engine: &Engine) {

@@ -316,13 +316,14 @@ impl Engine {
                 Journal::append
             };
             let appended = append(&self.journal, &[&header.encode()]);
-            Ok(appended
-                .map(|appended| appended.sequence)
-                .inspect(|point| self.board.note_point(*point)))
+            Ok(appended.map(|appended| appended.sequence))
         };
         let sequence = self.retry_when_full(self.deadline(), append)?;
         self.journal
             .wait(sequence)
-            .map_err(|cause| self.journal_error(cause))
+            .map_err(|cause| self.journal_error(cause))?;
+        // Only now: if the sync had failed, the part before the point that is durable would be no point.
+        self.board.note_point(sequence);
+        Ok(())
     }
 }

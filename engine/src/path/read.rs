@@ -6,13 +6,14 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use crate::engine::{Engine, Locked};
 use crate::record::Record;
 use crate::runtime::{Moment, Promise};
 use crate::shard::{Base, Flight, Place};
 use crate::write::check_key;
-use crate::{Error, Key, Result, Sequence, StoreMode, Value};
+use crate::{Error, Key, Merge, Result, Sequence, StoreMode, Value};
 
 pub(super) enum Boarding {
     Hit(Option<Value>),
@@ -277,15 +278,31 @@ impl Engine {
         deadline: Moment,
     ) -> Result<Option<Option<Value>>> {
         let mut shard = self.lock_unsent(key, deadline)?;
+        // One that does not apply is on its way to be a dead letter.
+        let merged = |value: Option<Value>, (merge, time): (&Merge, Duration)| {
+            self.options
+                .operators
+                .apply(merge, value.as_ref(), time)
+                .map_or(value, Some)
+        };
+        let mut first = route.first_merge;
+        if let Some(newest) = shard.pending.newest(key).filter(|_| route.has_merges) {
+            // There may be thousands, so only those that arrive meanwhile are applied under the lock.
+            let merges: Vec<_> = shard
+                .pending
+                .merges(key, first)
+                .map(|(merge, time)| (merge.clone(), time))
+                .collect();
+            drop(shard);
+            value = merges
+                .iter()
+                .map(|(merge, time)| (merge, *time))
+                .fold(value, merged);
+            first = Sequence(newest.sequence.0 + 1);
+            shard = self.lock_unsent(key, deadline)?;
+        }
         if unlist(&mut shard, key, flight) {
-            for (merge, time) in shard.pending.merges(key, route.first_merge) {
-                // One that does not apply is on its way to be a dead letter.
-                value = self
-                    .options
-                    .operators
-                    .apply(merge, value.as_ref(), time)
-                    .map_or(value, Some);
-            }
+            value = shard.pending.merges(key, first).fold(value, merged);
             shard.cached.fill(key, &mut value);
         } else if route.has_merges {
             return Ok(None);

@@ -365,6 +365,10 @@ impl Pending {
             .then_some(later)
     }
 
+    pub fn layered_keys(&self) -> Vec<Key> {
+        self.layers.keys().cloned().collect()
+    }
+
     pub fn keys(&self) -> usize {
         self.wholes.len()
             + self

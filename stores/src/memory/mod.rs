@@ -51,7 +51,7 @@ struct Shared {
 
 #[derive(Default)]
 struct Data {
-    rows: HashMap<Key, Value>,
+    rows: HashMap<Key, Value, foldhash::fast::RandomState>,
     marks: HashMap<String, String>,
     commands: Vec<Change>,
 }

@@ -13,7 +13,7 @@ use crate::store::Weather;
 use crate::world::{Life, Snapshot, World};
 use crate::{CRASH_STATES, Length, Setup};
 
-const PATIENCE: Duration = Duration::from_secs(10);
+const PATIENCE: Duration = Duration::from_secs(60);
 
 impl Snapshot {
     pub(crate) fn crashed(mut self, rng: &mut Rng) -> Self {

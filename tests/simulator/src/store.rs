@@ -281,6 +281,10 @@ impl Store for SimulatedStore {
                 .collect::<Vec<_>>(),
             call.changes
         ));
+        if world.one_in(3) {
+            // A slow store is sent deep batches.
+            world.pass(std::time::Duration::from_millis(50));
+        }
         world.interleave();
 
         let fate = if world.weather() == Weather::Flaky {

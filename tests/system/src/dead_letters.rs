@@ -213,3 +213,55 @@ fn write_that_was_journaled_in_an_outage_can_become_a_letter() {
         assert_eq!([read(&cache, "k"), rig.rows()], ["2", "k=2"]);
     });
 }
+
+#[test]
+fn retry_that_keeps_failing_starves_no_queue() {
+    use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+    use holdback::store::Batch;
+    use holdback::{Store, StoreError, Value};
+
+    /// Once it is locked, fails every batch that is a dead letter's.
+    struct Locked(holdback_stores::MemoryStore, AtomicBool);
+
+    impl Store for Locked {
+        fn load(&self, key: &[u8]) -> Result<Option<Value>, StoreError> {
+            self.0.load(key)
+        }
+        fn apply(&self, batch: &mut Batch<'_>) -> Result<(), StoreError> {
+            let is_retry = batch
+                .marks()
+                .iter()
+                .any(|mark| !mark.to.contains("letter=0"));
+            if is_retry && self.1.load(SeqCst) {
+                return Err(StoreError::transient("lock timeout"));
+            }
+            self.0.apply(batch)
+        }
+        fn keeps_marks(&self) -> bool {
+            true
+        }
+        fn mark(&self, name: &str) -> Result<Option<String>, StoreError> {
+            self.0.mark(name)
+        }
+    }
+
+    let rig = Rig::new();
+    let store = std::sync::Arc::new(Locked(rig.store.clone(), true.into()));
+    let cache = rig.builder().open(std::sync::Arc::clone(&store)).unwrap();
+    rig.store.reject("bad");
+    cache.put("bad", "1").unwrap();
+    assert!(cache.checkpoint(LONG).is_err());
+    rig.store.accept("bad");
+    cache
+        .retry_dead_letter(cache.dead_letters()[0].sequence)
+        .unwrap();
+    wait_until(|| cache.stats().store_failures > 0);
+
+    cache.put("good", "2").unwrap();
+    start_checkpoint(&cache);
+    wait_until(|| rig.stored("good") == "2");
+    store.1.store(false, SeqCst);
+    cache.checkpoint(LONG).unwrap();
+    assert_eq!(rig.stored("bad"), "1");
+}

@@ -260,3 +260,48 @@ fn folded_merges_give_what_unfolded_ones_would_on_every_base() {
     });
     outcome.unwrap();
 }
+
+#[test]
+fn merge_behind_a_clear_counts_once_while_their_batch_is_retired() {
+    let rig = Rig::on(holdback::Medium::Emulated);
+    let cache = rig.open_with(|builder| builder.max_delay(HOUR));
+    for _ in 0..20 {
+        cache.clear().unwrap();
+        (0..2000).for_each(|key| cache.put(key.to_string(), "").unwrap());
+        cache.merge("n", Merge::add(1)).unwrap();
+        start_checkpoint(&cache);
+        while cache.stats().pending_writes > 0 {
+            cache.invalidate("n");
+            assert_eq!(read(&cache, "n"), "1");
+        }
+    }
+}
+
+#[test]
+fn store_without_marks_takes_merges_on_more_than_the_journal_holds() {
+    let rig = Rig::new();
+    let keys = || (0..12).map(|key| key.to_string());
+    keys().for_each(|key| rig.store.insert(key, Value::new(vec![0; 1 << 20])));
+    rig.store.insert("huge", Value::new(vec![0; 3 << 20]));
+    let store = Hooked::new(&rig.store, |_| Ok(())).without_marks();
+    let cache = rig.builder().max_delay(HOUR).open(store).unwrap();
+    for key in keys().chain(["huge".into()]) {
+        cache.merge(key, Merge::append("x")).unwrap();
+    }
+    let checkpointed = cache.checkpoint(LONG);
+    assert!(
+        matches!(checkpointed, Err(Error::DeadLetter(letter)) if letter.to_string().contains("huge"))
+    );
+    assert!(keys().all(|key| rig.store.get(key).unwrap().len() == (1 << 20) + 1));
+}
+
+#[test]
+fn ordered_merges_on_a_large_value_each_reach_the_store() {
+    let rig = Rig::new();
+    rig.store.insert("log", Value::new(vec![0; 1 << 20]));
+    let cache = rig.open_with(|builder| builder.policy(holdback::Policy::Ordered).max_delay(HOUR));
+    (0..20).for_each(|_| cache.merge("log", Merge::append("x")).unwrap());
+    cache.checkpoint(LONG).unwrap();
+    assert_eq!(rig.store.changes_applied(), 20);
+    assert_eq!(rig.store.get("log").unwrap().len(), (1 << 20) + 20);
+}

@@ -166,3 +166,26 @@ fn close_does_not_wait_for_a_stuck_store() {
     cache.close(LONG).unwrap();
     assert_eq!(rig.rows(), "n=2");
 }
+
+#[test]
+fn slow_store_is_sent_each_key_of_a_backlog_only_a_few_times() {
+    const KEYS: usize = 1500;
+    let rig = Rig::on(holdback::Medium::Emulated);
+    let cache = rig.open_with(|builder| builder.journal_size(128 << 20).memory(0).max_delay(HOUR));
+    cache.pause();
+    for index in 0..10 * KEYS {
+        cache
+            .put((index % KEYS).to_string(), filler(index, 3000))
+            .unwrap();
+    }
+    rig.store.set_latency(Duration::from_millis(50));
+    cache.resume();
+    cache.checkpoint(LONG).unwrap();
+    assert!(rig.store.changes_applied() < 4 * KEYS as u64);
+    for key in 0..KEYS {
+        assert_eq!(
+            *rig.store.get(key.to_string()).unwrap(),
+            filler(9 * KEYS + key, 3000)
+        );
+    }
+}

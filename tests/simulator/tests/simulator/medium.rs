@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use fastrand::Rng;
-use holdback::{Cache, Error, JournalError, Medium};
+use holdback::{Cache, Durability, Error, JournalError, Medium, Write};
 use holdback_simulator::Setup;
 use holdback_simulator::disk::Fault;
 use holdback_simulator::world::{Life, Snapshot};
@@ -182,4 +182,25 @@ fn a_read_error_at_any_point_of_recovery_fails_the_open_and_changes_nothing() {
         }
         assert!(failures > 30);
     }
+}
+
+#[test]
+fn a_point_whose_sync_fails_leaves_the_store_at_the_point_before() {
+    let (life, cache) = started(
+        &Setup {
+            has_points: true,
+            ..Setup::plain(Medium::Ssd)
+        },
+        0,
+    );
+    cache.put("before", "1").unwrap();
+    cache.consistency_point().unwrap();
+    cache.put("half", "2").unwrap();
+    cache
+        .write(Write::put("other half", "3").durability(Durability::Deferred))
+        .unwrap();
+    life.disk.set_fault(Some(Fault::FailedSync(0)));
+    assert!(cache.consistency_point().is_err());
+    cache.checkpoint(PATIENCE).unwrap();
+    assert!(life.snapshot().database.rows.keys().eq([b"before"]));
 }
