@@ -8,3 +8,8 @@ pub mod tpcc;
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/sessions.md")]
 struct SessionsPage;
+
+/// Compiles the README's example.
+#[cfg(doctest)]
+#[doc = include_str!("../../README.md")]
+pub struct Readme;

@@ -10,6 +10,7 @@
 mod board;
 mod coalesce;
 mod compact;
+mod drain;
 mod job;
 mod letters;
 mod overwrites;
@@ -29,75 +30,20 @@ pub(crate) use board::Board;
 use board::{Counts, Progress, Requests};
 pub(crate) use coalesce::lone_chunks;
 use compact::Compaction;
+use drain::{Drain, Standing};
 use job::{Finished, Job, Task};
 pub use letters::DeadLetter;
 use letters::Letters;
-use pace::{Depth, Pace};
-use plan::Search;
+use pace::Pace;
 pub(crate) use shelf::{Shelf, read_payload};
 
 use crate::engine::Engine;
-use crate::link::Mark;
 use crate::record::{QueueId, QueueSet, State};
 use crate::runtime::{Moment, NEVER};
-use crate::shard::Dependency;
 use crate::{Error, JournalError, Result, Sequence, StoreMode};
 
 /// How long a lane's tail may stay unsealed, and a deferred write unsynced.
 const SEAL_DELAY: Duration = Duration::from_millis(200);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Standing {
-    Unread,
-    /// Its mark has been read, but a late call could still move it.
-    Read,
-    Settled,
-}
-
-/// One queue's way through the journal.
-#[derive(Debug)]
-struct Drain {
-    standing: Standing,
-    /// What its row in the store holds.
-    row: Option<String>,
-    mark: Mark,
-    /// Whether this opening has written its row.
-    is_claimed: bool,
-    progress: Progress,
-    /// The place in the journal that goes with `progress.checkpointed`.
-    cursor: Cursor,
-    /// The queues with which its next batch must commit, itself included.
-    group: QueueSet,
-    busy_since: Option<Moment>,
-    /// Whether the batch that it is busy with reads the journal as it goes.
-    is_streaming: bool,
-    /// The Unix time at which its last batch was planned.
-    planned_at: Duration,
-    due_at: Option<Moment>,
-    /// Whether its last batch left writes that were due.
-    is_behind: bool,
-    /// A Unix time no later than the commit of its oldest pending write.
-    oldest: Option<Duration>,
-    /// A sequence that it cannot get beyond before another queue's write is in the store.
-    awaits: Option<(Sequence, Dependency)>,
-    /// Whether it has had to since it last caught up.
-    has_awaited: bool,
-    /// A queue that it must commit together with, as soon as that one is not busy.
-    joins: Option<QueueId>,
-    failure: Option<Error>,
-    retry_at: Moment,
-    backoff: Duration,
-    batch_changes: usize,
-    depth: Depth,
-    search: Option<Search>,
-}
-
-impl Drain {
-    fn is_stalled(&self, now: Moment) -> bool {
-        self.busy_since
-            .is_some_and(|since| now >= since + schedule::STALL)
-    }
-}
 
 pub(crate) struct Checkpointer {
     state: State,
@@ -172,34 +118,12 @@ impl Checkpointer {
         let start = furthest.map(|drain| (drain.progress.checkpointed, drain.cursor.clone()));
         for (index, queue) in self.state.queues.iter().enumerate().skip(self.drains.len()) {
             let (checkpointed, cursor) = start.clone().unwrap_or((queue.marked, Cursor::default()));
-            self.drains.push(Drain {
-                standing: Standing::Unread,
-                row: None,
-                mark: Mark::default(),
-                is_claimed: false,
-                progress: Progress {
-                    checkpointed,
-                    sent: checkpointed,
-                    is_failing: false,
-                },
+            self.drains.push(Drain::new(
+                QueueId(index as u8),
+                checkpointed,
                 cursor,
-                group: QueueSet::of(QueueId(index as u8)),
-                busy_since: None,
-                is_streaming: false,
-                planned_at: Duration::ZERO,
-                due_at: None,
-                is_behind: oldest.is_some(),
                 oldest,
-                awaits: None,
-                has_awaited: false,
-                joins: None,
-                failure: None,
-                retry_at: Moment::ZERO,
-                backoff: Duration::ZERO,
-                batch_changes: pace::FIRST_BATCH_CHANGES,
-                depth: Depth::Shallow,
-                search: None,
-            });
+            ));
         }
         if self.drains.len() > 1 {
             engine.board.set_several_queues();

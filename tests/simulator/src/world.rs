@@ -265,8 +265,8 @@ impl World {
         let next = simulation::step(&cache).unwrap_or(Duration::MAX);
         let index = self.shared.lock().rng.usize(..);
         let mut kinds = [Work::Job, Work::Load, Work::Write];
-self.rng().shuffle(&mut kinds);
-let has_run = kinds
+        self.rng().shuffle(&mut kinds);
+        let has_run = kinds
             .into_iter()
             .any(|work| simulation::run(&cache, work, index));
         if has_run { Duration::ZERO } else { next }

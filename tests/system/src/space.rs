@@ -222,3 +222,20 @@ fn full_journal_frees_what_drains_behind_a_stuck_queue() {
         assert!(cache.close(LONG).unwrap().is_drained());
     });
 }
+
+#[test]
+fn outage_fits_with_three_quarters_of_the_journal_dirty() {
+    let rig = Rig::on(holdback::Medium::Emulated);
+    let cache = rig.open();
+    rig.store.set_down(true);
+    let keys = JOURNAL_BYTES as usize / 4 * 3 / (64 + 4 + 1000);
+    let mut random = fastrand::Rng::with_seed(0);
+    for index in (0..keys).chain((0..3 * keys).map(|_| random.usize(..keys))) {
+        cache
+            .put(format!("{index:04}"), filler(index, 1000))
+            .unwrap();
+    }
+    rig.store.set_down(false);
+    cache.checkpoint(LONG).unwrap();
+    assert_eq!(rig.store.len(), keys);
+}

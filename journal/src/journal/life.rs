@@ -1,0 +1,195 @@
+//! A journal's life: formatting, recovery, starting and closing.
+
+use super::{Journal, Writer};
+use crate::address::LaneId;
+use crate::buffer::Buffer;
+use crate::format::superblock::{SUPERBLOCK_BYTES, Superblock};
+use crate::format::{Geometry, SECTOR_BYTES};
+use crate::medium::Opened;
+use crate::read::recovery::{self, Unreadable};
+use crate::region::{Region, read_at, write_superblock};
+use crate::sync::Mutex;
+use crate::write::{Editor, Groups, Lanes};
+use crate::{Error, Medium};
+
+impl Journal {
+    /// Makes `medium` an empty journal. `id` must be random: it keeps old bytes from replaying.
+    ///
+    /// A crash leaves the journal that was there, none, or the new one.
+    ///
+    /// # Errors
+    /// The medium is too small or too large, or cannot be written.
+    pub fn format(medium: &mut Opened, id: u128, state: &[u8]) -> Result<(), Error> {
+        let medium = &*medium.0;
+        let geometry = Geometry::for_size(medium.size());
+        if !geometry.is_valid() {
+            return Err(Error::Size {
+                bytes: medium.size(),
+            });
+        }
+        // On a blank device the first block stays zero until a whole copy exists.
+        let first_copy = read_superblock(medium).map_or(1, |(_, copy)| 1 - copy);
+        write_superblock(medium, &Superblock::new(id, geometry, state), first_copy)
+            .and_then(|()| medium.deep_flush())
+            .map_err(Error::io("write the superblock"))
+    }
+
+    /// Finds the records on `medium`, without changing it. They can be read at once, and more can
+    /// be appended after [`Journal::start`]. Damage shows when they are [scanned](Journal::scan).
+    ///
+    /// # Errors
+    /// The medium holds no journal that this build can read, has known bad blocks, or fails a read.
+    pub fn recover(Opened(medium): Opened) -> Result<Self, Error> {
+        if let Some(offset) = medium.first_bad_block() {
+            return Err(Error::BadBlock { offset });
+        }
+        Self::find(medium, Unreadable::Fail)
+    }
+
+    /// Like [`Journal::recover`], but makes the best of a medium that is cut short or partly
+    /// unreadable. The result is for scans [past damage](Scan::past_damage), not for starting.
+    ///
+    /// # Errors
+    /// Neither superblock can be used.
+    pub fn examine(Opened(medium): Opened) -> Result<Self, Error> {
+        Self::find(medium, Unreadable::PassOver)
+    }
+
+    fn find(medium: Box<dyn Medium>, unreadable: Unreadable) -> Result<Self, Error> {
+        let (superblock, copy) = read_superblock(&*medium)?;
+        let (expected, actual) = (superblock.geometry.size_bytes, medium.size());
+        if actual < expected && unreadable == Unreadable::Fail {
+            return Err(Error::Truncated { expected, actual });
+        }
+        medium
+            .adopt(0, 2 * SECTOR_BYTES)
+            .map_err(Error::io("make the superblock durable"))?;
+        let region = Region::new(medium, &superblock);
+        let recovered = recovery::recover(&region, &superblock, unreadable)?;
+        let (tails, last) = (&recovered.tails, recovered.last_sequence);
+        let writer = if region.medium.kind().is_pmem() {
+            Writer::Lanes(Box::new(Lanes::new(
+                &region,
+                tails,
+                last,
+                region.medium.writers(),
+            )))
+        } else {
+            Writer::Groups(Box::new(Groups::new(
+                &region,
+                tails[LaneId::GROUPS.index()],
+                last,
+            )))
+        };
+        Ok(Self {
+            region,
+            writer,
+            superblock: Mutex::new(superblock),
+            editor: Mutex::new(Editor {
+                first_copy: 1 - copy,
+                cut_segments: recovered.cut_segments,
+            }),
+            recovered_tails: recovered.tails,
+            cuts: recovered.cuts,
+            headless: recovered.headless,
+        })
+    }
+
+    /// Checks that the medium kept its promise when the journal was last in use.
+    ///
+    /// # Errors
+    /// [`Error::UnsafeShutdown`] if an NVDIMM reports that it failed to save its last writes.
+    pub fn check_shutdown(&self) -> Result<(), Error> {
+        let superblock = self.superblock.lock();
+        match (superblock.shutdown, self.region.medium.shutdown_state()) {
+            (Some(before), Some(now))
+                if superblock.in_use
+                    && before.device == now.device
+                    && before.unsafe_shutdowns != now.unsafe_shutdowns =>
+            {
+                Err(Error::UnsafeShutdown {
+                    before: before.unsafe_shutdowns,
+                    now: now.unsafe_shutdowns,
+                })
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Cuts the torn tails for good, stores the owner's `state`, and allows appends.
+    ///
+    /// # Errors
+    /// [`Error::Failed`]. The journal can still be read and drained.
+    pub fn start(&self, state: &[u8]) -> Result<(), Error> {
+        let medium = &*self.region.medium;
+        let mut edit = self.edit();
+        edit.next.opening = self.region.opening;
+        edit.next.in_use = true;
+        edit.next.shutdown = medium.shutdown_state();
+        edit.write(state)?;
+
+        // Only now: until the superblock is durable, a second recovery must see what this one saw.
+        let zeros = Buffer::zeroed(SECTOR_BYTES as usize);
+        let offsets = edit
+            .editor
+            .cut_segments
+            .drain(..)
+            .map(|segment| self.region.geometry.segment_offset(segment));
+        let headers: Vec<_> = offsets.map(|offset| (offset, &zeros[..])).collect();
+        if !headers.is_empty() {
+            medium
+                .write_durably(&headers)
+                .map_err(|cause| self.fail(cause))?;
+        }
+        medium.deep_flush().map_err(|cause| self.fail(cause))?;
+        self.region.set_writable(true);
+        Ok(())
+    }
+
+    /// Refuses further appends, makes the others durable, seals them, and gives up the lock.
+    ///
+    /// # Errors
+    /// The journal has failed, so records that nobody had waited for may be lost.
+    pub fn close(&self) -> Result<(), Error> {
+        let mut edit = self.edit();
+        let was_writable = self.region.check_writable().is_ok();
+        self.region.set_writable(false);
+        let mut outcome = match &self.writer {
+            Writer::Lanes(lanes) => {
+                lanes.wait_for_appends();
+                self.region.failure().map_or(Ok(()), Err)
+            }
+            Writer::Groups(groups) => groups.stop(&self.region),
+        };
+        if was_writable {
+            edit.next.in_use = false;
+            outcome = outcome
+                .and_then(|()| {
+                    self.region
+                        .medium
+                        .deep_flush()
+                        .map_err(|cause| self.fail(cause))
+                })
+                .and_then(|()| edit.write(&self.state()));
+        }
+        self.region.medium.unlock();
+        outcome
+    }
+}
+
+/// Reads the copies apart, so that one unreadable sector does not hide the other. Either will do:
+/// nothing relies on a rewrite until both copies have it.
+fn read_superblock(medium: &dyn Medium) -> Result<(Superblock, usize), Error> {
+    let mut blocks = Buffer::zeroed(2 * SUPERBLOCK_BYTES);
+    if medium.size() < blocks.len() as u64 {
+        return Err(Error::NotAJournal);
+    }
+    let mut unread = None;
+    for (copy, block) in (0..).zip(blocks.chunks_mut(SUPERBLOCK_BYTES)) {
+        if let Err(error) = read_at(medium, copy * SECTOR_BYTES, block) {
+            block.fill(0);
+            unread = Some(error);
+        }
+    }
+    Superblock::choose(&blocks).map_err(|error| unread.unwrap_or(error))
+}
