@@ -97,8 +97,7 @@ impl Database {
     }
 
     fn check_chunk(&self, chunk: &[Change]) -> Result<(), StoreError> {
-        let is_poison =
-            |change| matches!(change, &Change::Put(_, ref value) if value.first() == Some(&POISON));
+        let is_poison = |change: &Change| matches!(change, Change::Put(_, value) if value.first() == Some(&POISON));
         if self.is_picky && chunk.iter().any(is_poison) {
             Err(StoreError::rejected("poison"))
         } else {
