@@ -47,7 +47,7 @@ impl Journal {
     }
 
     /// Like [`Journal::recover`], but makes the best of a medium that is cut short or partly
-    /// unreadable. The result is for scans [past damage](Scan::past_damage), not for starting.
+    /// unreadable. The result is for scans [past damage](crate::Scan::past_damage), not for starting.
     ///
     /// # Errors
     /// Neither superblock can be used.
