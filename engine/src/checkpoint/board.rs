@@ -12,6 +12,7 @@ use crate::engine::Engine;
 use crate::record::QueueSet;
 use crate::runtime::{Moment, Signal};
 use crate::shard::Dependency;
+use crate::store::StoreErrorKind;
 use crate::{DeadLetter, Error, Result, Sequence, StoreError, StoreMode};
 
 const SUBSCRIPTION_LETTERS: usize = 1024;
@@ -287,10 +288,12 @@ impl Board {
 
     pub fn failure_since(&self, failures: u64) -> Option<Error> {
         let status = self.status.lock();
+        // A late call has moved a mark. The store works, and the next attempt will get through.
+        let is_fenced = |failure: &Error| matches!(failure, Error::Store(cause) if cause.kind() == StoreErrorKind::Fenced);
         status
             .failure
             .clone()
-            .filter(|_| status.counts.failures > failures)
+            .filter(|failure| status.counts.failures > failures && !is_fenced(failure))
     }
 
     /// What keeps pending writes from the store, if anything is known to.

@@ -251,8 +251,45 @@ impl Player {
                     .into_iter()
                     .for_each(|(image, last)| world.audit_stale_copy(&image, last));
             }
+            _ if choice > 252 => self.hold_lease(world, cache, rng),
             _ => {}
         }
+    }
+
+    /// Reads a key in a session, and lets other calls at it. If the session then commits, what it
+    /// read must still hold.
+    fn hold_lease(&self, world: &World, cache: &Cache, rng: &mut Rng) {
+        let (key, mut session) = (rng.usize(..KEYS.len()), cache.begin());
+        let read = if rng.bool() {
+            session.get(KEYS[key])
+        } else {
+            session.get_for_update(KEYS[key])
+        };
+        let Ok(value) = read else { return };
+        let is_validated = rng.bool() && session.validate().is_ok();
+        world.trace(format_args!(
+            "a session holds key {key}: {value:?}, validated {is_validated}"
+        ));
+        for _ in 0..rng.u8(1..8) {
+            if !self.has_ended() {
+                self.call(world, cache, rng.u8(..200));
+            }
+        }
+        let is_committed = session.commit().is_ok();
+        world.ledger.count(
+            if is_committed {
+                "leases kept"
+            } else {
+                "leases lost"
+            },
+            1,
+        );
+        let shared = world.shared.lock();
+        let latest = shared.model.latest().read(key, shared.unix_time.as_secs());
+        assert!(
+            !is_committed || self.has_ended() || latest.is_none_or(|latest| latest == value),
+            "a write got past a lease"
+        );
     }
 
     fn sync(&self, world: &World, cache: &Cache) {

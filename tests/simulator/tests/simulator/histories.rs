@@ -14,6 +14,8 @@ fn keeps_every_promise(medium: Medium, of_the_medium: &[&str]) {
         "intervals too large",
         "late calls fenced",
         "late calls landed",
+        "leases kept",
+        "leases lost",
         "lost replies",
         "rows swept",
         "stale copies",
