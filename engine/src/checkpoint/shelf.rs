@@ -66,6 +66,9 @@ impl Checkpointer {
                 .map_err(|cause| engine.journal_error(cause))?;
             let record = Record::decode(&payload)?;
             engine.check_recovered(&self.state, &record)?;
+            if place.sequence > engine.journal.last() {
+                return Err(Error::Unreadable("a shelf"));
+            }
             if let Some(hold) = Hold::of(record.header.kind) {
                 let reason = record.items().find_map(|item| {
                     if let Item::Reason(reason) = item {

@@ -191,7 +191,7 @@ impl Journal {
         read: impl FnOnce(&[u8]) -> T,
     ) -> Result<T, Error> {
         if let Writer::Groups(groups) = &self.writer {
-            groups.wait(&self.region, sequence)?;
+            groups.wait(&self.region, sequence.min(groups.last()))?;
         }
         let lane = address.lane();
         let positions = address.position()..self.spans()[lane.index()].end;
