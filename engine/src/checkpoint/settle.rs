@@ -246,6 +246,8 @@ impl Checkpointer {
         for drain in self.drains_of(queues) {
             drain.standing = Standing::Settled;
             drain.progress.sent = drain.progress.checkpointed;
+            // The backlog of a short outage may all have come after the failure was noted.
+            drain.is_behind |= drain.failure.is_some() && drain.progress.checkpointed < horizon;
             // A store that moves marks may still fail every batch, so the back-off stays.
             if is_ready
                 && (engine.options.policy.is_synchronous()
