@@ -13,6 +13,7 @@ use crate::options::Options;
 use crate::record::QueueId;
 use crate::runtime::{Moment, Pool, Runtime};
 use crate::shard::{Cell, Shard, Shards};
+use crate::stats::Stopwatch;
 use crate::{Error, JournalError, Queue, Result};
 
 /// Locks are taken in this order: the checkpointer, an edit of the journal, shards by index, and
@@ -34,6 +35,7 @@ pub(crate) struct Engine {
     /// The clears that wait for leases to end. Meanwhile no transaction takes its first.
     pub waiting_clears: AtomicUsize,
     pub tokens: AtomicU64,
+    pub commits: Stopwatch,
 }
 
 /// Apart, so that slow work of one kind leaves threads for the others.

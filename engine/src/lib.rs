@@ -63,7 +63,7 @@ pub use error::{Error, Result};
 pub use key::Key;
 pub use link::{Mismatch, MismatchKind};
 pub use merge::Merge;
-pub use stats::Stats;
+pub use stats::{Histogram, Stats};
 pub use store::{Param, Sql, Store, StoreError};
 pub use value::{Value, Version};
 pub use write::{Outcome, Write};

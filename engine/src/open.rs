@@ -15,6 +15,7 @@ use crate::options::Options;
 use crate::record::{PARTITIONS, QueueId, State};
 use crate::runtime::Runtime;
 use crate::shard::Shards;
+use crate::stats::Stopwatch;
 use crate::{Cache, Error, JournalError, Policy, Result, Store};
 
 /// More versions than one opening can give out in one shard before the clock has overtaken them.
@@ -127,6 +128,7 @@ fn assemble(
         parked_bytes: AtomicUsize::new(0),
         waiting_clears: AtomicUsize::new(0),
         tokens: AtomicU64::new(0),
+        commits: Stopwatch::new(journal.medium().is_pmem() && !options.policy.is_synchronous()),
         path,
         options,
         runtime,

@@ -81,7 +81,7 @@ impl Cache {
 
     /// Starts a read, and never waits.
     pub fn fetch(&self, key: impl AsRef<[u8]>) -> Ticket<Option<Value>> {
-        Ticket::new(self.engine(), self.engine().fetch(key.as_ref()))
+        Ticket::new(self.engine(), self.engine().fetch(key.as_ref()), None)
     }
 
     /// Makes a write, and returns once it is durable.
@@ -101,7 +101,9 @@ impl Cache {
     /// # Errors
     /// Those of [`Cache::write`] that are known at once, or [`Error::Busy`](crate::Error::Busy).
     pub fn submit(&self, write: Write) -> Result<Ticket<Outcome>> {
-        Ok(Ticket::new(self.engine(), self.engine().submit(write)?))
+        let engine = self.engine();
+        let started = engine.commits.start(&engine.runtime);
+        Ok(Ticket::new(engine, engine.submit(write)?, started))
     }
 
     /// Sets a key's value. For flags, an expiry or [deferred](crate::Durability) durability, give

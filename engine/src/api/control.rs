@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::limits::MAX_LABEL_BYTES;
 use crate::options::check_name;
 use crate::record::QueueId;
-use crate::{Cache, Closed, DeadLetter, Error, Result, Sequence, Stats};
+use crate::{Cache, Closed, DeadLetter, Error, Key, Result, Sequence, Stats};
 
 const PRELOAD_KEYS: usize = 256;
 
@@ -157,6 +157,24 @@ impl Cache {
         } else {
             Ok(())
         }
+    }
+
+    /// Up to `limit` cached keys, those most worth keeping first. A host can save them, and
+    /// [preload](Cache::preload) them after a restart. Derived entries are among them.
+    pub fn hot_keys(&self, limit: usize) -> Vec<Key> {
+        let cells = self.engine().shards.iter();
+        let mut keys: Vec<_> = cells
+            .flat_map(|cell| {
+                cell.shard
+                    .read()
+                    .cached
+                    .hottest(limit)
+                    .into_iter()
+                    .enumerate()
+            })
+            .collect();
+        keys.sort_by_key(|(rank, _)| *rank);
+        keys.into_iter().take(limit).map(|(_, key)| key).collect()
     }
 
     /// Loads keys into the cache, and counts those that have a value. It never overwrites a newer

@@ -264,14 +264,22 @@ impl Session<'_> {
     /// # Errors
     /// [`Error::Conflict`], or those of [`Cache::write`].
     pub fn commit(mut self) -> Result<()> {
-        let (engine, awaits) = (self.transaction.engine, self.transaction.finish()?);
+        let engine = self.transaction.engine;
+        let started = self
+            .transaction
+            .commit
+            .has_changes()
+            .then(|| engine.commits.start(&engine.runtime));
+        let awaits = self.transaction.finish()?;
         // The record has its place, so the next session can take the leases and share the sync.
         drop(self);
-        Placed {
+        let answer = Placed {
             answer: Ok(()),
             awaits,
         }
-        .wait(engine)
+        .wait(engine);
+        engine.commits.stop(&engine.runtime, started.flatten());
+        answer
     }
 
     /// Gives up the session's leases, and changes nothing.

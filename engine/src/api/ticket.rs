@@ -7,7 +7,7 @@ use std::task::{Context, Poll, Waker, ready};
 
 use crate::engine::Engine;
 use crate::path::Started;
-use crate::runtime::NEVER;
+use crate::runtime::{Moment, NEVER};
 use crate::{Error, Result};
 
 /// A read or a write that has been started. [Wait](Ticket::wait) for it, [poll](Ticket::try_wait) it
@@ -21,13 +21,19 @@ pub struct Ticket<T> {
     engine: Option<Arc<Engine>>,
     /// `None` once the answer has been taken.
     call: Option<Started<T>>,
+    /// For a write that is being timed.
+    started: Option<Moment>,
 }
 
 impl<T: Clone> Ticket<T> {
     #[inline]
-    pub(crate) fn new(engine: &Arc<Engine>, call: Started<T>) -> Self {
+    pub(crate) fn new(engine: &Arc<Engine>, call: Started<T>, started: Option<Moment>) -> Self {
         let is_ready = matches!(&call, Started::Placed(placed) if placed.awaits.is_none());
+        if is_ready {
+            engine.commits.stop(&engine.runtime, started);
+        }
         Self {
+            started,
             engine: (!is_ready).then(|| Arc::clone(engine)),
             call: Some(call),
         }
@@ -37,18 +43,26 @@ impl<T: Clone> Ticket<T> {
     ///
     /// # Errors
     /// Those of the call.
-    pub fn wait(self) -> Result<T> {
-        match (self.call.ok_or_else(spent)?, self.engine) {
+    pub fn wait(mut self) -> Result<T> {
+        let answer = match (self.call.take().ok_or_else(spent)?, &self.engine) {
             (Started::Placed(placed), None) => placed.answer,
-            (Started::Placed(placed), Some(engine)) => placed.wait(&engine),
+            (Started::Placed(placed), Some(engine)) => placed.wait(engine),
             (Started::Promised(promise), engine) => {
                 // Whoever has promised has a deadline of its own.
-                let engine = engine.ok_or_else(spent)?;
+                let engine = engine.as_ref().ok_or_else(spent)?;
                 promise
                     .wait(&engine.runtime, NEVER)
                     .ok_or(Error::Closed)?
-                    .wait(&engine)
+                    .wait(engine)
             }
+        };
+        self.stop_timing();
+        answer
+    }
+
+    fn stop_timing(&mut self) {
+        if let Some(engine) = &self.engine {
+            engine.commits.stop(&engine.runtime, self.started.take());
         }
     }
 
@@ -80,6 +94,7 @@ impl<T: Clone> Ticket<T> {
         {
             placed.answer = Err(engine.journal_error(cause));
         }
+        self.stop_timing();
         Poll::Ready(if let Some(Started::Placed(placed)) = self.call.take() {
             placed.answer
         } else {

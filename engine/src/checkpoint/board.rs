@@ -12,6 +12,7 @@ use crate::engine::Engine;
 use crate::record::QueueSet;
 use crate::runtime::{Moment, Signal};
 use crate::shard::Dependency;
+use crate::stats::Meter;
 use crate::store::StoreErrorKind;
 use crate::{DeadLetter, Error, Result, Sequence, StoreError, StoreMode};
 
@@ -46,6 +47,7 @@ pub(crate) struct Progress {
 pub(crate) struct Counts {
     /// The sessions that have stopped being pending since the start.
     pub retired: u64,
+    pub drained: Meter,
     pub batches: u64,
     pub changes: u64,
     pub compactions: u64,

@@ -91,6 +91,9 @@ impl Checkpointer {
             (Purpose::Checkpoint, None) => {
                 self.retire_delivery(engine, queues, &delivery)?;
                 self.note_moves(delivery.moves);
+                self.counts
+                    .drained
+                    .note(tally.records, took, engine.runtime.now());
                 self.counts.batches += 1;
                 self.counts.changes += tally.changes as u64;
                 self.after_checkpoint(queues, delivery.through, tally);

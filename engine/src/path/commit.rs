@@ -29,6 +29,12 @@ pub(crate) struct Commit {
     pub after: Vec<Dependency>,
 }
 
+impl Commit {
+    pub fn has_changes(&self) -> bool {
+        self.has_commands || !self.effects.is_empty()
+    }
+}
+
 impl Default for Commit {
     fn default() -> Self {
         Self {

@@ -33,6 +33,7 @@ impl Engine {
     /// Writes on the caller's thread.
     #[inline]
     pub fn write(&self, write: &Write) -> Result<Outcome> {
+        let started = self.commits.start(&self.runtime);
         write.check(&self.options.operators)?;
         let mut shard = self.lock_key(&write.key);
         let earlier = shard
@@ -46,9 +47,11 @@ impl Engine {
             None
         };
         drop(shard);
-        placed
+        let answer = placed
             .unwrap_or_else(|| self.write_behind(earlier, write))
-            .wait(self)
+            .wait(self);
+        self.commits.stop(&self.runtime, started);
+        answer
     }
 
     fn write_behind(

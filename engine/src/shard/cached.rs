@@ -3,7 +3,7 @@
 
 use foldhash::fast::SeedableRandomState;
 use quick_cache::OptionsBuilder;
-use quick_cache::unsync::{Cache, DefaultLifecycle};
+use quick_cache::unsync::Cache;
 
 use crate::{Key, Value, Version};
 
@@ -39,6 +39,18 @@ impl quick_cache::Weighter<Key, Entry> for Weigher {
     }
 }
 
+#[derive(Clone)]
+struct EvictionCounter;
+
+impl quick_cache::Lifecycle<Key, Entry> for EvictionCounter {
+    type RequestState = u64;
+
+    #[inline]
+    fn before_evict(&self, evictions: &mut u64, _: &Key, _: &mut Entry) {
+        *evictions += 1;
+    }
+}
+
 /// What an entry counts for against the cache's memory.
 #[inline]
 pub(crate) fn entry_bytes(key: &[u8], value: Option<&Value>) -> u64 {
@@ -46,8 +58,9 @@ pub(crate) fn entry_bytes(key: &[u8], value: Option<&Value>) -> u64 {
 }
 
 pub(crate) struct Cached {
-    entries: Cache<Key, Entry, Weigher, SeedableRandomState>,
+    entries: Cache<Key, Entry, Weigher, SeedableRandomState, EvictionCounter>,
     next_version: u64,
+    evictions: u64,
 }
 
 impl Cached {
@@ -58,7 +71,8 @@ impl Cached {
             .build()
             .expect("the capacity is set");
         Self {
-            entries: Cache::with_options(options, Weigher, hasher, DefaultLifecycle::default()),
+            entries: Cache::with_options(options, Weigher, hasher, EvictionCounter),
+            evictions: 0,
             next_version: first_version,
         }
     }
@@ -93,7 +107,8 @@ impl Cached {
                 Entry::Oversized(value.version)
             }
         });
-        self.entries.insert(key, entry);
+        self.entries
+            .insert_with_lifecycle(key, entry, &mut self.evictions);
     }
 
     /// Keeps a value that was read and not written, and gives it its version.
@@ -126,6 +141,18 @@ impl Cached {
 
     pub fn bytes(&self) -> u64 {
         self.entries.weight()
+    }
+
+    pub fn evictions(&self) -> u64 {
+        self.evictions
+    }
+
+    pub fn hottest(&self, limit: usize) -> Vec<Key> {
+        let present = self
+            .entries
+            .iter()
+            .filter(|(_, entry)| matches!(entry, Entry::Present(_)));
+        present.take(limit).map(|(key, _)| key.clone()).collect()
     }
 
     pub fn len(&self) -> usize {

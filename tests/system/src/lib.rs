@@ -19,5 +19,6 @@ mod queues;
 mod rig;
 mod sessions;
 mod space;
+mod stats;
 mod tardis;
 mod tickets;

@@ -1,7 +1,14 @@
 //! A cache's figures.
 
+mod histogram;
+mod meter;
+
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
+
+pub use histogram::Histogram;
+pub(crate) use histogram::Stopwatch;
+pub(crate) use meter::Meter;
 
 use crate::engine::Engine;
 use crate::{Medium, Policy, StoreMode};
@@ -37,6 +44,8 @@ pub struct Stats {
     pub misses: u64,
     /// The keys loaded from the store.
     pub loads: u64,
+    /// The entries that made room for others.
+    pub evictions: u64,
 
     /// The writes and sessions accepted.
     pub writes: u64,
@@ -46,6 +55,14 @@ pub struct Stats {
     pub pending_keys: u64,
     /// About how long the oldest has been pending.
     pub oldest_pending: Option<Duration>,
+    /// The writes a second that have reached the store, over about the last five seconds.
+    pub drain_rate: f64,
+    /// About how long the pending writes would take to reach the store, at its recent speed. `None`
+    /// while they cannot, or before it has shown any.
+    pub drain_time: Option<Duration>,
+    /// The time from the start of a write, or of a session's commit, until its caller had the answer.
+    /// Under a write-back policy on pmem, one in 64 is timed.
+    pub commit_latency: Histogram,
     /// The dead letters.
     pub dead_letters: u64,
 
@@ -71,6 +88,7 @@ impl Engine {
         // Before the shards, so that no record is counted as retired and not as journaled.
         let status = self.board.status.lock();
         let (counts, oldest) = (status.counts, status.oldest);
+        let uptime = self.runtime.now();
         let mut stats = Stats {
             medium: self.journal.medium(),
             policy: self.options.policy,
@@ -89,6 +107,10 @@ impl Engine {
             pending_writes: 0,
             pending_keys: 0,
             oldest_pending: None,
+            evictions: 0,
+            drain_rate: counts.drained.rate(uptime),
+            drain_time: None,
+            commit_latency: self.commits.histogram(),
             dead_letters: status.letters.len() as u64,
             journal_bytes: usage.size_bytes,
             journal_used_bytes: usage.used_bytes + usage.shelf_bytes,
@@ -109,6 +131,7 @@ impl Engine {
             stats.memory_bytes += shard.cached.capacity();
             stats.cached_bytes += shard.cached.bytes();
             stats.cached_entries += shard.cached.len() as u64;
+            stats.evictions += shard.cached.evictions();
             stats.hits += cell.hits.load(Relaxed);
             stats.misses += cell.misses.load(Relaxed);
             stats.writes += shard.records;
@@ -116,6 +139,13 @@ impl Engine {
             stats.pending_keys += shard.pending.keys() as u64;
         }
         stats.pending_writes = stats.pending_writes.saturating_sub(counts.retired);
+        stats.drain_time = match stats.pending_writes {
+            0 => Some(Duration::ZERO),
+            _ if stats.paused || stats.halted || stats.failure.is_some() => None,
+            writes => counts
+                .drained
+                .time_for(writes, self.options.max_rate, uptime),
+        };
         let now = self.runtime.unix_time();
         stats.oldest_pending =
             (stats.pending_writes > 0).then(|| now.saturating_sub(oldest.unwrap_or(now)));
