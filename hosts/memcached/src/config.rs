@@ -1,7 +1,10 @@
 //! A server's options.
 
 use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
+
+use crate::Users;
 
 /// How a [`Server`](crate::Server) runs. Start from [`Config::default`].
 #[derive(Clone, Debug)]
@@ -15,6 +18,11 @@ pub struct Config {
     pub max_value_bytes: usize,
     /// What `flush_all` does. The default is [`FlushAll::Evict`].
     pub flush_all: FlushAll,
+    /// If set, a client must log in as one of these before any other command, on every listener.
+    pub users: Option<Users>,
+    /// If set, every TCP listener speaks TLS alone. Unix sockets never do.
+    #[cfg(feature = "tls")]
+    pub tls: Option<crate::Tls>,
 }
 
 impl Default for Config {
@@ -26,6 +34,28 @@ impl Default for Config {
             max_connections: 1024,
             max_value_bytes: 1 << 20,
             flush_all: FlushAll::Evict,
+            users: None,
+            #[cfg(feature = "tls")]
+            tls: None,
+        }
+    }
+}
+
+/// A file of users, certificates or a key cannot be used.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot read {wanted} from {path:?}: {cause}")]
+pub struct FileError {
+    wanted: &'static str,
+    path: PathBuf,
+    cause: String,
+}
+
+impl FileError {
+    pub(crate) fn new(wanted: &'static str, path: &Path, cause: impl std::fmt::Display) -> Self {
+        Self {
+            wanted,
+            path: path.into(),
+            cause: cause.to_string(),
         }
     }
 }

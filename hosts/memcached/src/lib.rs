@@ -24,10 +24,16 @@
 
 pub mod command;
 mod config;
+mod counters;
 mod net;
 mod server;
 pub mod text;
+mod users;
 
-pub use config::{Config, FlushAll};
+pub use config::{Config, FileError, FlushAll};
+pub use counters::{Counters, Monitor};
 pub use net::listener::{Address, ListenError, Listener};
+#[cfg(feature = "tls")]
+pub use net::tls::Tls;
 pub use server::Server;
+pub use users::Users;

@@ -12,10 +12,12 @@ use crate::command::stats::Statistics;
 use crate::net::acceptor::Acceptor;
 use crate::net::inbox::Inbox;
 use crate::net::worker::Worker;
-use crate::{Config, Listener};
+use crate::text::Parser;
+use crate::{Config, Listener, Monitor};
 
 /// A running server. Dropping it is the same as [`Server::stop`].
 pub struct Server {
+    monitor: Monitor,
     inboxes: Vec<Arc<Inbox>>,
     threads: Vec<JoinHandle<()>>,
 }
@@ -27,27 +29,35 @@ impl Server {
     /// The system has no thread or file descriptor to spare.
     pub fn start(cache: Cache, listeners: Vec<Listener>, config: Config) -> io::Result<Self> {
         let mut server = Self {
+            monitor: Monitor::new(&config),
             inboxes: Vec::new(),
             threads: Vec::new(),
         };
-        let statistics = Arc::new(Statistics::new(&config));
+        let statistics = Arc::new(Statistics::new(&config, server.monitor()));
         let (flusher, orders) = Flusher::new();
         let flushed = cache.clone();
         server.spawn("holdback-flush", move || {
             flush::run(&flushed, config.flush_all, &orders);
         })?;
 
+        let mut parser = Parser::new(config.max_value_bytes);
+        parser.set_locked(config.users.is_some());
         for index in 0..config.threads.get() {
             let executor = Executor::new(&cache, &config, &flusher, &statistics, index);
-            let worker = Worker::new(executor, config.max_value_bytes)?;
+            let worker = Worker::new(executor, parser)?;
             server.inboxes.push(worker.inbox());
             server.spawn("holdback-serve", move || worker.run())?;
         }
 
-        let acceptor = Acceptor::new(listeners, server.inboxes.clone(), statistics)?;
+        let acceptor = Acceptor::new(listeners, server.inboxes.clone(), server.monitor(), config)?;
         server.inboxes.push(acceptor.inbox());
         server.spawn("holdback-accept", move || acceptor.run())?;
         Ok(server)
+    }
+
+    /// A handle that reads the server's counts of connections, commands and bytes.
+    pub fn monitor(&self) -> Monitor {
+        self.monitor.clone()
     }
 
     /// Stops listening, gives the requests in flight a second to be answered, and closes every

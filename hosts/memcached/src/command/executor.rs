@@ -10,7 +10,8 @@ use holdback::{Cache, Lookup, Outcome, Ticket, Value, Write};
 use super::flush::{Flusher, Receipt};
 use super::stats::Statistics;
 use super::{Action, Answer, Command, Expiry, StoreMode};
-use crate::{Config, FlushAll};
+use crate::counters::Tally;
+use crate::{Config, FlushAll, Users};
 
 /// A command that has started.
 pub(crate) enum Progress {
@@ -38,6 +39,7 @@ pub(crate) struct Executor {
     cache: Cache,
     flusher: Option<Flusher>,
     statistics: Arc<Statistics>,
+    users: Option<Users>,
     thread: usize,
 }
 
@@ -53,6 +55,7 @@ impl Executor {
             cache: cache.clone(),
             flusher: (config.flush_all != FlushAll::Refuse).then(|| flusher.clone()),
             statistics: Arc::clone(statistics),
+            users: config.users.clone(),
             thread,
         }
     }
@@ -64,6 +67,14 @@ impl Executor {
             Action::Stats => {
                 let report = self.statistics.report(&self.cache.stats());
                 return Progress::Ready(Answer::Stats(report));
+            }
+            Action::Login => {
+                let is_known = (self.users.as_ref()).is_some_and(|users| users.admits(key, data));
+                return Progress::Ready(if is_known {
+                    Answer::Done
+                } else {
+                    Answer::Forbidden
+                });
             }
             Action::Nothing => return Progress::Ready(Answer::Done),
             Action::Store(mode, flags, expiry) => {
@@ -106,7 +117,11 @@ impl Executor {
 
     /// Counts a finished command.
     pub fn count(&self, action: Action, answer: &Answer) {
-        self.statistics.count(self.thread, action, answer);
+        super::stats::count(self.tally(), action, answer);
+    }
+
+    pub fn tally(&self) -> &Tally {
+        self.statistics.monitor.tally(self.thread)
     }
 
     fn read(&self, key: &[u8]) -> Progress {

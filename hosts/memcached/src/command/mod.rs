@@ -55,6 +55,8 @@ pub enum Action {
     Touch(Expiry),
     /// Flushes every key at the given time. [`Expiry::Never`] means now.
     Flush(Expiry),
+    /// Checks a user, who is the command's key, and a password, which is its data.
+    Login,
     /// Reports the server's figures.
     Stats,
     /// Does nothing. It keeps the place of a reply that the wire format makes up alone.

@@ -60,7 +60,7 @@ enum Access {
 impl Access {
     fn of(action: Action) -> Self {
         match action {
-            Action::Nothing => Self::None,
+            Action::Nothing | Action::Login => Self::None,
             Action::Get => Self::Read,
             Action::Flush(_) | Action::Stats => Self::Everything,
             Action::GetAndTouch(_)

@@ -9,7 +9,7 @@ use mio::{Events, Poll, Token};
 use super::inbox::{INBOX, Inbox, Message};
 use super::listener::Listener;
 use super::stream::Stream;
-use crate::command::stats::Statistics;
+use crate::{Config, Monitor};
 
 /// No event tells that a file descriptor has come free.
 const RETRY_DELAY: Duration = Duration::from_millis(50);
@@ -22,7 +22,8 @@ pub(crate) struct Acceptor {
     listeners: Vec<Listener>,
     workers: Vec<Arc<Inbox>>,
     next_worker: usize,
-    statistics: Arc<Statistics>,
+    monitor: Monitor,
+    config: Config,
     is_failing: bool,
 }
 
@@ -30,7 +31,8 @@ impl Acceptor {
     pub fn new(
         mut listeners: Vec<Listener>,
         workers: Vec<Arc<Inbox>>,
-        statistics: Arc<Statistics>,
+        monitor: Monitor,
+        config: Config,
     ) -> io::Result<Self> {
         let poll = Poll::new()?;
         for (index, listener) in listeners.iter_mut().enumerate() {
@@ -42,7 +44,8 @@ impl Acceptor {
             listeners,
             workers,
             next_worker: 0,
-            statistics,
+            monitor,
+            config,
             is_failing: false,
         })
     }
@@ -71,7 +74,7 @@ impl Acceptor {
     /// Accepts waiting clients. If some may be left, says how soon to try again.
     fn accept(&mut self, listener: usize) -> Option<Duration> {
         for _ in 0..ACCEPTS_PER_TURN {
-            match self.listeners[listener].accept() {
+            match self.listeners[listener].accept(&self.config) {
                 Ok(stream) => self.deal(stream),
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return None,
                 Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
@@ -88,7 +91,7 @@ impl Acceptor {
 
     fn deal(&mut self, mut stream: Box<dyn Stream>) {
         self.is_failing = false;
-        let Some(seat) = self.statistics.take_seat() else {
+        let Some(seat) = self.monitor.take_seat() else {
             // The client is turned away whether or not it hears why.
             let _ = stream.write(b"ERROR Too many open connections\r\n");
             return;

@@ -14,7 +14,8 @@ use super::output::Output;
 use super::stream::Stream;
 use crate::command::executor::Executor;
 use crate::command::pipeline::Pipeline;
-use crate::command::stats::Seat;
+use crate::command::{Action, Answer};
+use crate::counters::Seat;
 use crate::text::{Encoder, Parser, Reply};
 
 /// A turn ends after this many steps of the parser or this many reads, so that others get theirs.
@@ -101,7 +102,12 @@ impl Connection {
         // Whatever the pipeline still holds after this has either the waker or a full output.
         let freed_pipeline = self.finish_commands(executor);
         let was_full = self.output.is_full();
-        match self.output.send(&mut self.stream) {
+        let unsent_bytes = self.output.len();
+        let sent = self.output.send(&mut self.stream);
+        let tally = executor.tally();
+        tally.bytes_written.add(unsent_bytes - self.output.len());
+        tally.conn_yields.add(usize::from(pause == Pause::TurnOver));
+        match sent {
             Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(error),
             _ => {}
         }
@@ -109,7 +115,7 @@ impl Connection {
         let can_go_on = pause == Pause::TurnOver
             || (pause == Pause::NeedsAnswers && freed_pipeline)
             || (was_full && !self.output.is_full());
-        let is_done = pause == Pause::Ended && self.pipeline.is_empty() && self.output.is_empty();
+        let is_done = pause == Pause::Ended && self.pipeline.is_empty() && !self.has_unsent();
         Ok(match (is_done, can_go_on) {
             (true, _) => Turn::Closed,
             (false, true) => Turn::Unfinished,
@@ -119,15 +125,19 @@ impl Connection {
 
     /// Asks to hear of room in the socket only while replies wait for it.
     pub fn update_interest(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
-        let wanted = if self.output.is_empty() {
-            Interest::READABLE
-        } else {
+        let wanted = if self.has_unsent() {
             Interest::READABLE | Interest::WRITABLE
+        } else {
+            Interest::READABLE
         };
         if std::mem::replace(&mut self.interest, wanted) != wanted {
             registry.reregister(&mut self.stream, token, wanted)?;
         }
         Ok(())
+    }
+
+    fn has_unsent(&self) -> bool {
+        !self.output.is_empty() || self.stream.has_unsent()
     }
 
     fn read_and_start(&mut self, executor: &Executor) -> io::Result<Pause> {
@@ -142,10 +152,15 @@ impl Connection {
                 return Ok(Pause::TurnOver);
             }
             reads_left -= 1;
-            match self.input.receive(&mut self.stream) {
+            let held_bytes = self.input.bytes().len();
+            let received = self.input.receive(&mut self.stream);
+            (executor.tally().bytes_read).add(self.input.bytes().len() - held_bytes);
+            match received {
                 Ok(Received::Plenty) => {}
                 // New bytes bring a new event, which saves the read that would only say "none".
-                Ok(Received::All) => self.is_readable = self.saw_hang_up,
+                Ok(Received::All) => {
+                    self.is_readable = self.saw_hang_up || self.stream.may_hold_back()
+                }
                 Ok(Received::End) => self.has_ended = true,
                 Err(error) if error.kind() == ErrorKind::WouldBlock => self.is_readable = false,
                 Err(error) => return Err(error),
@@ -174,6 +189,9 @@ impl Connection {
                     return Pause::NeedsAnswers;
                 }
                 if let Some(answer) = self.pipeline.start(executor, command, reply, &self.waker) {
+                    if (command.action, matches!(answer, Answer::Done)) == (Action::Login, true) {
+                        parser.set_locked(false);
+                    }
                     let output = &mut self.output;
                     (self.encoder).encode(output, reply, command.action, command.key, answer);
                 }

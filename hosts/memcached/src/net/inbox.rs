@@ -8,7 +8,7 @@ use mio::{Registry, Token};
 use parking_lot::Mutex;
 
 use super::stream::Stream;
-use crate::command::stats::Seat;
+use crate::counters::Seat;
 
 /// The token of the event that announces messages.
 pub(super) const INBOX: Token = Token(usize::MAX);

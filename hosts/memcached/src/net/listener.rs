@@ -11,6 +11,7 @@ use mio::net::{TcpListener, UnixListener, UnixStream};
 use mio::{Interest, Registry, Token};
 
 use super::stream::Stream;
+use crate::Config;
 
 /// A pool of clients connects all at once, and one that overflows the backlog waits a second.
 const BACKLOG: i32 = 1024;
@@ -108,11 +109,16 @@ impl Listener {
         }
     }
 
-    pub(super) fn accept(&self) -> io::Result<Box<dyn Stream>> {
+    #[cfg_attr(not(feature = "tls"), expect(unused_variables))]
+    pub(super) fn accept(&self, config: &Config) -> io::Result<Box<dyn Stream>> {
         match &self.socket {
             Socket::Tcp(socket) => {
                 let (stream, _) = socket.accept()?;
                 stream.set_nodelay(true)?;
+                #[cfg(feature = "tls")]
+                if let Some(tls) = &config.tls {
+                    return tls.wrap(Box::new(stream));
+                }
                 Ok(Box::new(stream))
             }
             Socket::Unix(socket) => Ok(Box::new(socket.accept()?.0)),

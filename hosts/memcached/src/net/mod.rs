@@ -7,4 +7,6 @@ mod input;
 pub mod listener;
 pub mod output;
 mod stream;
+#[cfg(feature = "tls")]
+pub mod tls;
 pub mod worker;

@@ -28,6 +28,10 @@ impl Output {
         self.unsent_bytes == 0
     }
 
+    pub fn len(&self) -> usize {
+        self.unsent_bytes
+    }
+
     pub fn is_full(&self) -> bool {
         self.unsent_bytes >= FULL_BYTES
     }
@@ -61,7 +65,7 @@ impl Output {
             }
             self.advance(sent);
         }
-        Ok(())
+        socket.flush()
     }
 
     fn write_slices(&self, socket: &mut impl Write) -> io::Result<usize> {

@@ -20,7 +20,8 @@ pub(crate) struct Worker {
     poll: Poll,
     inbox: Arc<Inbox>,
     executor: Executor,
-    max_value_bytes: usize,
+    /// What each new connection starts with.
+    parser: Parser,
     connections: Slab<Connection>,
     /// The connections that get a turn in the next round, each listed once.
     scheduled: Vec<Token>,
@@ -28,13 +29,13 @@ pub(crate) struct Worker {
 }
 
 impl Worker {
-    pub fn new(executor: Executor, max_value_bytes: usize) -> io::Result<Self> {
+    pub fn new(executor: Executor, parser: Parser) -> io::Result<Self> {
         let poll = Poll::new()?;
         Ok(Self {
             inbox: Inbox::new(poll.registry())?,
             poll,
             executor,
-            max_value_bytes,
+            parser,
             connections: Slab::new(),
             scheduled: Vec::new(),
             stop_at: None,
@@ -87,9 +88,8 @@ impl Worker {
                 if let Err(error) = registry.register(&mut stream, token, Interest::READABLE) {
                     return tracing::warn!(%error, "cannot take on a client");
                 }
-                let parser = Parser::new(self.max_value_bytes);
                 let waker = self.inbox.waker(token);
-                entry.insert(Connection::new(stream, seat, parser, waker));
+                entry.insert(Connection::new(stream, seat, self.parser, waker));
             }
             Message::Stop => {
                 self.stop_at = Some(Instant::now() + STOP_GRACE);

@@ -70,9 +70,10 @@ fn status(output: &mut Output, action: Action, answer: Answer) {
             }
             "END"
         }
+        (Answer::Forbidden, Action::Login) => "CLIENT_ERROR authentication failure",
         (Answer::Forbidden, _) => "CLIENT_ERROR flush_all not allowed",
         (Answer::Found(_), _) => "TOUCHED",
-        (Answer::Done, Action::Store(..)) => "STORED",
+        (Answer::Done, Action::Store(..) | Action::Login) => "STORED",
         (Answer::Done, Action::Delete) => "DELETED",
         (Answer::Done, _) => "OK",
         (Answer::Exists, Action::Store(StoreMode::CompareAndSwap(_), ..)) => "EXISTS",

@@ -64,6 +64,39 @@ pub(super) fn parse(line: &[u8]) -> Line<'_> {
     retrieval.unwrap_or_else(|fault| Line::Whole(Request::saying(Reply::Malformed(fault))))
 }
 
+/// Reads a line from a client that has not logged in. Only `set` means anything: its data is a login.
+pub(super) fn parse_locked(line: &[u8]) -> Line<'_> {
+    let refusal = Reply::Malformed(Malformed::Unauthenticated);
+    let is_set = matches!(split_word(line), Some((b"set", _)));
+    match parse(line) {
+        Line::Data { data_bytes, .. } => Line::Data {
+            command: match is_set {
+                true => Ok(Command::new(Action::Login, &[])),
+                false => Err(Malformed::Unauthenticated),
+            },
+            data_bytes,
+            noreply: false,
+        },
+        Line::Last(Reply::Silent) => Line::Last(Reply::Silent),
+        Line::Last(_) => Line::Last(refusal),
+        Line::Whole(_) | Line::Keys { .. } => Line::Whole(Request::saying(refusal)),
+    }
+}
+
+/// Reads the data of a login: a user, a space and a password.
+pub(super) fn login(data: &[u8]) -> Request<'_> {
+    match split_word(data) {
+        Some((user, [b' ', password @ ..])) if !password.is_empty() => Request {
+            command: Command {
+                data: password,
+                ..Command::new(Action::Login, user)
+            },
+            reply: Reply::Status,
+        },
+        _ => Request::saying(Reply::Malformed(Malformed::LoginFormat)),
+    }
+}
+
 fn get(keys: &[u8], reply: Reply) -> Result<Line<'_>, Malformed> {
     split_word(keys).ok_or(Malformed::Unknown)?;
     key_list(Action::Get, keys, reply)

@@ -86,6 +86,10 @@ pub enum Malformed {
     TooLarge,
     /// The line is over [`MAX_LINE_BYTES`] or [`MAX_KEYS_LINE_BYTES`].
     LineTooLong,
+    /// The client has not logged in.
+    Unauthenticated,
+    /// A login is not a user, a space and a password.
+    LoginFormat,
 }
 
 impl Malformed {
@@ -101,6 +105,8 @@ impl Malformed {
             Self::DataChunk => "CLIENT_ERROR bad data chunk",
             Self::TooLarge => "SERVER_ERROR object too large for cache",
             Self::LineTooLong => "CLIENT_ERROR line too long",
+            Self::Unauthenticated => "CLIENT_ERROR unauthenticated",
+            Self::LoginFormat => "CLIENT_ERROR bad authentication token format",
         }
     }
 }

@@ -6,6 +6,7 @@
 use super::line::{self, Line};
 use super::{Malformed, Reply, Request};
 use crate::command::{Action, Command};
+use crate::users::MAX_LOGIN_BYTES;
 
 /// The longest line, with its line break, other than a list of keys.
 pub const MAX_LINE_BYTES: usize = 2048;
@@ -19,6 +20,7 @@ const DATA_END: &[u8] = b"\r\n";
 #[derive(Clone, Copy, Debug)]
 pub struct Parser {
     max_value_bytes: usize,
+    is_locked: bool,
     state: State,
 }
 
@@ -81,8 +83,14 @@ impl Parser {
     pub fn new(max_value_bytes: usize) -> Self {
         Self {
             max_value_bytes,
+            is_locked: false,
             state: LINE_START,
         }
+    }
+
+    /// A locked parser yields no action but [`Action::Login`], and waits for no large value or list.
+    pub fn set_locked(&mut self, is_locked: bool) {
+        self.is_locked = is_locked;
     }
 
     /// Whether the client has quit or the stream is out of step. The connection must then close.
@@ -123,7 +131,9 @@ impl Parser {
         let newline = memchr::memchr(b'\n', &input[searched..]).map(|at| searched + at);
         let text_bytes = newline.unwrap_or(input.len());
         if text_bytes >= MAX_LINE_BYTES
-            && (text_bytes >= MAX_KEYS_LINE_BYTES || !line::lists_keys(&input[..MAX_LINE_BYTES]))
+            && (self.is_locked
+                || text_bytes >= MAX_KEYS_LINE_BYTES
+                || !line::lists_keys(&input[..MAX_LINE_BYTES]))
         {
             return self.end(Reply::Malformed(Malformed::LineTooLong));
         }
@@ -138,7 +148,12 @@ impl Parser {
         let line_bytes = text_bytes + 1;
         let text = &input[..text_bytes];
         let text = text.strip_suffix(b"\r").unwrap_or(text);
-        match line::parse(text) {
+        let parse = if self.is_locked {
+            line::parse_locked
+        } else {
+            line::parse
+        };
+        match parse(text) {
             Line::Whole(request) => Step::found(line_bytes, request),
             Line::Last(reply) => self.end(reply),
             Line::Keys {
@@ -180,6 +195,11 @@ impl Parser {
             reply,
         };
         let command = match command {
+            Ok(command) if self.is_locked && data_bytes <= MAX_LOGIN_BYTES => command,
+            Ok(_) if self.is_locked => {
+                self.state = skipping(refusal(Malformed::LoginFormat));
+                return Step::skip(line_bytes);
+            }
             Ok(command) if data_bytes <= self.max_value_bytes => command,
             // Proxies drop a server that answers a well-formed request before its end.
             Ok(_) => {
@@ -199,6 +219,9 @@ impl Parser {
         let Some(data) = block.strip_suffix(DATA_END) else {
             return self.end(refusal(Malformed::DataChunk));
         };
+        if self.is_locked {
+            return Step::found(request_bytes, line::login(data));
+        }
         let request = Request {
             command: Command { data, ..command },
             reply: Reply::Status.unless(noreply),

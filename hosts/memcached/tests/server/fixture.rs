@@ -19,7 +19,7 @@ pub struct Fixture {
     pub cache: Cache,
     pub store: MemoryStore,
     pub folder: TempDir,
-    address: SocketAddr,
+    pub address: SocketAddr,
 }
 
 impl Fixture {

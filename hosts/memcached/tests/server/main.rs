@@ -4,5 +4,8 @@ mod bad_input;
 mod commands;
 mod fixture;
 mod isolation;
+mod login;
 mod pipelining;
 mod sockets;
+#[cfg(feature = "services")]
+mod tls;
