@@ -1,0 +1,373 @@
+//! Chooses a cache's options, and opens it.
+
+use std::ffi::{c_char, c_void};
+use std::mem::MaybeUninit;
+use std::time::Duration;
+
+use holdback::{Builder, Cache};
+
+use crate::arguments::{Context, give, nonzero, path_at, required, text_at};
+use crate::cache::holdback_cache_t;
+use crate::choices::*;
+use crate::error::{Result, free, guard};
+use crate::fork::Local;
+use crate::status::holdback_status_t;
+use crate::store::holdback_store_t;
+
+/// The options of a cache that is about to be opened. It holds nothing but them, so it may cross a fork.
+pub struct holdback_builder_t(Option<Builder>);
+
+/// Takes the bytes that recovery has read so far, and the total. It runs on the thread that opens.
+pub type holdback_progress_fn =
+    Option<unsafe extern "C" fn(context: *mut c_void, done: u64, total: u64)>;
+
+/// Sets an option, unless `read` refuses it.
+pub fn set<T>(
+    builder: Option<&mut holdback_builder_t>,
+    read: impl FnOnce() -> Result<T>,
+    apply: impl FnOnce(Builder, T) -> Builder,
+) -> holdback_status_t {
+    guard(|| {
+        let builder = &mut required(builder, "builder")?.0;
+        let option = read()?;
+        *builder = builder.take().map(|builder| apply(builder, option));
+        Ok(())
+    })
+}
+
+pub fn finish(builder: Option<Box<holdback_builder_t>>) -> Result<Builder> {
+    required(builder.and_then(|builder| builder.0), "builder")
+}
+
+/// Starts to open a cache whose journal is the file or DAX device at `journal`.
+///
+/// Ownership: gives `builder`. Threads: any.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn holdback_builder_new(
+    journal: *const c_char,
+    builder: Option<&mut MaybeUninit<*mut holdback_builder_t>>,
+) -> holdback_status_t {
+    let make = || {
+        // SAFETY: the header's rule for strings.
+        let journal = unsafe { path_at(journal, "journal") }?;
+        Ok(holdback_builder_t(Some(Cache::builder(journal))))
+    };
+    guard(|| give(builder, "builder", make))
+}
+
+/// The size of a new journal, from 8 MiB to 1 TiB. The default is 256 MiB.
+///
+/// Ownership: borrows. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_builder_set_journal_size(
+    builder: Option<&mut holdback_builder_t>,
+    bytes: u64,
+) -> holdback_status_t {
+    set(builder, || Ok(bytes), Builder::journal_size)
+}
+
+/// The default is `HOLDBACK_MEDIUM_AUTO`.
+///
+/// Ownership: borrows. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_builder_set_medium(
+    builder: Option<&mut holdback_builder_t>,
+    medium: holdback_medium_t,
+) -> holdback_status_t {
+    set(builder, || Choice::from_code(medium), Builder::medium)
+}
+
+/// Whether a missing journal is created. By default it is.
+///
+/// Ownership: borrows. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_builder_set_create(
+    builder: Option<&mut holdback_builder_t>,
+    create: bool,
+) -> holdback_status_t {
+    set(builder, || Ok(create), Builder::create)
+}
+
+/// The memory for cached entries, their overhead included. The default is 64 MiB.
+///
+/// Ownership: borrows. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_builder_set_memory(
+    builder: Option<&mut holdback_builder_t>,
+    bytes: u64,
+) -> holdback_status_t {
+    set(builder, || Ok(bytes), Builder::memory)
+}
+
+/// This cache's name in the store. Caches that share a store each need their own. The default is
+/// "default".
+///
+/// Ownership: borrows. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn holdback_builder_set_name(
+    builder: Option<&mut holdback_builder_t>,
+    name: *const c_char,
+) -> holdback_status_t {
+    // SAFETY: the header's rule for strings.
+    set(builder, || unsafe { text_at(name, "name") }, Builder::name)
+}
+
+/// The default is `HOLDBACK_POLICY_JOURNALED`.
+///
+/// Ownership: borrows. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_builder_set_policy(
+    builder: Option<&mut holdback_builder_t>,
+    policy: holdback_policy_t,
+) -> holdback_status_t {
+    set(builder, || Choice::from_code(policy), Builder::policy)
+}
+
+/// For the synchronous policies. The default is `HOLDBACK_RECOVERY_TARDIS`.
+///
+/// Ownership: borrows. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_builder_set_recovery(
+    builder: Option<&mut holdback_builder_t>,
+    recovery: holdback_recovery_t,
+) -> holdback_status_t {
+    set(builder, || Choice::from_code(recovery), Builder::recovery)
+}
+
+/// The default is `HOLDBACK_WHEN_FULL_WAIT`.
+///
+/// Ownership: borrows. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_builder_set_when_full(
+    builder: Option<&mut holdback_builder_t>,
+    action: holdback_when_full_t,
+) -> holdback_status_t {
+    set(builder, || Choice::from_code(action), Builder::when_full)
+}
+
+/// The default is to halt under the ordered policy, and to set aside under the others.
+///
+/// Ownership: borrows. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_builder_set_when_rejected(
+    builder: Option<&mut holdback_builder_t>,
+    action: holdback_when_rejected_t,
+) -> holdback_status_t {
+    set(
+        builder,
+        || Choice::from_code(action),
+        Builder::when_rejected,
+    )
+}
+
+/// Ends groups only at `holdback_cache_consistency_point`. This needs the journaled policy.
+///
+/// Ownership: borrows. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_builder_set_consistency_points(
+    builder: Option<&mut holdback_builder_t>,
+    enabled: bool,
+) -> holdback_status_t {
+    set(builder, || Ok(enabled), Builder::consistency_points)
+}
+
+/// How long a write may stay pending while the store keeps up. The default is 1 s.
+///
+/// Ownership: borrows. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_builder_set_max_delay(
+    builder: Option<&mut holdback_builder_t>,
+    delay_ms: u64,
+) -> holdback_status_t {
+    set(
+        builder,
+        || Ok(Duration::from_millis(delay_ms)),
+        Builder::max_delay,
+    )
+}
+
+/// Starts a checkpoint once this many writes are pending. By default their count starts none.
+///
+/// Ownership: borrows. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_builder_set_max_pending_writes(
+    builder: Option<&mut holdback_builder_t>,
+    writes: u64,
+) -> holdback_status_t {
+    set(builder, || Ok(writes), Builder::max_pending_writes)
+}
+
+/// Starts a checkpoint once pending writes take this much of the journal. The default is a quarter.
+///
+/// Ownership: borrows. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_builder_set_max_pending_bytes(
+    builder: Option<&mut holdback_builder_t>,
+    bytes: u64,
+) -> holdback_status_t {
+    set(builder, || Ok(bytes), Builder::max_pending_bytes)
+}
+
+/// The most changes in a batch, unless it cannot be cut there. The default is 65,536.
+///
+/// Ownership: borrows. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_builder_set_max_batch(
+    builder: Option<&mut holdback_builder_t>,
+    changes: usize,
+) -> holdback_status_t {
+    set(builder, || Ok(changes), Builder::max_batch)
+}
+
+/// The most changes to checkpoint in a second, on average. By default there is no cap.
+///
+/// Ownership: borrows. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_builder_set_max_rate(
+    builder: Option<&mut holdback_builder_t>,
+    changes: u64,
+) -> holdback_status_t {
+    set(builder, || Ok(changes), Builder::max_rate)
+}
+
+/// The most queues or partitions that drain at once. The default is 8.
+///
+/// Ownership: borrows. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_builder_set_max_workers(
+    builder: Option<&mut holdback_builder_t>,
+    workers: usize,
+) -> holdback_status_t {
+    set(builder, || Ok(workers), Builder::max_workers)
+}
+
+/// The longest that a call waits for room, a lease or another thread's store call. The default is 30 s.
+///
+/// Ownership: borrows. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_builder_set_timeout(
+    builder: Option<&mut holdback_builder_t>,
+    timeout_ms: u64,
+) -> holdback_status_t {
+    set(
+        builder,
+        || Ok(Duration::from_millis(timeout_ms)),
+        Builder::timeout,
+    )
+}
+
+/// How long the leases of a session or a fill last. The default is 10 s.
+///
+/// Ownership: borrows. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_builder_set_lease(
+    builder: Option<&mut holdback_builder_t>,
+    duration_ms: u64,
+) -> holdback_status_t {
+    set(
+        builder,
+        || Ok(Duration::from_millis(duration_ms)),
+        Builder::lease,
+    )
+}
+
+/// The wait after a failed checkpoint, which doubles each time. The default is from 10 ms to 5 s.
+///
+/// Ownership: borrows. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_builder_set_backoff(
+    builder: Option<&mut holdback_builder_t>,
+    first_ms: u64,
+    longest_ms: u64,
+) -> holdback_status_t {
+    set(
+        builder,
+        || Ok([first_ms, longest_ms].map(Duration::from_millis)),
+        |builder, [first, longest]| builder.backoff(first, longest),
+    )
+}
+
+/// How often expired rows are deleted from the store, or 0 for never. The default is 60 s.
+///
+/// Ownership: borrows. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_builder_set_sweep_interval(
+    builder: Option<&mut holdback_builder_t>,
+    interval_ms: u64,
+) -> holdback_status_t {
+    set(
+        builder,
+        || Ok(nonzero(interval_ms).map(Duration::from_millis)),
+        Builder::sweep_interval,
+    )
+}
+
+/// Opens although the journal and the store do not belong together. The journal's pending writes
+/// then go to this store, and whichever journal had the name is fenced out.
+///
+/// Ownership: borrows. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_builder_set_take_over(
+    builder: Option<&mut holdback_builder_t>,
+    take_over: bool,
+) -> holdback_status_t {
+    set(builder, || Ok(take_over), Builder::take_over)
+}
+
+/// Opens although an NVDIMM reports that it failed to save its last writes.
+///
+/// Ownership: borrows. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_builder_set_accept_unsafe_shutdown(
+    builder: Option<&mut holdback_builder_t>,
+    accept: bool,
+) -> holdback_status_t {
+    set(builder, || Ok(accept), Builder::accept_unsafe_shutdown)
+}
+
+/// Has `report` called during recovery.
+///
+/// Ownership: `context` must last as long as the builder. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn holdback_builder_set_on_progress(
+    builder: Option<&mut holdback_builder_t>,
+    report: holdback_progress_fn,
+    context: *mut c_void,
+) -> holdback_status_t {
+    // SAFETY: there is nothing to destroy.
+    let context = unsafe { Context::new(context, None) };
+    set(
+        builder,
+        || required(report, "report"),
+        |builder, report| {
+            // SAFETY: the callback and its context last as long as the builder.
+            builder
+                .on_progress(move |done, total| unsafe { report(context.pointer(), done, total) })
+        },
+    )
+}
+
+/// Opens the cache, and recovers the writes that are pending in its journal. A journal that has been
+/// used with this store before opens while the store is down, too.
+///
+/// Ownership: takes `builder` and `store`, also if it fails, and gives `cache`. Threads: alone.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_builder_open(
+    builder: Option<Box<holdback_builder_t>>,
+    store: Option<Box<holdback_store_t>>,
+    cache: Option<&mut MaybeUninit<*mut holdback_cache_t>>,
+) -> holdback_status_t {
+    let open = || {
+        let store = required(store, "store")?.0.into_inner()?;
+        Ok(holdback_cache_t(Local::new(finish(builder)?.open(store)?)))
+    };
+    guard(|| give(cache, "cache", open))
+}
+
+/// Frees a builder that has not been opened.
+///
+/// Ownership: takes `builder`. Threads: alone.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_builder_free(builder: Option<Box<holdback_builder_t>>) {
+    free(builder);
+}

@@ -1,0 +1,113 @@
+//! Hands the engine's `tracing` events to a C callback.
+
+use std::ffi::{c_char, c_void};
+use std::fmt::{Debug, Write};
+use std::sync::{OnceLock, PoisonError, RwLock};
+
+use tracing::field::Field;
+use tracing::{Event, Level, Metadata, Subscriber, span};
+
+use crate::arguments::{Context, c_string};
+use crate::error::{Failure, guard};
+use crate::status::holdback_status_t;
+
+/// How much a log line matters: a `HOLDBACK_LOG_*`.
+pub type holdback_log_level_t = u32;
+/// An operator must act.
+pub const HOLDBACK_LOG_ERROR: holdback_log_level_t = 1;
+/// Something has failed, and Holdback goes on.
+pub const HOLDBACK_LOG_WARN: holdback_log_level_t = 2;
+/// A change of state.
+pub const HOLDBACK_LOG_INFO: holdback_log_level_t = 3;
+/// Detail.
+pub const HOLDBACK_LOG_DEBUG: holdback_log_level_t = 4;
+
+/// Takes a log line. It runs on any thread, on several at once and under locks, so it must be quick,
+/// and must not call Holdback.
+pub type holdback_log_fn = Option<
+    unsafe extern "C" fn(context: *mut c_void, level: holdback_log_level_t, message: *const c_char),
+>;
+
+struct Sink {
+    level: holdback_log_level_t,
+    log: unsafe extern "C" fn(*mut c_void, holdback_log_level_t, *const c_char),
+    context: Context,
+}
+
+static SINK: RwLock<Option<Sink>> = RwLock::new(None);
+
+struct Forwarder;
+
+impl Subscriber for Forwarder {
+    /// The database drivers' events may show users' data.
+    fn enabled(&self, metadata: &Metadata<'_>) -> bool {
+        metadata.is_event()
+            && *metadata.level() <= Level::DEBUG
+            && metadata.target().starts_with("holdback")
+    }
+
+    fn event(&self, event: &Event<'_>) {
+        let level = match *event.metadata().level() {
+            Level::ERROR => HOLDBACK_LOG_ERROR,
+            Level::WARN => HOLDBACK_LOG_WARN,
+            Level::INFO => HOLDBACK_LOG_INFO,
+            _ => HOLDBACK_LOG_DEBUG,
+        };
+        let sink = SINK.read().unwrap_or_else(PoisonError::into_inner);
+        let Some(sink) = sink.as_ref().filter(|sink| level <= sink.level) else {
+            return;
+        };
+        let (mut message, mut fields) = (String::new(), String::new());
+        event.record(&mut |field: &Field, value: &dyn Debug| {
+            let _ = match field.name() {
+                "message" => write!(message, "{value:?}"),
+                name => write!(fields, " {name}={value:?}"),
+            };
+        });
+        let line = c_string((message + &fields).replace('\n', " "));
+        // SAFETY: the callback is valid while it is set, and the lock keeps it set.
+        unsafe { (sink.log)(sink.context.pointer(), level, line.as_ptr()) };
+    }
+
+    fn new_span(&self, _: &span::Attributes<'_>) -> span::Id {
+        span::Id::from_u64(1)
+    }
+    fn record(&self, _: &span::Id, _: &span::Record<'_>) {}
+    fn record_follows_from(&self, _: &span::Id, _: &span::Id) {}
+    fn enter(&self, _: &span::Id) {}
+    fn exit(&self, _: &span::Id) {}
+}
+
+/// Sends the whole process's log lines, from errors down to `level`, to `log`. With NULL, as at the
+/// start, nothing is logged. When this returns, the former callback is no longer running.
+///
+/// Ownership: `context` must last until the next call of this. Threads: any.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn holdback_log_set(
+    level: holdback_log_level_t,
+    log: holdback_log_fn,
+    context: *mut c_void,
+) -> holdback_status_t {
+    static IS_INSTALLED: OnceLock<bool> = OnceLock::new();
+    guard(|| {
+        if !(HOLDBACK_LOG_ERROR..=HOLDBACK_LOG_DEBUG).contains(&level) {
+            return Err(Failure::invalid(format_args!(
+                "{level} is not a HOLDBACK_LOG_*"
+            )));
+        }
+        if !IS_INSTALLED.get_or_init(|| tracing::subscriber::set_global_default(Forwarder).is_ok())
+        {
+            return Err(Failure::invalid(
+                "Rust code in this program takes the log already",
+            ));
+        }
+        // SAFETY: there is nothing to destroy.
+        let context = unsafe { Context::new(context, None) };
+        *SINK.write().unwrap_or_else(PoisonError::into_inner) = log.map(|log| Sink {
+            level,
+            log,
+            context,
+        });
+        Ok(())
+    })
+}

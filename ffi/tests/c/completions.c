@@ -1,0 +1,88 @@
+// Submitted calls, as an event loop sees them.
+#include "check.h"
+
+#include <poll.h>
+
+static bool is_readable(holdback_completions_t *completions, int timeout_ms) {
+    struct pollfd watched = {.events = POLLIN};
+    OK(holdback_completions_fd(completions, &watched.fd));
+    return poll(&watched, 1, timeout_ms) == 1;
+}
+
+// Collects only after the descriptor has said so, so a lost wake-up fails the test.
+static holdback_completion_t collect(holdback_completions_t *completions) {
+    holdback_completion_t done = {.size = sizeof done};
+    do
+        CHECK(is_readable(completions, PATIENCE_MS));
+    while (holdback_completions_next(completions, &done) == HOLDBACK_EMPTY);
+    return done;
+}
+
+TEST(each_submitted_write_completes_once_and_in_its_place) {
+    enum { WRITES = 2000, IN_FLIGHT = 50 };
+    holdback_medium_t media[] = {HOLDBACK_MEDIUM_SSD, HOLDBACK_MEDIUM_EMULATED};
+    for (int medium = 0; medium < 2; medium++) {
+        holdback_builder_t *builder = new_builder();
+        OK(holdback_builder_set_medium(builder, media[medium]));
+        holdback_cache_t *cache = open_on(builder, sqlite_store());
+        holdback_completions_t *completions;
+        OK(holdback_completions_new(cache, IN_FLIGHT, &completions));
+        OK(holdback_cache_put(cache, TEXT("n"), TEXT("0")));
+        OK(holdback_cache_invalidate_all(cache));
+
+        bool has_ended[WRITES + 1] = {false};
+        for (uint64_t submitted = 0, collected = 0; collected < WRITES; collected++) {
+            while (submitted < WRITES && submitted - collected < IN_FLIGHT)
+                OK(holdback_completions_submit(completions, WRITE(INCREMENT, "n", .amount = 1), ++submitted, NULL));
+            if (submitted - collected == IN_FLIGHT)
+                EXPECT(HOLDBACK_ERROR_BUSY, holdback_completions_fetch(completions, TEXT("n"), 0));
+            holdback_completion_t done = collect(completions);
+            CHECK(done.status == HOLDBACK_OK && done.counter == done.tag && !has_ended[done.tag]);
+            has_ended[done.tag] = true;
+        }
+        EXPECT(HOLDBACK_EMPTY, holdback_completions_next(completions, HOLDBACK_SIZED(holdback_completion_t, .tag = 0)));
+        holdback_completions_free(completions);
+        finish(cache);
+    }
+}
+
+TEST(queued_write_holds_up_no_other_call) {
+    holdback_cache_t *cache = open_cache();
+    holdback_completions_t *completions;
+    holdback_session_t *session;
+    bool is_queued;
+    OK(holdback_completions_new(cache, 8, &completions));
+    CHECK(!is_readable(completions, 0));
+    OK(holdback_cache_put(cache, TEXT("other"), TEXT("v")));
+    OK(holdback_cache_begin(cache, &session));
+    OK(holdback_session_put(session, TEXT("k"), TEXT("word")));
+    OK(holdback_completions_submit(completions, WRITE(INCREMENT, "k", .amount = 1), 1, &is_queued));
+    CHECK(is_queued && !is_readable(completions, 0));
+
+    OK(holdback_completions_fetch(completions, TEXT("other"), 2));
+    holdback_completion_t done = collect(completions);
+    CHECK(done.tag == 2 && done.status == HOLDBACK_OK && is(&done.value, "v"));
+    EXPECT(HOLDBACK_EMPTY, holdback_completions_next(completions, &done));
+    CHECK(!is_readable(completions, 0));
+    OK(holdback_completions_fetch(completions, TEXT("none"), 3));
+    done = collect(completions);
+    CHECK(done.tag == 3 && done.status == HOLDBACK_NOT_FOUND && !done.value.data);
+
+    OK(holdback_session_commit(session));
+    done = collect(completions);
+    CHECK(done.tag == 1 && done.status == HOLDBACK_ERROR_NOT_A_NUMBER && strstr(holdback_error_message(), "number"));
+    holdback_completions_free(completions);
+    finish(cache);
+}
+
+TEST(freeing_completions_takes_no_write_back) {
+    holdback_cache_t *cache = open_cache();
+    holdback_completions_t *completions;
+    OK(holdback_completions_new(cache, 8, &completions));
+    OK(holdback_completions_submit(completions, WRITE(PUT, "k", .value = "v", .value_len = 1), 1, NULL));
+    OK(holdback_completions_fetch(completions, TEXT("none"), 2));
+    holdback_completions_free(completions);
+    OK(holdback_cache_sync(cache));
+    CHECK(holds(cache, "k", "v"));
+    finish(cache);
+}
