@@ -42,6 +42,7 @@ mod options;
 mod path;
 mod record;
 mod recover;
+mod resize;
 mod runtime;
 mod shard;
 #[cfg(feature = "simulation")]

@@ -10,6 +10,7 @@ use holdback_journal::{FORMAT_VERSION, Journal, Scan};
 
 use crate::checkpoint::{Shelf, read_payload};
 use crate::record::{Kind, Record, State};
+pub use crate::resize::resize;
 use crate::{Error, JournalError, Key, Medium, Policy, Result, Sequence};
 
 /// What a journal holds.
@@ -88,9 +89,9 @@ pub fn copy(journal: impl AsRef<Path>, new: impl AsRef<Path>, size_bytes: u64) -
 }
 
 pub(crate) struct Source {
-    path: Arc<Path>,
-    journal: Journal,
-    state: State,
+    pub path: Arc<Path>,
+    pub journal: Journal,
+    pub state: State,
 }
 
 impl Source {
@@ -104,8 +105,8 @@ impl Source {
         let path = Arc::from(path);
         let journal = Journal::examine(medium).map_err(|cause| Error::journal(&path, cause))?;
         Ok(Self {
+            state: crate::resize::read_state(&journal, &path, false)?,
             path,
-            state: State::decode(&journal.state())?,
             journal,
         })
     }
@@ -199,7 +200,16 @@ impl Source {
         }
     }
 
-    pub(crate) fn copy_to(&self, path: &Arc<Path>, mut blank: Opened) -> Result<Report> {
+    pub(crate) fn copy_to(&self, path: &Arc<Path>, blank: Opened) -> Result<Report> {
+        self.copy_as(path, blank, &self.state.encode())
+    }
+
+    pub(crate) fn copy_as(
+        &self,
+        path: &Arc<Path>,
+        mut blank: Opened,
+        state: &[u8],
+    ) -> Result<Report> {
         let wrap = |cause| match cause {
             JournalError::Full => Error::Invalid(format!(
                 "the pending writes do not fit in {}",
@@ -226,7 +236,7 @@ impl Source {
             edit.shelve(place.sequence, &[&payload]).map_err(wrap)?;
         }
         edit.skip_through(self.journal.last());
-        edit.commit(&self.state.encode()).map_err(wrap)?;
+        edit.commit(state).map_err(wrap)?;
         drop(edit);
         new.close().map_err(wrap)?;
         Ok(report)

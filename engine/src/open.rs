@@ -90,7 +90,7 @@ fn assemble(
     if !options.accept_unsafe_shutdown {
         journal.check_shutdown().map_err(wrap)?;
     }
-    let mut state = State::decode(&journal.state())?;
+    let mut state = crate::resize::read_state(&journal, &path, options.take_over)?;
     let (last, epoch) = (journal.last(), runtime.random());
     if state.queues.iter().any(|queue| queue.marked > last) || state.merged_through > last {
         return Err(Error::Unreadable("a state"));
@@ -157,6 +157,12 @@ fn start_threads(engine: &Arc<Engine>) -> std::io::Result<()> {
         pools.loops.run(move || engine.journal.run_flusher());
     }
     let engine = Arc::clone(engine);
-    pools.loops.run(move || Checkpointer::run(&engine));
+    pools.loops.run(move || {
+        Checkpointer::run(&engine);
+        // Logged only here: one that is found while opening goes to the caller.
+        if let Err(mismatch @ Error::Mismatch(_)) = engine.board.check_readable() {
+            tracing::error!(%mismatch, "the cache has stopped");
+        }
+    });
     Ok(())
 }

@@ -129,6 +129,18 @@ pub fn salvage(medium: Opened, blank: Opened) -> Result<Report> {
         .copy_to(&std::path::Path::new("salvaged").into(), blank)
 }
 
+/// [`offline::resize`](crate::offline::resize) from one simulated device to another.
+pub fn resize(
+    (from, old): (&std::path::Path, Opened),
+    (to, open): (&std::path::Path, &dyn Fn() -> Opened),
+    token: u64,
+) -> Result<()> {
+    let from = from.into();
+    let old =
+        holdback_journal::Journal::recover(old).map_err(|cause| Error::journal(&from, cause))?;
+    crate::resize::Departure::new(&from, old, token)?.onto_device(&to.into(), || Ok(open()))
+}
+
 /// Decodes any bytes as a record, a state and a mark, and says whether they were a record.
 pub fn decode(bytes: &[u8]) -> bool {
     if let Ok(state) = crate::record::State::decode(bytes) {

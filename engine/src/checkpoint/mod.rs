@@ -316,7 +316,6 @@ impl Checkpointer {
         match finished {
             Ok(()) => {}
             Err(mismatch @ Error::Mismatch(_)) => {
-                tracing::error!(%mismatch, "the cache has stopped");
                 engine.board.refuse_all(mismatch);
                 engine.invalidate_all();
             }

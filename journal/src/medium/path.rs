@@ -3,7 +3,7 @@
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind};
 use std::ops::Deref;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -31,6 +31,35 @@ pub struct Opened(pub(crate) Box<dyn Medium>);
 impl<M: Medium + 'static> From<M> for Opened {
     fn from(medium: M) -> Self {
         Self(Box::new(medium))
+    }
+}
+
+impl Opened {
+    /// The size in bytes.
+    pub fn size(&self) -> u64 {
+        self.0.size()
+    }
+
+    /// Whether it starts with zeros, as a device must to become a journal.
+    ///
+    /// # Errors
+    /// It cannot be read.
+    pub fn is_blank(&self) -> Result<bool, Error> {
+        is_blank(&*self.0)
+    }
+
+    /// Zeroes all but the superblocks, so that it can be formatted with an id that it has had before.
+    ///
+    /// # Errors
+    /// It cannot be written.
+    pub fn erase_records(&mut self) -> Result<(), Error> {
+        let end = self.size() - self.size() % SECTOR_BYTES;
+        let zeros = Buffer::zeroed(CHUNK_BYTES);
+        let mut offsets = (2 * SECTOR_BYTES..end).step_by(CHUNK_BYTES);
+        let chunk = |at: u64| &zeros[..(end - at).min(CHUNK_BYTES as u64) as usize];
+        offsets
+            .try_for_each(|at| self.0.write_durably(&[(at, chunk(at))]))
+            .map_err(Error::io("erase it"))
     }
 }
 
@@ -84,7 +113,7 @@ impl Drop for Locked {
 /// # Errors
 /// It is missing, locked, neither a file nor device-DAX, or not of the `kind` asked for.
 pub fn open(path: &Path, kind: MediumKind) -> Result<Opened, Error> {
-    let file = Locked::exclusive(open_file(path, true)?)?;
+    let file = open_locked(path, Locked::exclusive)?;
     if kind == MediumKind::Emulated {
         tracing::warn!(
             "the journal is on emulated pmem: it survives a crash of this process, but not a power cut"
@@ -117,6 +146,21 @@ pub fn open_read_only(path: &Path) -> Result<Opened, Error> {
     let file = Locked::acquire(file, File::try_lock_shared)?;
     let size = file.metadata().map_err(Error::io("read its size"))?.len();
     Ok(FileMedium::new(file, size).into())
+}
+
+/// A resize may replace the file while this waits for its lock, and writes to the old one would be lost.
+fn open_locked(
+    path: &Path,
+    mut lock: impl FnMut(File) -> Result<Locked, Error>,
+) -> Result<Locked, Error> {
+    let identity = |metadata: fs::Metadata| (metadata.dev(), metadata.ino());
+    loop {
+        let file = lock(open_file(path, true)?)?;
+        let locked = file.metadata().map_err(Error::io("open it"))?;
+        if fs::metadata(path).ok().map(identity) == Some(identity(locked)) {
+            return Ok(file);
+        }
+    }
 }
 
 fn open_file(path: &Path, writable: bool) -> Result<File, Error> {
@@ -220,6 +264,8 @@ pub fn create<E: From<Error>>(
         if is_taken() {
             return Ok(false);
         }
+        // A draft that was there already has a mode of its own. Some file systems have none to set.
+        let _ = draft.set_permissions(fs::Permissions::from_mode(0o600));
         write_zeros(&draft, size - size % SECTOR_BYTES)?;
         // A second description of the file, with no lock of its own to give up.
         fill(Opened(into_medium(
@@ -299,5 +345,18 @@ mod tests {
         });
         assert!(locked.is_ok());
         assert_eq!(tries, 2);
+    }
+
+    #[test]
+    fn an_opener_gets_the_file_that_has_replaced_the_one_it_waited_for() {
+        let folder = tempfile::tempdir().unwrap();
+        let [path, new] = ["journal", "new"].map(|name| folder.path().join(name));
+        fs::write(&path, "old").unwrap();
+        fs::write(&new, "new").unwrap();
+        let locked = open_locked(&path, |file| {
+            let _ = fs::rename(&new, &path);
+            Locked::exclusive(file)
+        });
+        assert_eq!(io::read_to_string(&*locked.unwrap()).unwrap(), "new");
     }
 }

@@ -4,6 +4,7 @@ mod histories;
 mod inputs;
 mod medium;
 mod overlaps;
+mod resize;
 mod sabotage;
 
 use std::time::Duration;
