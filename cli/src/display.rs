@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::io::{self, ErrorKind, Write};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 
@@ -66,6 +67,19 @@ pub fn size(bytes: u64) -> String {
     format!("{amount} {}", UNITS[power as usize])
 }
 
+/// `40 ms`, `1.5 s`, `12 min`.
+pub fn duration(time: Duration) -> String {
+    let (amount, unit) = match time.as_secs_f64() {
+        seconds @ ..1.0 => ((seconds * 1000.0).ceil(), "ms"),
+        seconds @ ..120.0 => (seconds, "s"),
+        seconds @ ..7200.0 => (seconds / 60.0, "min"),
+        seconds => (seconds / 3600.0, "h"),
+    };
+    let decimals = usize::from(amount < 10.0);
+    let amount = format!("{amount:.decimals$}");
+    format!("{} {unit}", amount.strip_suffix(".0").unwrap_or(&amount))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -84,5 +98,7 @@ mod tests {
         assert_eq!(count(1_004_020, "write"), "1,004,020 writes");
         let sizes = [0, 1536, 256 << 20, u64::MAX].map(size);
         assert_eq!(sizes, ["0 B", "1.5 KiB", "256 MiB", "16 EiB"]);
+        let times = [0, 40, 1500, 720_000].map(|ms| duration(Duration::from_millis(ms)));
+        assert_eq!(times, ["0 ms", "40 ms", "1.5 s", "12 min"]);
     }
 }

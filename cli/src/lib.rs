@@ -2,4 +2,5 @@
 
 pub mod display;
 pub mod flags;
+pub mod progress;
 pub mod workload;

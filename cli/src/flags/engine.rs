@@ -9,8 +9,10 @@ use holdback::{Builder, Cache, Medium, Policy, Recovery, WhenFull, WhenRejected}
 
 use super::{StoreFlags, units};
 
-const MAX_MEMORY_BYTES: u64 = 1 << 50;
-const FIRST_BACKOFF: Duration = Duration::from_millis(10);
+/// The most memory that a flag may ask for.
+pub const MAX_MEMORY_BYTES: u64 = 1 << 50;
+const MIN_BACKOFF: Duration = Duration::from_millis(10);
+const MAX_BACKOFF: Duration = Duration::from_secs(5);
 
 /// Which cache to open, and how. The default is what a command line with no flag gives.
 #[derive(Clone, Default, clap::Args)]
@@ -27,6 +29,10 @@ pub struct EngineFlags {
     #[arg(long, value_name = "SIZE")]
     #[arg(value_parser = units::size_in(MIN_JOURNAL_BYTES..=MAX_JOURNAL_BYTES))]
     pub journal_size: Option<u64>,
+    /// Whether a missing journal is created [default: true]
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
+    #[arg(default_missing_value = "true")]
+    pub create: Option<bool>,
     /// auto, dax, ssd, or emulated, which survives a process crash but no power cut [default: auto]
     #[arg(long)]
     pub medium: Option<Medium>,
@@ -57,6 +63,9 @@ pub struct EngineFlags {
     /// The most queues or partitions that drain at once [default: 8]
     #[arg(long, value_name = "N")]
     pub max_workers: Option<NonZeroUsize>,
+    /// The first wait after a store has failed, which then doubles [default: 10ms]
+    #[arg(long, value_name = "TIME", value_parser = units::positive_duration)]
+    pub min_backoff: Option<Duration>,
     /// The longest wait between tries of a store that is failing [default: 5s]
     #[arg(long, value_name = "TIME", value_parser = units::positive_duration)]
     pub max_backoff: Option<Duration>,
@@ -66,6 +75,9 @@ pub struct EngineFlags {
     /// The longest that a read or write waits for the store or for space [default: 30s]
     #[arg(long, value_name = "TIME", value_parser = units::positive_duration)]
     pub timeout: Option<Duration>,
+    /// How long the leases of a session or a fill last [default: 10s]
+    #[arg(long, value_name = "TIME", value_parser = units::positive_duration)]
+    pub lease: Option<Duration>,
     /// What a write does when the journal is full: wait, fail or write-through [default: wait]
     #[arg(long, value_name = "ACTION")]
     pub when_full: Option<WhenFull>,
@@ -101,6 +113,17 @@ impl EngineFlags {
         (self.journal.clone()).unwrap_or_else(|| self.dir().join("journal"))
     }
 
+    /// `JOURNAL.extension`, for a file that goes with the journal. For a device it is in the folder.
+    pub fn beside_journal(&self, extension: &str) -> PathBuf {
+        let journal = self.journal();
+        let is_device = journal.exists() && !journal.is_file();
+        let base = match journal.file_name() {
+            Some(name) if is_device => self.dir().join(name),
+            _ => journal,
+        };
+        base.with_added_extension(extension)
+    }
+
     /// A builder with the chosen options.
     pub fn builder(&self) -> Builder {
         let mut builder = Cache::builder(self.journal())
@@ -114,12 +137,17 @@ impl EngineFlags {
             )*};
         }
         pass_on! {
-            journal_size, medium, memory, name.as_str(), policy, max_delay,
+            journal_size, create, medium, memory, name.as_str(), policy, max_delay,
             max_pending_writes.get(), max_pending_bytes, max_batch.get(), max_rate.get(),
-            max_workers.get(), timeout, when_full, when_rejected, recovery, consistency_points
+            max_workers.get(), timeout, lease, when_full, when_rejected, recovery,
+            consistency_points
         }
-        if let Some(longest) = self.max_backoff {
-            builder = builder.backoff(FIRST_BACKOFF.min(longest), longest);
+        if self.min_backoff.is_some() || self.max_backoff.is_some() {
+            let longest = self.max_backoff.unwrap_or(MAX_BACKOFF);
+            builder = builder.backoff(
+                self.min_backoff.unwrap_or(MIN_BACKOFF.min(longest)),
+                longest,
+            );
         }
         if let Some(interval) = self.sweep_interval {
             builder = builder.sweep_interval((!interval.is_zero()).then_some(interval));

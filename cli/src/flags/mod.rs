@@ -23,5 +23,5 @@ mod open;
 mod store;
 pub mod units;
 
-pub use engine::EngineFlags;
+pub use engine::{EngineFlags, MAX_MEMORY_BYTES};
 pub use store::StoreFlags;

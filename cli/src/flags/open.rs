@@ -1,13 +1,12 @@
 //! Opens the store and the cache that the flags name, creating no more files than that takes.
 
 use std::path::Path;
-use std::time::Instant;
 
 use anyhow::{Context, Result, bail};
 use holdback::{Builder, Cache, Store, offline};
 
 use super::EngineFlags;
-use crate::display;
+use crate::{display, progress};
 
 impl EngineFlags {
     /// Opens the store and the cache, and creates whichever of their files are missing.
@@ -75,8 +74,12 @@ impl EngineFlags {
         Ok(format!("sqlite:{file}"))
     }
 
-    /// Any other missing folder may be a typo or a file system that is not mounted.
-    fn create_dir_for(&self, file: &Path) -> Result<()> {
+    /// Creates the folder of `--dir` if `file` is in it. Any other missing folder may be a typo or a
+    /// file system that is not mounted.
+    ///
+    /// # Errors
+    /// It cannot be created.
+    pub fn create_dir_for(&self, file: &Path) -> Result<()> {
         let dir = self.dir();
         if !file.starts_with(dir) {
             return Ok(());
@@ -90,12 +93,15 @@ fn sqlite_file(url: &str) -> Option<&Path> {
     Some(Path::new(path.strip_prefix("//").unwrap_or(path)))
 }
 
-/// Logs once a second while recovery lasts.
+/// While recovery lasts, shows a bar on a terminal, and logs once a second elsewhere.
 fn with_progress(builder: Builder) -> Builder {
-    let (mut started, mut logged_second) = (None, 0);
+    let (mut bar, mut logged_second) = (None, 0);
     builder.on_progress(move |done, total| {
-        let second = started.get_or_insert_with(Instant::now).elapsed().as_secs();
-        if std::mem::replace(&mut logged_second, second) < second {
+        let figures = "{bytes} of {total_bytes}";
+        let bar = bar.get_or_insert_with(|| progress::bar("recovering", figures, total));
+        bar.set_position(done);
+        let second = bar.elapsed().as_secs();
+        if bar.is_hidden() && std::mem::replace(&mut logged_second, second) < second {
             let (done, total) = (display::size(done), display::size(total));
             tracing::info!("recovering the journal: {done} of {total}");
         }

@@ -8,10 +8,7 @@ const ODD_KEY: &str = "odd\x1b[2J";
 /// Leaves dead letters for [`ODD_KEY`] and `plain`, and returns their lines of the list.
 fn reject_two_writes(site: &Site) -> Vec<String> {
     site.crash_with("", &[(ODD_KEY, "bad"), ("fine", "good"), ("plain", "bad")]);
-    let trigger = "CREATE TRIGGER picky BEFORE INSERT ON holdback_kv
-                   WHEN CAST(NEW.v AS TEXT) = 'bad'
-                   BEGIN SELECT RAISE(ABORT, 'too\nbad\x07'); END";
-    site.database().execute_batch(trigger).unwrap();
+    site.reject_bad_values("too\nbad\x07");
     assert_says(&site.run("drain", 1).stderr, &["2 dead letters"]);
     assert_eq!(site.row("fine").as_deref(), Some("good"));
     list(site)
@@ -55,4 +52,50 @@ fn discard_drops_exactly_what_was_named() {
     site.run(&format!("dead-letters discard {first}"), 0);
     assert_eq!(list(&site), lines[1..]);
     assert_eq!(site.row(ODD_KEY), None);
+}
+
+#[test]
+fn the_same_commands_work_while_a_server_runs() {
+    let site = Site::new();
+    let lines = reject_two_writes(&site);
+    let server = site.serve("");
+    assert_eq!(list(&site), lines);
+    assert_eq!(site.status("")["verdict"], "keep-journal");
+    assert_says(&site.run("checkpoint", 1).stderr, &["dead-letters"]);
+    assert_says(
+        &site.run("dead-letters retry --all", 1).stderr,
+        &["2 dead letters left"],
+    );
+
+    let [odd, plain] = [0, 1].map(|line| lines[line].split_once('\t').unwrap().0);
+    site.run(&format!("dead-letters discard {odd} 99999"), 1);
+    site.database().execute_batch("DROP TRIGGER picky").unwrap();
+    let retried = site.run(&format!("dead-letters retry {plain}"), 0);
+    assert_eq!(retried.stdout, "delivered 1 dead letter\n");
+    assert_eq!(site.row("plain").as_deref(), Some("bad"));
+    assert_eq!(list(&site), lines[..1]);
+
+    let discarded = site.run("dead-letters discard --all", 0);
+    assert_eq!(discarded.stdout, format!("discarded {odd}\n"));
+    assert_eq!(server.ask(&format!("get {ODD_KEY}\r\n")), "END\r\n");
+    assert_eq!(site.status("")["verdict"], "drained");
+}
+
+#[test]
+fn a_live_retry_ends_a_halt() {
+    let site = Site::new();
+    let server = site.serve("--policy ordered");
+    site.reject_bad_values("no");
+    server.set("first", "bad");
+    server.set("second", "good");
+    site.run("checkpoint", 1);
+    assert_says(
+        &site.run("status", 0).stdout,
+        &["keep the journal", "halted"],
+    );
+    site.run("dead-letters retry --all", 1);
+
+    site.database().execute_batch("DROP TRIGGER picky").unwrap();
+    site.run("dead-letters retry --all", 0);
+    assert_eq!(site.row("second").as_deref(), Some("good"));
 }

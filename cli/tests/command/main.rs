@@ -1,11 +1,24 @@
 //! The command as an operator meets it: what it prints, its exit codes, and the files it leaves.
 
+#[cfg(feature = "services")]
+mod alerts;
 mod bench;
 mod dead_letters;
 #[path = "../fixture/mod.rs"]
 mod fixture;
+mod hot_keys;
+mod live;
+mod memcached_flags;
+mod monitoring;
 mod offline;
 mod refusals;
+mod resize;
+#[cfg(feature = "services")]
+mod scale_out;
 mod serve_and_drain;
 mod sessions;
+mod settings;
+#[cfg(feature = "services")]
+mod status_page;
 mod steps;
+mod terminal;

@@ -118,7 +118,9 @@ fn drain_names_the_right_store_and_creates_no_other() {
 fn pending_writes_go_to_another_store_only_with_take_over() {
     let site = Site::new();
     site.crash_with("--store sqlite:shop.db", &[("k", "v")]);
-    assert_says(&site.run("serve -p 0", 1).stderr, &["shop.db"]);
+    let refusal = site.run("serve -p 0", 1).stderr;
+    assert_says(&refusal, &["shop.db"]);
+    assert_eq!(refusal.matches("for another store").count(), 1, "{refusal}");
     assert_eq!(site.row("k"), None);
     site.run("drain --take-over", 0);
     assert_eq!(site.row("k").as_deref(), Some("v"));

@@ -2,8 +2,10 @@
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
-use std::path::PathBuf;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
 
+use holdback_test_databases::PATIENCE;
 use rusqlite::Connection;
 
 use crate::fixture::{Serving, Site};
@@ -47,7 +49,33 @@ impl Site {
 
     pub fn database(&self) -> Connection {
         std::fs::create_dir_all(self.path("holdback-data")).unwrap();
-        Connection::open(self.path("holdback-data/store.db")).unwrap()
+        let database = Connection::open(self.path("holdback-data/store.db")).unwrap();
+        database.busy_timeout(PATIENCE).unwrap();
+        database
+    }
+
+    /// Makes the store reject the value `bad`, until the trigger `picky` is dropped.
+    pub fn reject_bad_values(&self, reason: &str) {
+        let trigger = format!(
+            "CREATE TRIGGER picky BEFORE INSERT ON holdback_kv WHEN CAST(NEW.v AS TEXT) = 'bad'
+             BEGIN SELECT RAISE(ABORT, '{reason}'); END"
+        );
+        self.database().execute_batch(&trigger).unwrap();
+    }
+
+    /// Makes the store fail every write until the result is dropped.
+    pub fn lock_store(&self) -> Connection {
+        let locker = self.database();
+        locker.execute_batch("BEGIN IMMEDIATE").unwrap();
+        locker
+    }
+
+    pub fn mode(&self, name: &str) -> u32 {
+        self.path(name).metadata().unwrap().permissions().mode() & 0o777
+    }
+
+    pub fn status(&self, flags: &str) -> serde_json::Value {
+        serde_json::from_str(&self.run(&format!("status --json {flags}"), 0).stdout).unwrap()
     }
 
     /// The value of `key` in the default table.
@@ -83,6 +111,13 @@ impl Serving {
         let reply = self.ask(&format!("set {key} 0 0 {}\r\n{value}\r\n", value.len()));
         assert_eq!(reply, "STORED\r\n");
     }
+}
+
+/// A file of the folder `deploy`.
+pub fn shipped(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join("../deploy")
+        .join(name)
 }
 
 #[track_caller]

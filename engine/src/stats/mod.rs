@@ -31,6 +31,8 @@ pub struct Stats {
     pub halted: bool,
     /// Whether the journal has failed, and refuses writes until it is reopened.
     pub journal_failed: bool,
+    /// Whether the cache refuses every call: it is closed, or `failure` says what has stopped it.
+    pub stopped: bool,
 
     /// The limit on `cached_bytes`.
     pub memory_bytes: u64,
@@ -93,10 +95,14 @@ impl Engine {
             medium: self.journal.medium(),
             policy: self.options.policy,
             store_mode: status.mode,
-            failure: status.failure.as_ref().map(ToString::to_string),
+            failure: (status.refusal.iter())
+                .find(|refusal| !matches!(refusal, crate::Error::Closed))
+                .or(status.failure.as_ref())
+                .map(ToString::to_string),
             paused: status.requests.is_paused,
             halted: status.is_halted,
             journal_failed: false,
+            stopped: status.refusal.is_some(),
             memory_bytes: 0,
             cached_bytes: 0,
             cached_entries: 0,

@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 pub use database::{Database, Kind};
 pub use program::this_test;
 pub use proxy::Proxy;
-pub use server::{PASSWORD, Server};
+pub use server::{PASSWORD, Port, Server};
 
 /// Long enough for a loaded machine, and short enough that a broken test ends.
 pub const PATIENCE: Duration = Duration::from_secs(120);

@@ -1,15 +1,19 @@
 //! The `holdback` command. It exits with 0 on success, 1 on failure and 2 on wrong usage.
 
 mod commands;
+mod control;
+mod monitor;
+mod settings;
+mod status;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
-use holdback_cli::display;
+use clap::{CommandFactory, Parser, Subcommand};
+use holdback_cli::{display, progress};
 use tracing::Level;
 
-use commands::{bench, dead_letters, drain, offline, serve};
+use commands::{bench, dead_letters, drain, live, manuals, offline, resize, serve};
 
 /// A write-back cache: writes are safe in a local journal at once, and reach the database later
 #[derive(Parser)]
@@ -25,7 +29,17 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Serve memcached's protocol
-    Serve(serve::Serve),
+    Serve(Box<serve::Serve>),
+    /// Ask a running server whether it is safe to stop
+    Status(live::Status),
+    /// Wait until a running server has delivered every write so far
+    Checkpoint(live::Checkpoint),
+    /// Have a running server send nothing more to the store
+    Pause(live::Target),
+    /// End a pause
+    Resume(live::Target),
+    /// Change a running server's memory for cached values
+    SetMemory(live::SetMemory),
     /// Measure throughput, latency and hit ratio
     Bench(bench::Bench),
     /// Deliver a journal's pending writes to the store
@@ -36,29 +50,25 @@ enum Command {
     Verify(offline::Verify),
     /// Copy what is readable of a damaged journal to a new one
     Salvage(offline::Salvage),
+    /// Give a journal another size, or move it to another medium
+    Resize(resize::Resize),
     /// List, retry or discard the writes that the store rejected
     #[command(subcommand)]
     DeadLetters(dead_letters::DeadLetters),
+    /// Print a shell's completion script
+    Completions(manuals::Completions),
+    /// Write the manual pages
+    Man(manuals::Man),
 }
 
-/// Flags that do not go together. Like clap's own errors, this ends in exit code 2.
+/// Options that are wrong, or do not go together. Like clap's own errors, this ends in exit code 2.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 struct Misuse(String);
 
 fn main() -> ExitCode {
-    let cli = Cli::parse();
-    start_logging(cli.verbose);
-    let result = match cli.command {
-        Command::Serve(command) => command.run(),
-        Command::Bench(command) => command.run(),
-        Command::Drain(command) => command.run(),
-        Command::Inspect(command) => command.run(),
-        Command::Verify(command) => command.run(),
-        Command::Salvage(command) => command.run(),
-        Command::DeadLetters(command) => command.run(),
-    };
-    let Err(error) = result else {
+    let parsed = settings::parse().map_err(|error| Misuse(display::error(&error)).into());
+    let Err(error) = parsed.and_then(run) else {
         return ExitCode::SUCCESS;
     };
     // If stderr is closed, the exit code is all that is left to tell.
@@ -70,6 +80,27 @@ fn main() -> ExitCode {
     }
 }
 
+fn run(cli: Cli) -> anyhow::Result<()> {
+    start_logging(cli.verbose);
+    match cli.command {
+        Command::Serve(command) => command.run(),
+        Command::Status(command) => command.run(),
+        Command::Checkpoint(command) => command.run(),
+        Command::Pause(server) => server.pause(),
+        Command::Resume(server) => server.resume(),
+        Command::SetMemory(command) => command.run(),
+        Command::Bench(command) => command.run(),
+        Command::Drain(command) => command.run(),
+        Command::Inspect(command) => command.run(),
+        Command::Verify(command) => command.run(),
+        Command::Salvage(command) => command.run(),
+        Command::Resize(command) => command.run(),
+        Command::DeadLetters(command) => command.run(),
+        Command::Completions(command) => command.run(Cli::command()),
+        Command::Man(command) => command.run(Cli::command()),
+    }
+}
+
 fn start_logging(verbosity: u8) {
     let level = match verbosity {
         0 => Level::INFO,
@@ -77,7 +108,7 @@ fn start_logging(verbosity: u8) {
         _ => Level::TRACE,
     };
     tracing_subscriber::fmt()
-        .with_writer(io::stderr)
+        .with_writer(|| progress::Log)
         .with_max_level(level)
         .with_target(false)
         // It would report a closed stderr on stderr, and panic.

@@ -18,7 +18,7 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use crate::{Kind, program, wait_until};
 use folder::Folder;
-use port::Port;
+pub use port::Port;
 
 /// The password of the user `app`, who may do anything in each test's database.
 pub const PASSWORD: &str = "s3cret-of-app";

@@ -1,22 +1,33 @@
-//! `holdback dead-letters`.
+//! `holdback dead-letters`. It asks the server if one is running, and opens the journal otherwise.
 
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use holdback::{Cache, Sequence};
 use holdback_cli::display;
-use holdback_cli::flags::EngineFlags;
+use holdback_cli::flags::{EngineFlags, units};
 
-use super::drain::{self, Drain};
+use super::drain;
+use crate::control::{Client, ControlFlags, Request, Sequences};
+use crate::status::Letter;
 
 #[derive(clap::Subcommand)]
 pub enum DeadLetters {
     /// Print each one's sequence, state, key and reason
-    List(EngineFlags),
+    List(Holder),
     /// Send dead letters to the store again
     Retry(Choice),
     /// Drop dead letters for good: these acknowledged writes are lost
     Discard(Choice),
+}
+
+/// The server or the journal that has them.
+#[derive(clap::Args)]
+pub struct Holder {
+    #[command(flatten)]
+    control: ControlFlags,
+    #[command(flatten)]
+    engine: EngineFlags,
 }
 
 #[derive(clap::Args)]
@@ -27,83 +38,120 @@ pub struct Choice {
     /// Every dead letter
     #[arg(long, conflicts_with = "sequences")]
     all: bool,
+    /// How long to keep delivering pending writes
+    #[arg(long, value_name = "TIME", default_value = "1min", value_parser = units::duration)]
+    drain_timeout: Duration,
     #[command(flatten)]
-    drain: Drain,
+    holder: Holder,
 }
 
 impl DeadLetters {
     pub fn run(self) -> Result<()> {
         match self {
-            Self::List(engine) => list(engine),
-            Self::Retry(choice) => retry(choice),
-            Self::Discard(choice) => discard(choice),
+            Self::List(holder) => holder.list(),
+            Self::Retry(choice) => choice.retry(),
+            Self::Discard(choice) => choice.discard(),
         }
     }
 }
 
-fn list(engine: EngineFlags) -> Result<()> {
-    let cache = engine.open_existing()?;
-    let letters = cache.dead_letters();
-    cache.close(Duration::ZERO)?;
-    if letters.is_empty() {
-        tracing::info!("there are no dead letters");
+impl Holder {
+    fn server(&self) -> Result<Option<Client>> {
+        Client::connect(&self.control.path(&self.engine))
     }
-    for letter in letters {
-        let state = if letter.halts_queue {
-            "halting"
-        } else {
-            "set-aside"
+
+    fn list(self) -> Result<()> {
+        let letters: Vec<Letter> = match self.server()? {
+            Some(server) => server.ask(&Request::DeadLetters)?,
+            None => {
+                let cache = self.engine.open_existing()?;
+                let letters = cache.dead_letters();
+                cache.close(Duration::ZERO)?;
+                letters.into_iter().map(Letter::from).collect()
+            }
         };
-        let key = letter.key.map_or("-".into(), |key| format!("\"{key}\""));
-        let (sequence, reason) = (letter.sequence.0, display::escaped(letter.reason));
-        display::print(format_args!("{sequence}\t{state}\t{key}\t{reason}"))?;
+        if letters.is_empty() {
+            tracing::info!("there are no dead letters");
+        }
+        for letter in letters {
+            let state = if letter.halts_queue {
+                "halting"
+            } else {
+                "set-aside"
+            };
+            let key = letter.key.map_or("-".into(), |key| format!("\"{key}\""));
+            let (sequence, reason) = (letter.sequence, letter.reason);
+            display::print(format_args!("{sequence}\t{state}\t{key}\t{reason}"))?;
+        }
+        Ok(())
     }
-    Ok(())
 }
 
-fn retry(choice: Choice) -> Result<()> {
-    let timeout = choice.drain.drain_timeout;
-    let (cache, chosen) = choice.open()?;
-    let others = cache.dead_letters().len().saturating_sub(chosen.len()) as u64;
-    for &sequence in &chosen {
-        cache.retry_dead_letter(sequence)?;
+impl Choice {
+    fn retry(self) -> Result<()> {
+        let (sequences, timeout) = ((!self.all).then_some(self.sequences), self.drain_timeout);
+        let delivered = match self.holder.server()? {
+            Some(server) => server.ask(&Request::Retry(sequences, timeout))?,
+            None => retry_and_close(&self.holder.engine.open_existing()?, &sequences, timeout)?,
+        };
+        let letters = display::count(delivered, "dead letter");
+        display::print(format_args!("delivered {letters}"))
     }
-    let closed = cache.close(timeout)?;
+
+    fn discard(self) -> Result<()> {
+        let sequences = (!self.all).then_some(self.sequences);
+        let report = |sequence: u64| display::print(format_args!("discarded {sequence}"));
+        if let Some(server) = self.holder.server()? {
+            let discarded: Vec<u64> = server.ask(&Request::Discard(sequences))?;
+            return discarded.into_iter().try_for_each(report);
+        }
+        let cache = self.holder.engine.open_existing()?;
+        for sequence in choose(&cache, &sequences)? {
+            cache.discard_dead_letter(sequence)?;
+            report(sequence.0)?;
+        }
+        if let Some(left) = drain::leftovers(&drain::close(&cache, self.drain_timeout)?) {
+            tracing::warn!("{}", left.join("; "));
+        }
+        Ok(())
+    }
+}
+
+fn retry_and_close(cache: &Cache, sequences: &Sequences, timeout: Duration) -> Result<u64> {
+    let chosen = choose(cache, sequences)?;
+    let others = cache.dead_letters().len().saturating_sub(chosen.len()) as u64;
+    order_retries(cache, &chosen)?;
+    let closed = drain::close(cache, timeout)?;
     if (closed.pending_writes > 0 || closed.dead_letters > others)
         && let Some(left) = drain::leftovers(&closed)
     {
         bail!("after the retry: {}", left.join("\n"));
     }
-    let letters = display::count(chosen.len() as u64, "dead letter");
-    display::print(format_args!("delivered {letters}"))
+    Ok(chosen.len() as u64)
 }
 
-fn discard(choice: Choice) -> Result<()> {
-    let timeout = choice.drain.drain_timeout;
-    let (cache, chosen) = choice.open()?;
-    for sequence in chosen {
-        cache.discard_dead_letter(sequence)?;
-        display::print(format_args!("discarded {}", sequence.0))?;
-    }
-    if let Some(left) = drain::leftovers(&cache.close(timeout)?) {
-        tracing::warn!("{}", left.join("; "));
-    }
-    Ok(())
+pub fn order_retries(cache: &Cache, chosen: &[Sequence]) -> holdback::Result<()> {
+    chosen
+        .iter()
+        .try_for_each(|&sequence| match cache.retry_dead_letter(sequence) {
+            // It waited behind an earlier one, and has followed that to the store.
+            Err(holdback::Error::NoSuchLetter(_)) => Ok(()),
+            ordered => ordered,
+        })
 }
 
-impl Choice {
-    /// Opens the cache and checks the whole choice, so that a typo changes nothing.
-    fn open(self) -> Result<(Cache, Vec<Sequence>)> {
-        let cache = self.drain.engine.open_existing()?;
-        let letters = cache.dead_letters();
-        let mut chosen: Vec<_> = letters.iter().map(|letter| letter.sequence).collect();
-        for &sequence in &self.sequences {
+/// Checks the whole choice, so that a typo changes nothing. The oldest comes first.
+pub fn choose(cache: &Cache, sequences: &Sequences) -> Result<Vec<Sequence>> {
+    let letters = cache.dead_letters();
+    let mut chosen: Vec<_> = letters.iter().map(|letter| letter.sequence).collect();
+    if let Some(sequences) = sequences {
+        for &sequence in sequences {
             ensure!(
-                chosen.contains(&Sequence(sequence)),
+                chosen.binary_search(&Sequence(sequence)).is_ok(),
                 "there is no dead letter {sequence}\nto see them: holdback dead-letters list"
             );
         }
-        chosen.retain(|sequence| self.all || self.sequences.contains(&sequence.0));
-        Ok((cache, chosen))
+        chosen.retain(|sequence| sequences.contains(&sequence.0));
     }
+    Ok(chosen)
 }

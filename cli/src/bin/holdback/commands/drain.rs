@@ -1,19 +1,26 @@
 //! `holdback drain`.
 
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use holdback::Closed;
-use holdback_cli::display;
+use holdback::{Cache, Closed};
 use holdback_cli::flags::{EngineFlags, units};
+use holdback_cli::{display, progress};
+
+use crate::settings::ConfigFlag;
+
+const REDRAW: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args)]
 pub struct Drain {
     /// How long to keep delivering pending writes
     #[arg(long, value_name = "TIME", default_value = "1min", value_parser = units::duration)]
-    pub drain_timeout: Duration,
+    drain_timeout: Duration,
     #[command(flatten)]
-    pub engine: EngineFlags,
+    _config: ConfigFlag,
+    #[command(flatten)]
+    engine: EngineFlags,
 }
 
 impl Drain {
@@ -21,11 +28,34 @@ impl Drain {
         let cache = self.engine.open_existing()?;
         let pending = display::count(cache.stats().pending_writes, "pending write");
         tracing::info!("draining {pending}");
-        match leftovers(&cache.close(self.drain_timeout)?) {
+        match leftovers(&close(&cache, self.drain_timeout)?) {
             Some(left) => bail!("{}", left.join("\n")),
             None => display::print("every write is in the store"),
         }
     }
+}
+
+/// [`Cache::close`], with a progress bar on a terminal.
+pub fn close(cache: &Cache, timeout: Duration) -> holdback::Result<Closed> {
+    let total = cache.stats().pending_writes;
+    let bar = progress::bar("draining", "{human_pos} of {human_len} writes{msg}", total);
+    let (closing, closed) = mpsc::channel::<()>();
+    std::thread::scope(|scope| {
+        scope.spawn(move || {
+            while !bar.is_hidden() && closed.recv_timeout(REDRAW) == Err(RecvTimeoutError::Timeout)
+            {
+                let stats = cache.stats();
+                bar.set_position(total.saturating_sub(stats.pending_writes));
+                bar.set_message(match (stats.failure, stats.drain_time) {
+                    (Some(_), _) => ", and the store is failing".into(),
+                    (_, Some(time)) => format!(", {} left", display::duration(time)),
+                    _ => String::new(),
+                });
+            }
+        });
+        let _closing = closing;
+        cache.close(timeout)
+    })
 }
 
 /// What did not reach the store, why, and what to do about it.

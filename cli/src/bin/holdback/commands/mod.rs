@@ -3,5 +3,8 @@
 pub mod bench;
 pub mod dead_letters;
 pub mod drain;
+pub mod live;
+pub mod manuals;
 pub mod offline;
+pub mod resize;
 pub mod serve;

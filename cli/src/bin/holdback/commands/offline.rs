@@ -82,7 +82,7 @@ impl Salvage {
     }
 }
 
-fn contents(report: &Report) -> String {
+pub fn contents(report: &Report) -> String {
     let writes = count(report.pending_writes, "pending write");
     format!("{writes} and {}", count(report.dead_letters, "dead letter"))
 }

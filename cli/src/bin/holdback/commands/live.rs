@@ -1,0 +1,137 @@
+//! `holdback status`, `checkpoint`, `pause`, `resume` and `set-memory`, which ask a running server.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use holdback_cli::display::{self, number, print, print_row, size};
+use holdback_cli::flags::{EngineFlags, MAX_MEMORY_BYTES, units};
+use serde::de::DeserializeOwned;
+
+use crate::control::{Client, ControlFlags, Request};
+use crate::status;
+
+/// Which server.
+#[derive(clap::Args)]
+pub struct Target {
+    /// The server's folder [default: holdback-data]
+    #[arg(long)]
+    dir: Option<PathBuf>,
+    /// The server's journal [default: DIR/journal]
+    #[arg(long, value_name = "PATH")]
+    journal: Option<PathBuf>,
+    #[command(flatten)]
+    control: ControlFlags,
+}
+
+#[derive(clap::Args)]
+pub struct Status {
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(clap::Args)]
+pub struct Checkpoint {
+    /// How long to wait
+    #[arg(long, value_name = "TIME", default_value = "1min", value_parser = units::duration)]
+    drain_timeout: Duration,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(clap::Args)]
+pub struct SetMemory {
+    /// The memory for cached values, such as 512M
+    #[arg(value_parser = units::size_in(1 << 20..=MAX_MEMORY_BYTES))]
+    size: u64,
+    #[command(flatten)]
+    target: Target,
+}
+
+impl Target {
+    pub fn pause(self) -> Result<()> {
+        self.ask::<()>(&Request::Pause)?;
+        print("paused: writes stay in the journal until holdback resume")
+    }
+
+    pub fn resume(self) -> Result<()> {
+        self.ask::<()>(&Request::Resume)?;
+        print("resumed")
+    }
+
+    fn ask<T: DeserializeOwned>(self, request: &Request) -> Result<T> {
+        let mut engine = EngineFlags::default();
+        (engine.dir, engine.journal) = (self.dir, self.journal);
+        let path = self.control.path(&engine);
+        let client = Client::connect(&path)?.with_context(|| {
+            format!(
+                "no server listens on {}\n\
+                 if one is running, give its --config, --dir, --journal or --control-socket\n\
+                 for a journal at rest: holdback inspect, or holdback drain",
+                path.display()
+            )
+        })?;
+        client.ask(request)
+    }
+}
+
+impl Checkpoint {
+    pub fn run(self) -> Result<()> {
+        self.target
+            .ask::<()>(&Request::Checkpoint(self.drain_timeout))?;
+        print("every write so far is in the store")
+    }
+}
+
+impl SetMemory {
+    pub fn run(self) -> Result<()> {
+        self.target.ask::<()>(&Request::SetMemory(self.size))?;
+        print(format_args!(
+            "the memory limit is {} until the next start",
+            size(self.size)
+        ))
+    }
+}
+
+impl Status {
+    pub fn run(self) -> Result<()> {
+        let status: status::Status = self.target.ask(&Request::Status)?;
+        if self.json {
+            return print(serde_json::to_string_pretty(&status)?);
+        }
+        let time = |seconds: Option<f64>| {
+            let time = seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+            time.map_or("-".into(), display::duration)
+        };
+        let share = |used, total| format!("{} of {}", size(used), size(total));
+        print(format_args!(
+            "{}. {}\n",
+            status.headline, status.explanation
+        ))?;
+        print_row("name", &status.name)?;
+        print_row("store", &status.store)?;
+        print_row("store mode", &status.store_mode)?;
+        if let Some(failure) = &status.failure {
+            print_row("failure", failure)?;
+        }
+        print_row("policy", &status.policy)?;
+        print_row("checkpointing", &status.checkpointing)?;
+        print_row("pending writes", number(status.pending_writes))?;
+        print_row("oldest pending", time(status.oldest_pending_seconds))?;
+        print_row(
+            "drain rate",
+            number(status.drain_rate.round() as u64) + "/s",
+        )?;
+        print_row("drain time", time(status.drain_time_seconds))?;
+        print_row("dead letters", number(status.dead_letters))?;
+        print_row("medium", &status.medium)?;
+        print_row(
+            "journal",
+            share(status.journal_used_bytes, status.journal_bytes),
+        )?;
+        print_row("memory", share(status.cached_bytes, status.memory_bytes))
+    }
+}

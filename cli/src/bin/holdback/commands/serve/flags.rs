@@ -1,0 +1,125 @@
+//! The options of `holdback serve`: memcached's letters, under the names of the library's API.
+
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::value_parser;
+use holdback::limits::MAX_VALUE_BYTES;
+use holdback_cli::flags::{EngineFlags, units};
+use holdback_memcached::{Config, FlushAll, Tls, Users};
+
+use super::listen::Endpoint;
+use crate::Misuse;
+use crate::control::ControlFlags;
+use crate::settings::MEMCACHED_SPELLINGS;
+
+#[derive(clap::Args)]
+pub struct Serve {
+    /// The addresses to listen on, each as HOST or HOST:PORT [default: 127.0.0.1]
+    #[arg(short, long, value_name = "ADDR", value_delimiter = ',')]
+    pub(super) listen: Vec<Endpoint>,
+    /// The TCP port; 0 takes a free one [default: 11211]
+    #[arg(short, long)]
+    pub(super) port: Option<u16>,
+    /// Listen on this Unix socket, and on TCP only if -l or -p is given too
+    #[arg(short = 's', long, value_name = "SOCKET")]
+    pub(super) unix_socket: Option<PathBuf>,
+    /// Become this user once the ports are bound, before any file is created
+    #[arg(short, long)]
+    pub(super) user: Option<String>,
+    /// Event loops [default: one for each core, up to 4]
+    #[arg(short, long, value_parser = value_parser!(u16).range(1..=1024))]
+    threads: Option<u16>,
+    /// The most clients at once
+    #[arg(short = 'c', long, alias = "conn-limit", value_name = "N")]
+    #[arg(default_value_t = 1024, value_parser = value_parser!(u32).range(1..))]
+    max_connections: u32,
+    /// The largest value that a client may send
+    #[arg(short = 'I', long, alias = "max-item-size", value_name = "SIZE")]
+    #[arg(default_value = "1M", value_parser = units::size_in(1..=MAX_VALUE_BYTES as u64))]
+    max_value_bytes: u64,
+    /// What flush_all does: evict the cached copies, delete every row, or refuse
+    #[arg(long, value_name = "ACTION", default_value = "evict")]
+    flush_all: FlushAll,
+    /// Clients must log in as one of this file's users, each a line of user:password
+    #[arg(short = 'Y', long, value_name = "FILE")]
+    auth_file: Option<PathBuf>,
+    /// Speak TLS on TCP, with the certificate and its chain in this PEM file
+    #[arg(long, value_name = "FILE")]
+    tls_chain: Option<PathBuf>,
+    /// The certificate's private key [default: the file of --tls-chain]
+    #[arg(long, value_name = "FILE")]
+    tls_key: Option<PathBuf>,
+    /// Clients must show a certificate that an authority in this file has signed
+    #[arg(long, value_name = "FILE")]
+    tls_client_ca: Option<PathBuf>,
+    /// Serve the status page, /metrics and /healthz on this HOST:PORT, or PORT of 127.0.0.1
+    #[arg(long, value_name = "ADDR", value_parser = super::listen::metrics_address)]
+    pub(super) metrics: Option<std::net::SocketAddr>,
+    /// How long to deliver pending writes after SIGTERM or SIGINT
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = units::duration)]
+    pub(super) drain_timeout: Duration,
+    /// Before serving, load the store's keys that start with PREFIX, or any, until memory is full
+    #[arg(long, value_name = "PREFIX", num_args = 0..=1, default_missing_value = "")]
+    pub(super) preload: Option<String>,
+    /// The most keys to save, and to load again in the background after a restart; 0 for none
+    #[arg(long, value_name = "N", default_value_t = 100_000)]
+    pub(super) hot_keys: usize,
+    /// How often to save them, besides at a stop
+    #[arg(long, value_name = "TIME", default_value = "5min")]
+    #[arg(value_parser = units::positive_duration)]
+    pub(super) hot_keys_interval: Duration,
+    #[command(flatten)]
+    pub(super) control: ControlFlags,
+
+    /// The same as --memory, in MiB
+    #[arg(short, long, value_name = "MiB", conflicts_with = "memory")]
+    #[arg(value_parser = value_parser!(u64).range(1..=1 << 30), help_heading = MEMCACHED_SPELLINGS)]
+    pub(super) memory_limit: Option<u64>,
+    /// The same as --flush-all refuse
+    #[arg(short = 'F', long, conflicts_with = "flush_all", help_heading = MEMCACHED_SPELLINGS)]
+    disable_flush_all: bool,
+    /// Only 0: there is no UDP
+    #[arg(short = 'U', long, value_name = "0", value_parser = no_udp)]
+    #[arg(help_heading = MEMCACHED_SPELLINGS)]
+    udp_port: Option<u16>,
+
+    #[command(flatten)]
+    pub(super) engine: EngineFlags,
+}
+
+impl Serve {
+    /// Reads the files of users and keys, which may be for root alone.
+    pub(super) fn config(&self) -> Result<Config> {
+        let mut config = Config::default();
+        let threads = self.threads.and_then(|n| NonZeroUsize::new(n.into()));
+        config.threads = threads.unwrap_or(config.threads);
+        config.max_connections = self.max_connections as usize;
+        config.max_value_bytes = self.max_value_bytes as usize;
+        config.flush_all = match self.disable_flush_all {
+            true => FlushAll::Refuse,
+            false => self.flush_all,
+        };
+        config.users = self.auth_file.as_ref().map(Users::from_file).transpose()?;
+        if let Some(chain) = &self.tls_chain {
+            let key = self.tls_key.as_ref().unwrap_or(chain);
+            config.tls = Some(Tls::from_files(chain, key, self.tls_client_ca.as_deref())?);
+        } else if self.tls_key.is_some() || self.tls_client_ca.is_some() {
+            let reason = "--tls-key and --tls-client-ca need the certificate, in --tls-chain";
+            return Err(Misuse(reason.into()).into());
+        }
+        Ok(config)
+    }
+
+    /// Whether a client must prove who it is.
+    pub(super) fn is_guarded(&self) -> bool {
+        self.auth_file.is_some() || self.tls_client_ca.is_some()
+    }
+}
+
+fn no_udp(port: &str) -> Result<u16, &'static str> {
+    let zero = port.parse().ok().filter(|port| *port == 0);
+    zero.ok_or("memcached's -U is supported only as -U 0: there is no UDP")
+}

@@ -1,0 +1,125 @@
+//! The commands that steer a running server.
+
+use std::io::{Read, Write};
+use std::os::unix::net::UnixStream;
+
+use holdback_test_databases::wait_until;
+
+use crate::fixture::Site;
+use crate::steps::assert_says;
+
+#[test]
+fn checkpoint_returns_once_the_store_has_every_write() {
+    let site = Site::new();
+    let server = site.serve("--max-delay 1h");
+    server.set("k", "v");
+    assert_says(
+        &site.run("status", 0).stdout,
+        &["Safe to stop. A stop first delivers 1 pending write"],
+    );
+    site.run("checkpoint", 0);
+    assert_eq!(site.row("k").as_deref(), Some("v"));
+    assert_says(
+        &site.run("status", 0).stdout,
+        &["Safe to stop. Every write is in the store."],
+    );
+}
+
+#[test]
+fn in_an_outage_status_says_to_keep_the_journal_and_checkpoint_says_why() {
+    let site = Site::new();
+    let server = site.serve("--max-delay 0 --store-timeout 50ms --max-backoff 50ms");
+    let locker = site.lock_store();
+    server.set("k", "v");
+    wait_until("the store fails", || {
+        site.status("")["store_mode"] == "failed"
+    });
+    assert_says(
+        &site.run("status", 0).stdout,
+        &["keep the journal", "The store is failing", "locked"],
+    );
+    assert_says(
+        &site.run("checkpoint --drain-timeout 100ms", 1).stderr,
+        &["timed out", "locked"],
+    );
+    drop(locker);
+    site.run("checkpoint", 0);
+    assert_eq!(site.status("")["verdict"], "drained");
+}
+
+#[test]
+fn a_pause_holds_writes_back_until_resume() {
+    let site = Site::new();
+    let server = site.serve("--max-delay 0");
+    site.run("pause", 0);
+    server.set("k", "v");
+    wait_until("the write is overdue", || {
+        site.status("")["oldest_pending_seconds"].as_f64() > Some(0.2)
+    });
+    assert_says(&site.run("checkpoint", 1).stderr, &["holdback resume"]);
+    assert_eq!(site.row("k"), None);
+    site.run("resume", 0);
+    wait_until("it is in the store", || site.row("k").is_some());
+}
+
+#[test]
+fn a_lower_memory_limit_evicts_and_loses_nothing() {
+    let site = Site::new();
+    let server = site.serve("");
+    let value = "x".repeat(10_000);
+    let sets = (0..300).map(|key| format!("set {key} 0 0 10000\r\n{value}\r\n"));
+    server.ask(&sets.collect::<String>());
+    assert!(site.status("")["cached_bytes"].as_u64() > Some(2 << 20));
+    site.run("set-memory 1M", 0);
+    let status = site.status("");
+    assert_eq!(status["memory_bytes"], 1 << 20);
+    assert!(status["cached_bytes"].as_u64().unwrap() <= 1 << 20);
+    assert_says(&server.ask("get 0\r\n"), &[&value]);
+    site.run("set-memory 512", 2);
+}
+
+#[test]
+fn each_journal_has_its_own_socket_however_long_its_path() {
+    let site = Site::new();
+    let deep = format!("--dir {}", "d".repeat(200));
+    let _servers = [
+        site.serve(&format!("{deep} --name a")),
+        site.serve("--journal other --name b"),
+        site.serve("--control-socket mine --name c"),
+    ];
+    assert_eq!(site.status(&deep)["name"], "a");
+    assert_eq!(site.status("--journal other")["name"], "b");
+    assert_eq!(site.status("--control-socket mine")["name"], "c");
+    let refusal = site.run(
+        "serve -p 0 --dir d --journal-size 8M --control-socket mine",
+        1,
+    );
+    assert_says(&refusal.stderr, &["another server"]);
+    assert_eq!(site.status("--control-socket mine")["name"], "c");
+}
+
+#[test]
+fn the_socket_of_a_killed_server_is_no_obstacle() {
+    let site = Site::new();
+    drop(site.serve(""));
+    assert_says(
+        &site.run("status", 1).stderr,
+        &["no server listens", "journal.control"],
+    );
+    let server = site.serve("");
+    site.run("status", 0);
+    server.terminate();
+    assert!(!site.path("holdback-data/journal.control").exists());
+}
+
+#[test]
+fn a_silent_or_garbled_client_holds_up_no_other() {
+    let site = Site::new();
+    let _server = site.serve("");
+    let connect = || UnixStream::connect(site.path("holdback-data/journal.control")).unwrap();
+    let (_silent, mut garbled, mut answer) = (connect(), connect(), String::new());
+    garbled.write_all(b"stats\r\n").unwrap();
+    garbled.read_to_string(&mut answer).unwrap();
+    assert_says(&answer, &["does not understand"]);
+    site.run("status", 0);
+}
