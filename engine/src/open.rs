@@ -156,6 +156,10 @@ fn start_threads(engine: &Arc<Engine>) -> std::io::Result<()> {
     for engine in std::iter::repeat_n(engine, flushers).cloned() {
         pools.loops.run(move || engine.journal.run_flusher());
     }
+    if flushers == 0 && engine.journal.usage().used_bytes > 0 {
+        let engine = Arc::clone(engine);
+        pools.loads.run(move || engine.journal.fault_in());
+    }
     let engine = Arc::clone(engine);
     pools.loops.run(move || {
         Checkpointer::run(&engine);

@@ -61,6 +61,8 @@ pub(crate) const POSITION_LIMIT: u64 = 1 << 59;
 pub struct Address(u64);
 
 impl Address {
+    /// A stand-in for where there is no record.
+    pub const ZERO: Self = Self(0);
     pub(crate) fn new(lane: LaneId, position: u64) -> Self {
         Self(u64::from(lane.0) * POSITION_LIMIT + position)
     }

@@ -33,10 +33,12 @@ mod error;
 #[cfg_attr(not(target_os = "linux"), path = "os/unsupported.rs")]
 mod os;
 mod platform;
+mod prefetch;
 mod region;
 
 pub use error::Error;
 pub use platform::ShutdownState;
+pub use prefetch::{prefetch, prefetch_shared};
 pub use region::{Mode, Region, device_size};
 
 /// The unit in which the CPU writes memory back.

@@ -49,6 +49,18 @@ impl Region {
     /// [`Error::Unsupported`] if the file, the CPU or the operating system cannot provide `mode`,
     /// [`Error::Length`] if `len` is zero or past the end, and [`Error::Io`] otherwise.
     pub fn map(file: &File, len: u64, mode: Mode) -> Result<Self, Error> {
+        let region = Self::map_lazily(file, len, mode)?;
+        region.fault_in(0..len)?;
+        Ok(region)
+    }
+
+    /// Like [`Region::map`], but faults nothing in. This is for tmpfs, where faults are slow and cannot
+    /// fail. Elsewhere one that fails is a signal.
+    ///
+    /// # Errors
+    ///
+    /// As [`Region::map`].
+    pub fn map_lazily(file: &File, len: u64, mode: Mode) -> Result<Self, Error> {
         let instructions = Instructions::detect()?;
         let (mapping, platform) = Mapping::new(file, len, mode)?;
         Ok(Self {
@@ -56,6 +68,21 @@ impl Region {
             len,
             instructions,
             platform,
+        })
+    }
+
+    /// Spares later writes to a range, which starts on a page, their page faults.
+    ///
+    /// # Errors
+    ///
+    /// If the file system is full, or the device has a bad block.
+    pub fn fault_in(&self, range: Range<u64>) -> Result<(), Error> {
+        let faulted = self
+            .mapping
+            .prefault(range.start..range.end.min(self.len), &self.platform);
+        faulted.map_err(|cause| Error::Io {
+            action: "fault the region in",
+            cause,
         })
     }
 

@@ -65,16 +65,24 @@ fn writes_need_no_new_space_and_take_no_page_fault() {
         let (_, fields) = stat.rsplit_once(") ").unwrap();
         fields.split(' ').nth(7).unwrap().parse().unwrap()
     };
-    let file = sparse_file();
-    let region = emulated(&file);
-    assert!(file.metadata().unwrap().blocks() * 512 >= LEN);
+    let in_halves = |file: &File| {
+        let region = Region::map_lazily(file, LEN, Mode::Emulated).unwrap();
+        region.fault_in(0..LEN / 2).unwrap();
+        region.fault_in(LEN / 2..2 * LEN).unwrap();
+        region
+    };
+    for map in [emulated, in_halves] {
+        let file = sparse_file();
+        let region = map(&file);
+        assert!(file.metadata().unwrap().blocks() * 512 >= LEN);
 
-    let before = minor_faults();
-    for offset in (0..LEN).step_by(4096) {
-        write(&region, offset, &[1; 64]);
+        let before = minor_faults();
+        for offset in (0..LEN).step_by(4096) {
+            write(&region, offset, &[1; 64]);
+        }
+        // The test's own code and heap may fault a few times; the region has 256 pages.
+        assert!(minor_faults() - before < 16);
     }
-    // The test's own code and heap may fault a few times; the region has 256 pages.
-    assert!(minor_faults() - before < 16);
 }
 
 #[test]

@@ -143,7 +143,21 @@ impl Journal {
         }
         medium.deep_flush().map_err(|cause| self.fail(cause))?;
         self.region.set_writable(true);
+        if self.usage().used_bytes == 0 {
+            self.fault_in();
+        }
         Ok(())
+    }
+
+    /// Spares later appends their page faults, where opening has not. It ends early if the journal
+    /// closes, and may run beside anything. [`Journal::start`] does it for an empty journal only, since
+    /// whoever restarts with a backlog is waiting to read it.
+    pub fn fault_in(&self) {
+        const STEP_BYTES: u64 = 2 << 20;
+        let starts = (0..self.region.geometry.size_bytes).step_by(STEP_BYTES as usize);
+        for start in starts.take_while(|_| self.check_writable().is_ok()) {
+            self.region.medium.fault_in(start..start + STEP_BYTES);
+        }
     }
 
     /// Refuses further appends, makes the others durable, seals them, and gives up the lock.

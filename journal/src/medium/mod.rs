@@ -115,9 +115,17 @@ pub trait Medium: Send + Sync {
         Ok(())
     }
 
+    /// Spares later writes to this range their page faults.
+    fn fault_in(&self, _: std::ops::Range<u64>) {}
+
     /// On an SSD, the size from which a group is worth starting while another is in flight.
     fn overlap_bytes(&self) -> usize {
         0
+    }
+
+    /// How many threads it takes to keep the device busy with small reads. At least one.
+    fn readers(&self) -> u32 {
+        1
     }
 
     /// On pmem, how many threads can be writing at one instant.

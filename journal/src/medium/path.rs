@@ -203,10 +203,17 @@ fn into_medium(file: Locked, kind: MediumKind) -> Result<Box<dyn Medium>, Error>
         MediumKind::Emulated => (Mode::Emulated, kind),
         MediumKind::Auto | MediumKind::Dax => (Mode::Dax, MediumKind::Dax),
     };
-    match Region::map(&file, size, mode) {
+    let is_lazy = is_on_tmpfs(&file);
+    let map = if is_lazy {
+        Region::map_lazily
+    } else {
+        Region::map
+    };
+    match map(&file, size, mode) {
         Ok(region) => Ok(Box::new(PmemMedium {
             region,
             kind: mapped_kind,
+            is_lazy,
             file,
         })),
         Err(holdback_pmem::Error::Unsupported(_))

@@ -13,6 +13,8 @@ use crate::format::SECTOR_BYTES;
 pub(super) struct PmemMedium {
     pub region: Region,
     pub kind: MediumKind,
+    /// Whether mapping has left its pages to be faulted in.
+    pub is_lazy: bool,
     pub file: Locked,
 }
 
@@ -55,6 +57,13 @@ impl Medium for PmemMedium {
     fn deep_flush(&self) -> io::Result<()> {
         // The flush empties the memory controller's queues, whatever range is named.
         self.region.deep_flush(0, 2 * SECTOR_BYTES)
+    }
+
+    fn fault_in(&self, range: std::ops::Range<u64>) {
+        if self.is_lazy {
+            // Whatever is left out faults when it is used.
+            let _ = self.region.fault_in(range);
+        }
     }
 
     fn writers(&self) -> usize {

@@ -139,7 +139,7 @@ impl<'a> Edit<'a> {
             });
         let tail = &mut self.tails[index].1;
         let claimed = tail.claim(region, len, claimant)?;
-        Ok(tail.push(region, &claimed, sequence, parts, sealed))
+        Ok(tail.push(region, &claimed, || sequence, parts, sealed))
     }
 
     /// Makes the edit durable with `state` as the owner's, and seals every lane's durable tail.

@@ -108,9 +108,13 @@ impl Groups {
             return Err(Error::Congested);
         }
         let claimed = state.tail.claim(region, len, claimant)?;
-        let address = state
-            .tail
-            .push(region, &claimed, sequence, parts, self.durable_position());
+        let address = state.tail.push(
+            region,
+            &claimed,
+            || sequence,
+            parts,
+            self.durable_position(),
+        );
         self.last.store(sequence.0, Ordering::SeqCst);
         Ok(Appended {
             sequence,

@@ -4,7 +4,7 @@
 //! Sequences are shared by all lanes, so a later one can be durable before an earlier one. The
 //! *watermark* is the sequence up to which none is in flight.
 
-use std::cell::Cell;
+use std::cell::{Cell, LazyCell};
 
 use crossbeam_utils::CachePadded;
 
@@ -15,7 +15,7 @@ use crate::address::{LANES, LaneId, Sequence};
 use crate::region::Region;
 use crate::sabotage::{self, Sabotage};
 use crate::segments::Claimant;
-use crate::sync::{AtomicU64, Mutex, MutexGuard, Ordering};
+use crate::sync::{AtomicU64, Mutex, MutexGuard, Ordering, prefetch};
 
 const IDLE: u64 = u64::MAX;
 
@@ -49,6 +49,7 @@ impl Lanes {
                 CachePadded::new(Lane {
                     tail: Mutex::new(Tail::new(region, lane, tails[lane.index()])),
                     in_flight_after: AtomicU64::new(IDLE),
+
                     durable_position: AtomicU64::new(tails[lane.index()]),
                 })
             });
@@ -71,13 +72,17 @@ impl Lanes {
         region.check_writable()?;
         let claimed = tail.claim(region, len, claimant)?;
 
-        // Whoever sees the new sequence also sees that it is in flight.
-        lane.in_flight_after
-            .store(self.last.load(Ordering::Relaxed), Ordering::Release);
-        let sequence = Sequence(self.last.fetch_add(1, Ordering::SeqCst) + 1);
+        // Writers take the counter's cache line from each other. It comes over during the copy.
+        prefetch(&*self.last);
+        let next = LazyCell::new(|| {
+            // Whoever sees the new sequence also sees that it is in flight.
+            lane.in_flight_after
+                .store(self.last.load(Ordering::Relaxed), Ordering::Release);
+            Sequence(self.last.fetch_add(1, Ordering::SeqCst) + 1)
+        });
 
         let durable = tail.position;
-        let address = tail.push(region, &claimed, sequence, parts, durable);
+        let address = tail.push(region, &claimed, || *next, parts, durable);
         tail.end_group();
         let mut outcome = tail.group.write(&*region.medium);
         if !sabotage::is_on(Sabotage::NoFence) {
@@ -91,7 +96,7 @@ impl Lanes {
             .store(tail.position, Ordering::Release);
         lane.in_flight_after.store(IDLE, Ordering::Release);
         Ok(Appended {
-            sequence,
+            sequence: *next,
             address,
             is_durable: true,
             took_segment: !claimed.is_empty(),

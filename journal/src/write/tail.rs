@@ -111,13 +111,13 @@ impl Tail {
     }
 
     /// Adds a record to the open group. `claimed` is from [`Tail::claim`], and the lane is known
-    /// to be durable up to `durable`.
+    /// to be durable up to `durable`. `sequence` is asked as late as can be.
     #[inline]
     pub fn push(
         &mut self,
         region: &Region,
         claimed: &[u32],
-        sequence: Sequence,
+        mut sequence: impl FnMut() -> Sequence,
         parts: &[&[u8]],
         durable: u64,
     ) -> Address {
@@ -151,13 +151,14 @@ impl Tail {
             let payload = &mut self.group.bytes.extend(HEADER_BYTES + len)[HEADER_BYTES..];
             source.fill(payload);
             let seed = region.salt.at(Address::new(self.lane, self.position));
+            let checksum = frame::payload_checksum(seed, payload);
             let frame = Frame {
-                sequence,
+                sequence: sequence(),
                 len: len as u32,
                 opening: region.opening,
                 behind: (self.position - durable).try_into().unwrap_or(u32::MAX),
                 flags,
-                checksum: frame::payload_checksum(seed, payload),
+                checksum,
             };
             self.unfinished = Some(Unfinished { frame, seed, at });
             self.position += (HEADER_BYTES + len) as u64;

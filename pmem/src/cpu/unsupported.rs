@@ -5,6 +5,8 @@ use std::fmt;
 use crate::Error;
 use crate::platform::Domain;
 
+pub(crate) fn prefetch(_: *const u8, _: usize) {}
+
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Instructions {}
 

@@ -22,6 +22,10 @@ impl Mapping {
         match *self {}
     }
 
+    pub fn prefault(&self, _: std::ops::Range<u64>, _: &Platform) -> io::Result<()> {
+        match *self {}
+    }
+
     pub fn deep_flush(&self, _: *mut u8, _: usize) -> io::Result<()> {
         match *self {}
     }

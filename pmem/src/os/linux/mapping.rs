@@ -1,6 +1,7 @@
 //! Maps a file or device, and meets up front the faults that would later raise SIGBUS.
 
 use std::fs::{File, Metadata};
+use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
@@ -44,14 +45,10 @@ impl Mapping {
     pub fn new(file: &File, len: u64, mode: Mode) -> Result<(Self, Platform), Error> {
         let metadata = file.metadata().map_err(failed_to("examine the file"))?;
         let device = DaxDevice::behind(&metadata).map_err(failed_to("examine the device"))?;
-        let (mapping, platform) = match device {
-            Some(device) => Self::of_device(file, &device, len)?,
-            None => Self::of_file(file, &metadata, len, mode)?,
-        };
-        mapping
-            .prefault(len, &platform)
-            .map_err(failed_to("fault the region in"))?;
-        Ok((mapping, platform))
+        match device {
+            Some(device) => Self::of_device(file, &device, len),
+            None => Self::of_file(file, &metadata, len, mode),
+        }
     }
 
     #[inline]
@@ -148,13 +145,13 @@ impl Mapping {
     }
 
     /// Makes pages writable without touching their bytes, so it consumes no poison.
-    fn prefault(&self, len: u64, platform: &Platform) -> io::Result<()> {
+    pub fn prefault(&self, range: Range<u64>, platform: &Platform) -> io::Result<()> {
         let limit = match self.backing {
             // More would only push the first pages out again.
             Backing::PageCache => MAX_PREFAULT_BYTES.min(memory_bytes() / 2),
             _ => MAX_PREFAULT_BYTES,
         };
-        for part in platform.sound_parts(0..len.min(limit)) {
+        for part in platform.sound_parts(range.start.min(limit)..range.end.min(limit)) {
             let start = self.start.wrapping_add(part.start as usize).cast();
             let len = (part.end - part.start) as usize;
             // SAFETY: the part is within the mapping, and this advice changes no contents.
