@@ -80,7 +80,7 @@ impl Cache {
     pub fn set_memory(&self, bytes: u64) {
         let cells = self.engine().shards.iter();
         let share = bytes / cells.len() as u64;
-        cells.for_each(|cell| cell.shard.write().cached.set_capacity(share));
+        cells.for_each(|cell| cell.shard.write().set_capacity(share));
     }
 
     /// The cache's figures.

@@ -51,6 +51,10 @@ impl<'a, 'b> Coalescer<'a, 'b> {
         }
     }
 
+    pub fn reserve(&mut self, keys: usize) {
+        self.keyed.reserve(keys);
+    }
+
     /// A merge that does not apply gives a rejection, as if from the store.
     pub fn push(&mut self, record: &Record<'a>) -> Result<()> {
         let unreadable = || Error::Unreadable("a session");

@@ -165,7 +165,7 @@ impl Checkpointer {
             };
             for key in record.keys() {
                 let mut shard = engine.lock_key(key);
-                shard.pending.relocate(key, place);
+                shard.relocate(key, place);
                 if let Some((first, merge)) = &folded {
                     // A load may have applied only some of them.
                     shard.flights.remove(key);
@@ -278,7 +278,7 @@ impl Checkpointer {
     ) -> Option<Sequence> {
         record.items().try_fold(sequence, |last, item| match item {
             Item::Whole(key, _) => {
-                let later = engine.lock_key(key).pending.successor(key, sequence)?;
+                let later = engine.lock_key(key).successor(key, sequence)?;
                 let is_sure = later.sequence <= step.mergeable.1
                     && self.letters.get(later.sequence).is_none();
                 (is_sure && later.queue == record.header.queue).then(|| last.max(later.sequence))

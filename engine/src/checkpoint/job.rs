@@ -133,6 +133,8 @@ pub(super) struct Tally {
     pub is_cut: bool,
     pub is_full: bool,
     pub is_deep: bool,
+    /// The part of its time that went into reading and coalescing, and not into the store.
+    pub preparing: Duration,
 }
 
 impl Job {
@@ -157,7 +159,12 @@ impl Job {
                 .fence(link, engine.runtime.random())
                 .map(done)
                 .map_err(Error::Store),
-            Task::Send(delivery) => delivery.send(engine).map(done),
+            Task::Send(delivery) => {
+                let mut preparing = Duration::ZERO;
+                let sent = delivery.send(engine, &mut preparing);
+                delivery.tally.preparing = preparing;
+                sent.map(done)
+            }
             Task::Sweep(before, swept) => link
                 .call(|store| store.sweep(*before, SWEEP_ROWS))
                 .map(|count| *swept = count)
@@ -181,13 +188,14 @@ fn rows(engine: &Engine, moves: &[Move]) -> Vec<MarkMove> {
 }
 
 impl Delivery {
-    fn send(&self, engine: &Engine) -> Result<()> {
+    fn send(&self, engine: &Engine, preparing: &mut Duration) -> Result<()> {
         let mut bases = self.pin_bases(engine)?;
         // A session on its own goes as it was written.
         let is_ordered = !engine.options.policy.coalesces() || self.tally.records == 1;
         let mut windows = self.windows(engine)?;
         let mut unfinished = None;
         let mut next_chunks = || -> Result<Option<Vec<Vec<Change>>>> {
+            let started = engine.runtime.now();
             let (window, mut done) = match unfinished.take() {
                 Some(unfinished) => unfinished,
                 None => match windows.next(engine)? {
@@ -197,6 +205,9 @@ impl Delivery {
             };
             let mut coalescer =
                 Coalescer::new(is_ordered, Some((&mut bases, &engine.options.operators)));
+            if !is_ordered {
+                coalescer.reserve(window.records.len() - done);
+            }
             for record in window.records_from(done) {
                 let (_, record) = record?;
                 if !has_committed(engine, &record) {
@@ -209,6 +220,7 @@ impl Delivery {
             }
             let chunks = coalescer.finish();
             unfinished = (done < window.records.len()).then_some((window, done));
+            *preparing += engine.runtime.now() - started;
             Ok(Some(chunks))
         };
 

@@ -302,11 +302,9 @@ impl Letters {
             };
             for traces in letter.traces.chunk_by(|(one, _), (other, _)| one == other) {
                 let mut shard = engine.lock_key(&traces[0].0);
-                shard.pending.forget(&traces[0].0, sequence);
+                shard.forget(&traces[0].0, sequence);
                 traces.iter().for_each(|(key, trace)| {
-                    shard
-                        .pending
-                        .add(key, trace.clone(), letter.place, letter.time)
+                    shard.remember(key, trace.clone(), letter.place, letter.time)
                 });
             }
             if letter.clears {
@@ -341,7 +339,7 @@ impl Letters {
             }
             if letter.is_indexed {
                 let mut shard = engine.lock_key(key);
-                shard.pending.forget(key, sequence);
+                shard.forget(key, sequence);
                 shard.pending.unpin(key, sequence);
                 shard.flights.remove(key);
                 if is_undone {
@@ -372,7 +370,7 @@ impl Letters {
             letter
                 .traces
                 .iter()
-                .for_each(|(key, _)| engine.lock_key(key).pending.relocate(key, place));
+                .for_each(|(key, _)| engine.lock_key(key).relocate(key, place));
         }
     }
 }

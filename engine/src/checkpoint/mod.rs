@@ -20,6 +20,7 @@ mod retire;
 mod schedule;
 mod settle;
 mod shelf;
+mod unindex;
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -10,8 +10,12 @@ pub(super) const SMALL_BATCH_CHANGES: usize = 16;
 /// Batches and the worker count grow while the store answers within this, and shrink at four times it.
 const QUICK: Duration = Duration::from_millis(500);
 
-/// A store that takes longer than this over a full batch is what holds its queue back.
+/// A store that takes longer than this over a full batch, and longer than it took to prepare, is what
+/// holds its queue back.
 const BOTTLENECK: Duration = Duration::from_millis(40);
+
+/// A batch of this size stays in the CPU's cache, which halves the work of preparing it.
+const SMALL_WINDOW_BYTES: u64 = 1 << 20;
 
 /// Whether a queue's next batch is [deep](super::overwrites).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,11 +28,18 @@ pub(super) enum Depth {
 
 impl Depth {
     /// The depth after a batch that `was_large` and committed, or that was not or did not.
-    pub fn next(self, engine: &Engine, was_large: bool, took: Duration) -> Self {
+    pub fn next(
+        self,
+        engine: &Engine,
+        was_large: bool,
+        took: Duration,
+        preparing: Duration,
+    ) -> Self {
+        let is_store_slow = took.saturating_sub(preparing) > BOTTLENECK.max(preparing);
         let may_be_deep = engine.options.policy.coalesces() && engine.options.max_rate.is_none();
         match self {
             Self::NeverDeep => self,
-            _ if may_be_deep && was_large && took > BOTTLENECK => Self::Deep,
+            _ if may_be_deep && was_large && is_store_slow => Self::Deep,
             _ => Self::Shallow,
         }
     }
@@ -41,6 +52,8 @@ pub(super) struct Pace {
     /// How long recent batches took, weighted towards the slow ones.
     pub latency: Duration,
     pub is_short_of_workers: bool,
+    /// Whether the store is about as fast as memory, and so gains nothing from large batches.
+    pub is_store_quick: bool,
     withheld_workers: usize,
 }
 
@@ -63,7 +76,11 @@ impl Pace {
     }
 
     /// The most journal bytes that one batch holds in memory.
-    pub fn window_bytes(engine: &Engine, queues: usize) -> usize {
+    pub fn window_bytes(&self, engine: &Engine, queues: usize) -> usize {
+        // On an SSD each batch costs the journal two syncs.
+        if self.is_store_quick && engine.journal.medium().is_pmem() && queues == 1 {
+            return SMALL_WINDOW_BYTES as usize;
+        }
         let all = (4 << 20) + engine.options.memory_bytes / 20;
         let share = all.min(64 << 20) / queues.min(engine.options.max_workers) as u64;
         share.min(engine.journal.usage().size_bytes / 8) as usize

@@ -125,7 +125,7 @@ impl Checkpointer {
             ),
             deep: is_deep.then(|| (Overwrites::default(), engine.journal.usage().size_bytes / 3)),
             window: Some(Window::with_room(if leader.is_behind {
-                Pace::window_bytes(engine, self.drains.len())
+                self.pace.window_bytes(engine, self.drains.len())
             } else {
                 0
             })),
@@ -146,7 +146,7 @@ impl Checkpointer {
         limit: Sequence,
     ) -> Result<()> {
         let mut bounds = Bounds {
-            window_bytes: Pace::window_bytes(engine, self.drains.len()),
+            window_bytes: self.pace.window_bytes(engine, self.drains.len()),
             merged_through: self.state.merged_through,
             needs_point: engine.options.consistency_points,
             is_at_point: false,

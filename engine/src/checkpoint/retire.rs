@@ -9,8 +9,9 @@ use super::job::{Delivery, Purpose, Source, Tally};
 use super::letters::Hold;
 use super::pace::{Depth, SMALL_BATCH_CHANGES};
 use super::plan::Search;
+use super::unindex::Unindexer;
 use crate::engine::Engine;
-use crate::record::{Item, Kind, QueueId, QueueSet, Record};
+use crate::record::{Kind, QueueId, QueueSet, Record};
 use crate::store::StoreErrorKind;
 use crate::{Error, Result, Sequence};
 
@@ -29,7 +30,12 @@ impl Checkpointer {
             .for_each(|drain| drain.is_streaming = false);
         let drain = &mut self.drains[leader];
         let was_large = tally.is_full || matches!(delivery.source, Source::Stream(_));
-        drain.depth = drain.depth.next(engine, was_large && outcome.is_ok(), took);
+        drain.depth = drain
+            .depth
+            .next(engine, was_large && outcome.is_ok(), took, tally.preparing);
+        if was_large {
+            self.pace.is_store_quick = outcome.is_ok() && took < 5 * tally.preparing;
+        }
         if !tally.is_deep {
             drain.batch_changes = self.pace.adapt(
                 engine,
@@ -216,20 +222,22 @@ impl Checkpointer {
         delivery: &Delivery,
     ) -> Result<()> {
         let (through, (end, steps)) = (delivery.through, &delivery.end);
-        let Source::Window(window) = &delivery.source else {
-            return self.adopt(
-                engine,
-                &queues
-                    .iter()
-                    .map(|queue| (queue, through))
-                    .collect::<Vec<_>>(),
-            );
-        };
         let marks: Vec<_> = queues.iter().map(|queue| (queue, through)).collect();
         self.letters.index_passed(engine, &marks);
-        for record in window.records() {
-            let (sequence, record) = record?;
-            self.retire(engine, queues, through, sequence, &record);
+        let mut unindexer = Unindexer::new(engine, &marks);
+        let needs_records = unindexer.needs_records() || !self.letters.is_empty();
+        match &delivery.source {
+            Source::Stream(_) if needs_records || *steps != self.compaction.steps => {
+                return self.adopt(engine, &marks);
+            }
+            Source::Window(window) if needs_records => {
+                for record in window.records() {
+                    let (sequence, record) = record?;
+                    self.retire(engine, &mut unindexer, sequence, &record);
+                }
+                unindexer.flush();
+            }
+            _ => {}
         }
         self.counts.retired += delivery.tally.records + delivery.tally.letters;
         self.mark(&marks);
@@ -248,6 +256,7 @@ impl Checkpointer {
             .filter(|(queue, mark)| *mark > self.drain(*queue).progress.checkpointed)
             .collect();
         self.letters.index_passed(engine, marks);
+        let mut unindexer = Unindexer::new(engine, marks);
         ahead.sort_by_key(|(_, mark)| *mark);
         for marks in ahead.chunk_by(|(_, one), (_, other)| one == other) {
             let queues = marks
@@ -272,10 +281,11 @@ impl Checkpointer {
                 {
                     retired += 1;
                     if self.letters.queue_of(found.sequence).is_none() {
-                        self.retire(engine, queues, through, found.sequence, &record);
+                        self.retire(engine, &mut unindexer, found.sequence, &record);
                     }
                 }
             }
+            unindexer.flush();
             self.counts.retired += retired;
             self.mark(marks);
             self.advance(queues, through, &scan.cursor());
@@ -284,37 +294,18 @@ impl Checkpointer {
         Ok(())
     }
 
-    /// Takes a key's writes up to `through` out of the index all at once: the store has them all.
     #[inline]
     fn retire(
         &mut self,
         engine: &Engine,
-        queues: QueueSet,
-        through: Sequence,
+        unindexer: &mut Unindexer<'_>,
         sequence: Sequence,
         record: &Record<'_>,
     ) {
         if !self.letters.is_empty() {
             self.letters.supersede(engine, sequence, record);
         }
-        for item in record.items() {
-            if let Some(key) = item.key() {
-                let mut shard = engine.lock_key(key);
-                if shard.pending.retire(key, queues, through) {
-                    shard.flights.remove(key);
-                }
-            } else if matches!(item, Item::Clear) {
-                for cell in engine.shards.iter() {
-                    // The clear is the base of the merges behind it, so they must go in the same instant.
-                    let mut shard = engine.lock(cell);
-                    for key in shard.pending.layered_keys() {
-                        shard.pending.retire(&key, queues, through);
-                        shard.flights.remove(&key);
-                    }
-                    shard.pending.forget_clear(sequence);
-                }
-            }
-        }
+        unindexer.push(record);
     }
 
     fn mark(&mut self, marks: &[(QueueId, Sequence)]) {

@@ -26,6 +26,7 @@ impl Engine {
         if self.options.policy.is_synchronous() {
             return Ok(None);
         }
+        shard.cached.prefetch_bucket(&write.key);
         let (key, time) = (&write.key, self.runtime.unix_time());
         let known = if write.needs_value() {
             shard.latest(key)
@@ -68,6 +69,7 @@ impl Engine {
             return Ok(None);
         }
 
+        shard.cached.prefetch_entry(key);
         let (place, is_durable) = match self.append_lone(shard, key, &effect, value, queue, time) {
             Ok(appended) => appended,
             Err(JournalError::Full | JournalError::Congested) => return Ok(None),

@@ -42,8 +42,8 @@ impl Engine {
             let Some(&(_, expires)) = shard.fills.get(key).filter(|(_, expires)| now < *expires)
             else {
                 let (below, edits) = match on_miss {
-                    OnMiss::Checkpoint => (shard.pending.newest(key), Vec::new()),
-                    OnMiss::Overlay => shard.pending.overlay(key),
+                    OnMiss::Checkpoint => (shard.newest_published(key), Vec::new()),
+                    OnMiss::Overlay => shard.overlay(key),
                 };
                 let fill = Fill {
                     engine: self,
@@ -128,7 +128,7 @@ impl Fill<'_> {
         };
         let is_valid = shard.fills.get(&self.key).is_some_and(is_valid);
         if is_valid {
-            shard.cached.fill(&self.key, value);
+            shard.fill(&self.key, value);
         } else if let Some(value) = value {
             value.version = Version::NONE;
             shard.cached.stamp(value);

@@ -179,7 +179,7 @@ impl Engine {
             && options.recovery.on_misses()
             && self.board.mode() == StoreMode::Recovery
         {
-            let newest = self.lock_key(key).pending.newest(key);
+            let newest = self.lock_key(key).newest_published(key);
             // The journal can answer as well, so a failure here is no reason to fail the read.
             let _ = newest.map(|place| {
                 self.hurry(
@@ -204,7 +204,7 @@ impl Engine {
                 .or_default()
                 .push(Arc::clone(flight));
         }
-        let (base, first_merge) = shard.pending.base(key);
+        let (base, first_merge) = shard.base(key);
         Route {
             base,
             first_merge,
@@ -235,7 +235,7 @@ impl Engine {
             .read(place.sequence, place.address, place.len as usize, value_of)
         {
             Ok(value) => value.map(Some),
-            Err(_) if !matches!(self.lock_key(key).pending.base(key).0, Base::Journal(now) if now == place) => {
+            Err(_) if !matches!(self.lock_key(key).base(key).0, Base::Journal(now) if now == place) => {
                 Ok(None)
             }
             Err(cause) => Err(self.journal_error(cause)),
@@ -286,7 +286,7 @@ impl Engine {
                 .map_or(value, Some)
         };
         let mut first = route.first_merge;
-        if let Some(newest) = shard.pending.newest(key).filter(|_| route.has_merges) {
+        if let Some(newest) = shard.newest_published(key).filter(|_| route.has_merges) {
             // There may be thousands, so only those that arrive meanwhile are applied under the lock.
             let merges: Vec<_> = shard
                 .pending
@@ -303,7 +303,7 @@ impl Engine {
         }
         if unlist(&mut shard, key, flight) {
             value = shard.pending.merges(key, first).fold(value, merged);
-            shard.cached.fill(key, &mut value);
+            shard.fill(key, &mut value);
         } else if route.has_merges {
             return Ok(None);
         } else if let Some(value) = &mut value {

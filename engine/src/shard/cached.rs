@@ -1,53 +1,40 @@
 //! The values, and the absences, that one shard keeps in DRAM. Any of them can be evicted: a pending
 //! value is read back from the journal.
+//!
+//! An entry also *carries* the place of its key's pending put or delete, so that a write probes one
+//! table and a checkpoint none. Whenever an entry goes, its place is handed to [`Pending`].
+
+use std::hash::BuildHasher;
 
 use foldhash::fast::SeedableRandomState;
-use quick_cache::OptionsBuilder;
-use quick_cache::unsync::Cache;
 
+use holdback_journal::sync::{prefetch, prefetch_shared};
+
+use super::eviction::{Eviction, MOST_USES, SlotId, Standing};
+use super::pending::{Pending, Place};
+use super::slot_index::SlotIndex;
 use crate::{Key, Value, Version};
 
-/// An entry's slot, its share of the hash tables, and its allocation's header.
+/// An entry's slot, its share of the index and the queues, and its allocation's header.
 const ENTRY_BYTES: u64 = 128;
 const MIN_CAPACITY_BYTES: u64 = 4 * ENTRY_BYTES + 2 * crate::limits::MAX_KEY_BYTES as u64;
-/// The share for entries that have been read again. With quick_cache's 97%, a new entry is evicted
-/// so soon that workloads with much recency hit less often than under LRU. No entry can be larger
-/// than this share.
-const HOT_SHARE: f64 = 0.8;
+/// A larger value is freed as soon as it is replaced.
+const MAX_LINGERING_BYTES: usize = 2048;
 
-enum Entry {
-    Absent,
-    Present(Value),
-    /// A value too large to keep. Its version stays, so that a compare-and-swap can succeed.
-    Oversized(Version),
+struct Entry {
+    key: Key,
+    /// `None` is a known absence.
+    value: Option<Value>,
+    /// The value is too large to keep. Its version stays, so that a compare-and-swap can succeed.
+    is_oversized: bool,
+    standing: Standing,
+    place: Place,
 }
 
-#[derive(Clone)]
-struct Weigher;
-
-impl quick_cache::Weighter<Key, Entry> for Weigher {
+impl Entry {
     #[inline]
-    fn weight(&self, key: &Key, entry: &Entry) -> u64 {
-        entry_bytes(
-            key,
-            if let Entry::Present(value) = entry {
-                Some(value)
-            } else {
-                None
-            },
-        )
-    }
-}
-
-#[derive(Clone)]
-struct EvictionCounter;
-
-impl quick_cache::Lifecycle<Key, Entry> for EvictionCounter {
-    type RequestState = u64;
-
-    #[inline]
-    fn before_evict(&self, evictions: &mut u64, _: &Key, _: &mut Entry) {
-        *evictions += 1;
+    fn bytes(&self) -> u64 {
+        entry_bytes(&self.key, self.value.as_ref())
     }
 }
 
@@ -58,33 +45,76 @@ pub(crate) fn entry_bytes(key: &[u8], value: Option<&Value>) -> u64 {
 }
 
 pub(crate) struct Cached {
-    entries: Cache<Key, Entry, Weigher, SeedableRandomState, EvictionCounter>,
+    hasher: SeedableRandomState,
+    index: SlotIndex,
+    /// An empty slot is either in `free`, or still in a queue of `eviction`.
+    slots: Vec<Option<Entry>>,
+    free: Vec<SlotId>,
+    eviction: Eviction,
+    /// The value that went last. It is on its way into the CPU's cache, so that neither freeing it
+    /// nor filling its memory again waits for DRAM.
+    lingering: Option<Value>,
     next_version: u64,
     evictions: u64,
 }
 
 impl Cached {
     pub fn new(capacity_bytes: u64, hasher: SeedableRandomState, first_version: u64) -> Self {
-        let options = OptionsBuilder::new()
-            .weight_capacity(capacity_bytes.max(MIN_CAPACITY_BYTES))
-            .hot_allocation(HOT_SHARE)
-            .build()
-            .expect("the capacity is set");
         Self {
-            entries: Cache::with_options(options, Weigher, hasher, EvictionCounter),
-            evictions: 0,
+            hasher,
+            index: SlotIndex::new(),
+            slots: Vec::new(),
+            free: Vec::new(),
+            eviction: Eviction::new(capacity_bytes.max(MIN_CAPACITY_BYTES)),
+            lingering: None,
             next_version: first_version,
+            evictions: 0,
         }
+    }
+
+    #[inline]
+    fn find(&self, hash: u64, key: &[u8]) -> Option<(SlotId, &Entry)> {
+        self.index.candidates(hash).find_map(|slot| {
+            let entry = self.slots[slot as usize].as_ref()?;
+            (*entry.key == *key).then_some((slot, entry))
+        })
+    }
+
+    #[inline]
+    fn entry(&self, key: &[u8]) -> Option<&Entry> {
+        Some(self.find(self.hasher.hash_one(key), key)?.1)
     }
 
     /// `Some(None)` is a known absence. The value may have expired.
     #[inline]
     pub fn get(&self, key: &[u8]) -> Option<Option<&Value>> {
-        match self.entries.get(key)? {
-            Entry::Absent => Some(None),
-            Entry::Present(value) => Some(Some(value)),
-            Entry::Oversized(_) => None,
+        let entry = self.entry(key)?;
+        entry.standing.note_use();
+        (!entry.is_oversized).then_some(entry.value.as_ref())
+    }
+
+    /// A write has the key's bucket, and then its entry, fetched from DRAM while it does other work.
+    #[inline]
+    pub fn prefetch_bucket(&self, key: &[u8]) {
+        self.index.prefetch(self.hasher.hash_one(key));
+    }
+
+    #[inline]
+    pub fn prefetch_entry(&self, key: &[u8]) {
+        if let Some(slot) = self.index.candidates(self.hasher.hash_one(key)).next() {
+            prefetch(&self.slots[slot as usize]);
         }
+    }
+
+    /// The place that the key's entry carries. The store may have that write by now.
+    #[inline]
+    pub fn place(&self, key: &[u8]) -> Place {
+        self.entry(key).map_or(Place::NONE, |entry| entry.place)
+    }
+
+    pub fn place_mut(&mut self, key: &[u8]) -> Option<&mut Place> {
+        let (slot, _) = self.find(self.hasher.hash_one(key), key)?;
+        Some(&mut self.slots[slot as usize].as_mut()?.place)
     }
 
     /// Gives a value a version, unless it has one.
@@ -96,66 +126,204 @@ impl Cached {
         }
     }
 
+    /// With a `place`, the entry carries that from now on. Without, it keeps what it carries.
     #[inline]
-    pub fn set(&mut self, key: Key, value: Option<Value>) {
-        let entry = value.map_or(Entry::Absent, |mut value| {
-            self.stamp(&mut value);
-            let fits = (key.len() + value.len()) as u64 <= self.entries.capacity() / 4 * 3;
-            if fits {
-                Entry::Present(value)
-            } else {
-                Entry::Oversized(value.version)
+    pub fn set(
+        &mut self,
+        key: Key,
+        mut value: Option<Value>,
+        place: Option<Place>,
+        pending: &mut Pending,
+    ) {
+        let mut is_oversized = false;
+        if let Some(value) = &mut value {
+            self.stamp(value);
+            is_oversized = (key.len() + value.len()) as u64 > self.capacity() / 4 * 3;
+            if is_oversized {
+                value.bytes = Default::default();
             }
-        });
-        self.entries
-            .insert_with_lifecycle(key, entry, &mut self.evictions);
+        }
+        let (hash, bytes) = (
+            self.hasher.hash_one(&key),
+            entry_bytes(&key, value.as_ref()),
+        );
+        let found = self.find(hash, &key).map(|(slot, _)| slot);
+        let slot = found.unwrap_or_else(|| self.vacant_slot());
+        let carried = self.slots[slot as usize]
+            .as_ref()
+            .map_or(Place::NONE, |entry| entry.place);
+        if let Some(place) = place {
+            pending.hand_over(&key, carried, place);
+        }
+        let place = place.unwrap_or(carried);
+        if let Some(entry) = &mut self.slots[slot as usize] {
+            entry.standing.note_use();
+            self.eviction.reweigh(&entry.standing, entry.bytes(), bytes);
+            (entry.is_oversized, entry.place) = (is_oversized, place);
+            let replaced = std::mem::replace(&mut entry.value, value);
+            self.let_go(replaced);
+        } else {
+            let standing = self.eviction.admit(slot, hash, bytes);
+            self.occupy(
+                slot,
+                hash,
+                Entry {
+                    key,
+                    value,
+                    is_oversized,
+                    standing,
+                    place,
+                },
+            );
+        }
+        if self.bytes() > self.capacity() {
+            self.make_room(Some(slot), pending);
+        }
     }
 
     /// Keeps a value that was read and not written, and gives it its version.
-    pub fn fill(&mut self, key: &[u8], value: &mut Option<Value>) {
+    pub fn fill(&mut self, key: &[u8], value: &mut Option<Value>, pending: &mut Pending) {
         if let Some(value) = value {
-            value.version = match self.entries.get(key) {
-                Some(Entry::Oversized(version)) => *version,
-                _ => Version::NONE,
-            };
+            let oversized = self.entry(key).filter(|entry| entry.is_oversized);
+            value.version = oversized
+                .and_then(|entry| entry.value.as_ref())
+                .map_or(Version::NONE, Value::version);
             self.stamp(value);
         }
-        self.set(Key::new(key), value.clone());
+        self.set(Key::new(key), value.clone(), None, pending);
     }
 
-    pub fn remove(&mut self, key: &[u8]) {
-        self.entries.remove(key);
+    fn vacant_slot(&mut self) -> SlotId {
+        // Removed entries leave their slots in the queues, and without evictions they would stay.
+        if self.free.is_empty() && self.slots.len() > self.len() + self.len() / 8 + 64 {
+            self.eviction.retain(|slot| {
+                let is_taken = self.slots[slot as usize].is_some();
+                self.free.extend((!is_taken).then_some(slot));
+                is_taken
+            });
+        }
+        self.free.pop().unwrap_or_else(|| {
+            self.slots.push(None);
+            (self.slots.len() - 1) as SlotId
+        })
     }
 
-    pub fn clear(&mut self) {
-        self.entries.clear();
+    fn occupy(&mut self, slot: SlotId, hash: u64, entry: Entry) {
+        self.slots[slot as usize] = Some(entry);
+        self.index.insert(hash, slot);
     }
 
-    pub fn set_capacity(&mut self, bytes: u64) {
-        self.entries.set_capacity(bytes.max(MIN_CAPACITY_BYTES));
+    fn vacate(&mut self, slot: SlotId, hash: u64, pending: &mut Pending) {
+        let Some(entry) = self.slots[slot as usize].take() else {
+            return;
+        };
+        self.index.remove(hash, slot);
+        self.eviction.reweigh(&entry.standing, entry.bytes(), 0);
+        pending.take_back(&entry.key, entry.place);
+        self.let_go(entry.value);
     }
 
+    #[inline]
+    fn let_go(&mut self, value: Option<Value>) {
+        self.lingering = value.filter(|value| value.len() <= MAX_LINGERING_BYTES);
+        if let Some(value) = &self.lingering {
+            prefetch_shared(&value.bytes);
+        }
+    }
+
+    /// The entry that has just been set is `spared`, or a large one might never stay.
+    fn make_room(&mut self, spared: Option<SlotId>, pending: &mut Pending) {
+        while self.bytes() > self.capacity()
+            && let Some(slot) = self.eviction.pop()
+        {
+            if let Some(entry) = &mut self.slots[slot as usize] {
+                if entry.standing.uses() > 0 || spared == Some(slot) {
+                    let bytes = entry.bytes();
+                    self.eviction.reprieve(slot, &mut entry.standing, bytes);
+                    continue;
+                }
+                let hash = self.hasher.hash_one(&entry.key);
+                self.eviction
+                    .dismiss(hash, &entry.standing, self.index.len());
+                self.vacate(slot, hash, pending);
+                self.evictions += 1;
+            }
+            self.free.push(slot);
+        }
+        if let Some(next) = self.eviction.peek() {
+            prefetch(&self.slots[next as usize]);
+        }
+    }
+
+    pub fn remove(&mut self, key: &[u8], pending: &mut Pending) {
+        let hash = self.hasher.hash_one(key);
+        if let Some((slot, _)) = self.find(hash, key) {
+            self.vacate(slot, hash, pending);
+        }
+    }
+
+    /// Empties the cache, and gives what it was.
+    fn restart(&mut self) -> Self {
+        let empty = Self {
+            evictions: self.evictions,
+            ..Self::new(self.capacity(), self.hasher.clone(), self.next_version)
+        };
+        std::mem::replace(self, empty)
+    }
+
+    pub fn clear(&mut self, pending: &mut Pending) {
+        for entry in self.restart().slots.into_iter().flatten() {
+            pending.take_back(&entry.key, entry.place);
+        }
+    }
+
+    pub fn set_capacity(&mut self, bytes: u64, pending: &mut Pending) {
+        self.eviction.capacity_bytes = bytes.max(MIN_CAPACITY_BYTES);
+        self.make_room(None, pending);
+        if self.slots.len() > 2 * self.len() {
+            let mut old = self.restart();
+            for entry in old
+                .eviction
+                .slots()
+                .filter_map(|slot| old.slots[slot as usize].take())
+            {
+                let slot = self.vacant_slot();
+                self.eviction.enqueue(slot, &entry.standing, entry.bytes());
+                self.occupy(slot, self.hasher.hash_one(&entry.key), entry);
+            }
+        }
+    }
+
+    #[inline]
     pub fn capacity(&self) -> u64 {
-        self.entries.capacity()
+        self.eviction.capacity_bytes
     }
 
+    #[inline]
     pub fn bytes(&self) -> u64 {
-        self.entries.weight()
+        self.eviction.bytes()
+    }
+
+    pub fn len(&self) -> usize {
+        self.index.len()
     }
 
     pub fn evictions(&self) -> u64 {
         self.evictions
     }
 
+    /// Up to `limit` keys that have a value, those that would be evicted last first.
     pub fn hottest(&self, limit: usize) -> Vec<Key> {
-        let present = self
-            .entries
-            .iter()
-            .filter(|(_, entry)| matches!(entry, Entry::Present(_)));
-        present.take(limit).map(|(key, _)| key.clone()).collect()
-    }
-
-    pub fn len(&self) -> usize {
-        self.entries.len()
+        let ranks = (0..=MOST_USES)
+            .rev()
+            .flat_map(|uses| [(uses, true), (uses, false)]);
+        let ranked = ranks.flat_map(|rank| {
+            self.slots
+                .iter()
+                .flatten()
+                .filter(move |entry| (entry.standing.uses(), entry.standing.is_main()) == rank)
+        });
+        let present = ranked.filter(|entry| entry.value.is_some() && !entry.is_oversized);
+        present.take(limit).map(|entry| entry.key.clone()).collect()
     }
 }

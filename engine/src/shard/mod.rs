@@ -6,9 +6,15 @@
 //! the instant when the journal's watermark passes it.
 
 mod cached;
+mod census;
+mod eviction;
+mod index;
 mod leases;
 mod pending;
+mod slot_index;
 mod table;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
@@ -26,7 +32,7 @@ pub(crate) use table::{Cell, Shards};
 
 use crate::options::Options;
 use crate::path::{Parked, Placed};
-use crate::record::{Derived, Effect, Trace};
+use crate::record::{Derived, Effect};
 use crate::runtime::{Moment, Promise};
 use crate::{Key, Policy, Sequence, Value};
 
@@ -117,6 +123,18 @@ impl Shard {
 
     #[inline]
     pub fn publish(&mut self, key: Key, effect: Effect, place: Place, time: Duration) {
+        let is_carried =
+            self.options.policy != Policy::WriteAround && self.pending.can_hand_over(&key);
+        let value = match effect {
+            Effect::Put(value) if is_carried => Some(value),
+            Effect::Delete if is_carried => None,
+            effect => return self.publish_apart(key, effect, place, time),
+        };
+        self.void_reads(&key);
+        self.cached.set(key, value, Some(place), &mut self.pending);
+    }
+
+    fn publish_apart(&mut self, key: Key, effect: Effect, place: Place, time: Duration) {
         // A load that began with merges applies those that are pending when it ends, so it can
         // outlive another. Otherwise a hot counter could never be loaded.
         let keeps_flights = matches!(effect, Effect::Merge(_)) && self.pending.ends_in_merge(&key);
@@ -132,28 +150,15 @@ impl Shard {
         }
     }
 
-    #[inline]
-    pub fn remember(&mut self, key: &Key, mut trace: Trace, place: Place, time: Duration) {
-        if matches!(trace, Trace::Mapping(Some(_))) && !self.has_room_for_merges() {
-            trace = Trace::Mapping(None);
-        }
-        self.pending.add(key, trace, place, time);
-    }
-
     pub fn publish_clear(&mut self, place: Place) {
-        self.pending.clear(place);
         self.invalidate_all();
+        self.pending.clear(place);
     }
 
     /// Brings the cached entry up to date with an effect.
     #[inline]
     pub fn show(&mut self, key: Key, effect: Effect, time: Duration) {
-        if !self.flights.is_empty() {
-            self.flights.remove(&key);
-        }
-        if !self.fills.is_empty() {
-            self.fills.remove(&key);
-        }
+        self.void_reads(&key);
         let entry = match effect {
             _ if self.options.policy == Policy::WriteAround => None,
             Effect::Put(value) => Some(Some(value)),
@@ -175,19 +180,38 @@ impl Shard {
             }
         };
         match entry {
-            Some(value) => self.cached.set(key, value),
-            None => self.cached.remove(&key),
+            Some(value) => self.cached.set(key, value, None, &mut self.pending),
+            None => self.cached.remove(&key, &mut self.pending),
         }
     }
 
+    /// Keeps the loads and fills of a key that are under way from filling the cache.
+    #[inline]
+    fn void_reads(&mut self, key: &[u8]) {
+        if !self.flights.is_empty() {
+            self.flights.remove(key);
+        }
+        if !self.fills.is_empty() {
+            self.fills.remove(key);
+        }
+    }
+
+    /// Caches a value that was read and not written, and gives it its version.
+    pub fn fill(&mut self, key: &[u8], value: &mut Option<Value>) {
+        self.cached.fill(key, value, &mut self.pending);
+    }
+
+    pub fn set_capacity(&mut self, bytes: u64) {
+        self.cached.set_capacity(bytes, &mut self.pending);
+    }
+
     pub fn invalidate(&mut self, key: &[u8]) {
-        self.cached.remove(key);
-        self.flights.remove(key);
-        self.fills.remove(key);
+        self.cached.remove(key, &mut self.pending);
+        self.void_reads(key);
     }
 
     pub fn invalidate_all(&mut self) {
-        self.cached.clear();
+        self.cached.clear(&mut self.pending);
         self.flights.clear();
         self.fills.clear();
     }
@@ -224,7 +248,7 @@ impl Shard {
     pub fn newest(&self, key: &[u8]) -> Option<Place> {
         self.newest_staged(key)
             .map(|staged| staged.place)
-            .or_else(|| self.pending.newest(key))
+            .or_else(|| self.newest_published(key))
     }
 
     /// Whether a merge on `key` may be journaled without its value being known.

@@ -3,6 +3,9 @@
 //! For most keys that is where their newest put or delete lies in the journal. Merges, mappings and
 //! dead letters are rare, and are kept apart as *layers*. A key's value is its newest whole value,
 //! or else the store's, with the later merges on top.
+//!
+//! A cached key's entry usually carries the first kind itself. Questions about a key therefore take
+//! its newest *whole* value as an argument, which [`index`](super::index) looks up.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -11,7 +14,8 @@ use foldhash::fast::SeedableRandomState;
 use holdback_journal::Address;
 use indexmap::IndexMap;
 
-use crate::record::{QueueId, QueueSet, Trace};
+use super::census::Census;
+use crate::record::{QueueId, Trace};
 use crate::{Key, Merge, Sequence, Value};
 
 /// Where a record is.
@@ -31,6 +35,13 @@ pub(crate) struct Dependency {
 }
 
 impl Place {
+    /// What an entry carries that has not been written. Every store has it.
+    pub const NONE: Self = Self {
+        sequence: Sequence(0),
+        address: Address::ZERO,
+        len: 0,
+        queue: QueueId::DEFAULT,
+    };
     pub fn dependency(&self) -> Dependency {
         Dependency {
             queue: self.queue,
@@ -71,7 +82,16 @@ pub(crate) enum Base {
     Behind(Place),
 }
 
+/// What a shard knows about one queue.
+#[derive(Default)]
+struct QueueState {
+    /// The store has its writes up to here, but for dead letters.
+    stored: Sequence,
+    carried: Census,
+}
+
 pub(crate) struct Pending {
+    queues: Vec<QueueState>,
     wholes: IndexMap<Key, Place, SeedableRandomState>,
     /// Oldest first, and never empty.
     layers: HashMap<Key, Vec<Layer>, SeedableRandomState>,
@@ -85,6 +105,7 @@ pub(crate) struct Pending {
 impl Pending {
     pub fn new(hasher: &SeedableRandomState) -> Self {
         Self {
+            queues: Vec::new(),
             wholes: IndexMap::with_hasher(hasher.clone()),
             layers: HashMap::with_hasher(hasher.clone()),
             pins: HashMap::with_hasher(hasher.clone()),
@@ -93,9 +114,65 @@ impl Pending {
         }
     }
 
+    #[inline]
+    fn queue(&mut self, queue: QueueId) -> &mut QueueState {
+        if queue.index() >= self.queues.len() {
+            self.queues
+                .resize_with(queue.index() + 1, QueueState::default);
+        }
+        &mut self.queues[queue.index()]
+    }
+
+    #[inline]
+    fn is_stored(queues: &[QueueState], place: &Place) -> bool {
+        let stored = queues
+            .get(place.queue.index())
+            .map_or(Sequence(0), |queue| queue.stored);
+        place.sequence <= stored && !place.is_letter()
+    }
+
+    /// Whether the key's entry may carry the place of a new put or delete.
+    #[inline]
+    pub fn can_hand_over(&self, key: &[u8]) -> bool {
+        !self.layers.contains_key(key) && !self.pins.contains_key(key)
+    }
+
+    /// Notes that the key's entry, which has carried `old`, now carries `new`.
+    #[inline]
+    pub fn hand_over(&mut self, key: &[u8], old: Place, new: Place) {
+        if old.sequence == Place::NONE.sequence {
+            self.wholes.swap_remove(key);
+        } else if !Self::is_stored(&self.queues, &old) {
+            self.queue(old.queue).carried.remove(old.sequence);
+        }
+        self.queue(new.queue).carried.add(new.sequence);
+    }
+
+    /// Notes that the key's entry no longer carries `place`.
+    #[inline]
+    pub fn take_back(&mut self, key: &[u8], place: Place) {
+        if !Self::is_stored(&self.queues, &place) {
+            self.queue(place.queue).carried.remove(place.sequence);
+            self.wholes.insert(Key::new(key), place);
+        }
+    }
+
+    /// The key's newest put or delete, given what its entry carries.
+    #[inline]
+    pub(super) fn whole(&self, key: &[u8], carried: Place) -> Option<Place> {
+        match Self::is_stored(&self.queues, &carried) {
+            true => self.wholes.get(key).copied(),
+            false => Some(carried),
+        }
+    }
+
+    pub fn is_all_carried(&self) -> bool {
+        self.wholes.is_empty() && self.layers.is_empty() && self.pins.is_empty()
+    }
+
     /// Notes a write that is newer than all others on the key, or one that is now a dead letter.
     #[inline]
-    pub fn add(&mut self, key: &Key, trace: Trace, place: Place, time: Duration) {
+    pub(super) fn add(&mut self, key: &Key, trace: Trace, place: Place, time: Duration) {
         if matches!(trace, Trace::Whole) && !place.is_letter() {
             self.wholes.insert(key.clone(), place);
         } else {
@@ -138,28 +215,51 @@ impl Pending {
         self.layers.get(key).map_or(&[], Vec::as_slice)
     }
 
-    pub fn clear(&mut self, place: Place) {
+    pub(super) fn clear(&mut self, place: Place) {
         self.wholes.clear();
         self.cleared = Some(place);
     }
 
-    /// Forgets the writes of `queues` on `key` up to `through`, which the store now has, and the
-    /// dead letters that they supersede. Says whether any layer went.
-    pub fn retire(&mut self, key: &[u8], queues: QueueSet, through: Sequence) -> bool {
-        let is_stored = |place: &Place| {
-            place.sequence <= through && queues.contains(place.queue) && !place.is_letter()
+    /// Notes how far the store has come, which retires every carried place up to there. Gives the
+    /// keys whose layers have changed with it.
+    pub(super) fn note_stored(&mut self, marks: &[(QueueId, Sequence)]) -> Vec<Key> {
+        for &(queue, mark) in marks {
+            let queue = self.queue(queue);
+            queue.stored = queue.stored.max(mark);
+            queue.carried.retire(queue.stored);
+        }
+        let Some(clear) = self
+            .cleared
+            .take_if(|clear| Self::is_stored(&self.queues, clear))
+        else {
+            return Vec::new();
         };
-        let whole = self.remove_whole(key, is_stored);
+        // The clear hides the layers before it and is the base of those behind it, so they must go in
+        // the same instant.
+        let keys: Vec<_> = self.layers.keys().cloned().collect();
+        for key in &keys {
+            self.retire(key);
+            self.remove_layers(key, |layer| layer.place.sequence < clear.sequence);
+        }
+        keys
+    }
+
+    /// Forgets the writes on `key` that the store has, and the dead letters that they supersede. Says
+    /// whether any layer went.
+    pub(super) fn retire(&mut self, key: &[u8]) -> bool {
+        let queues = std::mem::take(&mut self.queues);
+        let whole = self.remove_whole(key, |place| Self::is_stored(&queues, place));
         if self.wholes.capacity() > 4 * self.wholes.len().max(1 << 14) {
             self.wholes.shrink_to(2 * self.wholes.len());
         }
-        if self.layers.is_empty() && self.pins.is_empty() {
-            return false;
+        if !self.pins.is_empty() {
+            self.pins.remove(key);
         }
-        self.pins.remove(key);
-        self.remove_layers(key, |layer| {
-            is_stored(&layer.place) || Some(layer.place.sequence) < whole
-        })
+        let has_changed = self.remove_layers(key, |layer| {
+            Self::is_stored(&queues, &layer.place) || Some(layer.place.sequence) < whole
+        });
+        self.queues = queues;
+        has_changed
     }
 
     fn remove_whole(&mut self, key: &[u8], goes: impl FnOnce(&Place) -> bool) -> Option<Sequence> {
@@ -189,12 +289,12 @@ impl Pending {
     }
 
     /// Forgets one record's writes on `key`.
-    pub fn forget(&mut self, key: &[u8], sequence: Sequence) {
+    pub(super) fn forget(&mut self, key: &[u8], sequence: Sequence) {
         self.remove_whole(key, |place| place.sequence == sequence);
         self.remove_layers(key, |layer| layer.place.sequence == sequence);
     }
 
-    pub fn relocate(&mut self, key: &[u8], to: Place) {
+    pub(super) fn relocate(&mut self, key: &[u8], carried: Option<&mut Place>, to: Place) {
         let layers = self
             .layers
             .get_mut(key)
@@ -203,7 +303,8 @@ impl Pending {
             .flatten();
         let places = layers
             .map(|layer| &mut layer.place)
-            .chain(self.wholes.get_mut(key));
+            .chain(self.wholes.get_mut(key))
+            .chain(carried);
         for place in places
             .filter(|place| place.sequence == to.sequence && place.is_letter() == to.is_letter())
         {
@@ -255,8 +356,7 @@ impl Pending {
             .map(|(_, value)| value.clone())
     }
 
-    /// The key's base, and the first sequence whose merges apply to it.
-    pub fn base(&self, key: &[u8]) -> (Base, Sequence) {
+    pub(super) fn base(&self, key: &[u8], whole: Option<Place>) -> (Base, Sequence) {
         let behind = |place: &Place| Sequence(place.sequence.0 + 1);
         let layers = self
             .layers(key)
@@ -273,10 +373,7 @@ impl Pending {
         let cleared = self
             .cleared
             .map(|place| (Base::Known(None), behind(&place)));
-        let whole = self
-            .wholes
-            .get(key)
-            .map(|place| (Base::Journal(*place), behind(place)));
+        let whole = whole.map(|place| (Base::Journal(place), behind(&place)));
         // Of equals the last wins: a session's mapping outranks its put.
         let candidates = pin.into_iter().chain(cleared).chain(whole).chain(layers);
         candidates
@@ -294,13 +391,12 @@ impl Pending {
             })
     }
 
-    /// The newest sessions that map to the key, as far back as each has an edit for its entry, oldest
-    /// first. With them comes the newest write on the key before those.
-    pub fn overlay(&self, key: &[u8]) -> (Option<Place>, Vec<(Place, Merge, Duration)>) {
-        let below = self
-            .wholes
-            .get(key)
-            .copied()
+    pub(super) fn overlay(
+        &self,
+        key: &[u8],
+        whole: Option<Place>,
+    ) -> (Option<Place>, Vec<(Place, Merge, Duration)>) {
+        let below = whole
             .into_iter()
             .chain(self.cleared)
             .max_by_key(|place| place.sequence);
@@ -318,16 +414,10 @@ impl Pending {
         (below, edits)
     }
 
-    /// The newest pending write that touches `key`.
-    pub fn newest(&self, key: &[u8]) -> Option<Place> {
+    #[inline]
+    pub(super) fn newest(&self, key: &[u8], whole: Option<Place>) -> Option<Place> {
         let layer = self.layers(key).last().map(|layer| layer.place);
-        let places = self
-            .wholes
-            .get(key)
-            .copied()
-            .into_iter()
-            .chain(self.cleared)
-            .chain(layer);
+        let places = whole.into_iter().chain(self.cleared).chain(layer);
         places.max_by_key(|place| place.sequence)
     }
 
@@ -351,12 +441,13 @@ impl Pending {
             .is_some_and(|layer| matches!(layer.trace, Trace::Mapping(_)))
     }
 
-    /// The later put, delete or clear that makes the put or delete at `sequence` needless.
-    pub fn successor(&self, key: &[u8], sequence: Sequence) -> Option<Place> {
-        let later = self
-            .wholes
-            .get(key)
-            .copied()
+    pub(super) fn successor(
+        &self,
+        key: &[u8],
+        whole: Option<Place>,
+        sequence: Sequence,
+    ) -> Option<Place> {
+        let later = whole
             .or(self.cleared)
             .filter(|place| place.sequence > sequence)?;
         let layers = self.layers(key);
@@ -365,12 +456,10 @@ impl Pending {
             .then_some(later)
     }
 
-    pub fn layered_keys(&self) -> Vec<Key> {
-        self.layers.keys().cloned().collect()
-    }
-
     pub fn keys(&self) -> usize {
-        self.wholes.len()
+        let carried: usize = self.queues.iter().map(|queue| queue.carried.count()).sum();
+        carried
+            + self.wholes.len()
             + self
                 .layers
                 .keys()
