@@ -15,14 +15,23 @@ use tracing::Level;
 
 use commands::{bench, dead_letters, drain, live, manuals, offline, resize, serve};
 
+const NOTES: &str = "\
+Each long flag of serve is also a variable, such as HOLDBACK_MAX_DELAY, and a key such as max-delay in \
+the TOML file that --config or HOLDBACK_CONFIG names. HOLDBACK_STORE_PASSWORD holds the database's \
+password.
+
+Sizes read as 4096, 256M or 1.5GiB, and durations as 500ms, 30s or 2h.
+
+The exit code is 0 on success, 1 on failure and 2 on wrong usage.";
+
 /// A write-back cache: writes are safe in a local journal at once, and reach the database later
 #[derive(Parser)]
-#[command(name = "holdback", version)]
+#[command(name = "holdback", version, after_long_help = NOTES)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
     /// Log more
-    #[arg(short, long, global = true, action = clap::ArgAction::Count)]
+    #[arg(short, long, global = true, action = clap::ArgAction::Count, display_order = 900)]
     verbose: u8,
 }
 
