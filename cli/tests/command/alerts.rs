@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::process::Command;
 
+use holdback_test_databases::wait_until;
 use serde_json::{Value, json};
 
 use crate::fixture::Site;
@@ -92,7 +93,7 @@ fn each_alert_fires_for_its_trouble_and_none_for_a_healthy_server() {
     site.reject_bad_values("no");
     server.set("rejected", "bad");
     site.run("checkpoint", 1);
-    holdback_test_databases::wait_until("it halts", || monitor.metrics()["holdback_halted"] == 1.0);
+    wait_until("it halts", || monitor.metrics()["holdback_halted"] == 1.0);
     cases.push(case(&monitor.metrics(), &[], &["DeadLetters", "Halted"]));
 
     let rules = std::fs::read_to_string(shipped("alerts.yml")).unwrap();

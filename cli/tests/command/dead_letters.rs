@@ -1,5 +1,7 @@
 //! `dead-letters`, over a SQLite table with a trigger that rejects some values.
 
+use holdback_test_databases::wait_until;
+
 use crate::fixture::Site;
 use crate::steps::assert_says;
 
@@ -89,6 +91,7 @@ fn a_live_retry_ends_a_halt() {
     server.set("first", "bad");
     server.set("second", "good");
     site.run("checkpoint", 1);
+    wait_until("it halts", || site.status("")["halted"] == true);
     assert_says(
         &site.run("status", 0).stdout,
         &["keep the journal", "halted"],

@@ -51,13 +51,13 @@ fn the_long_spellings_and_several_addresses_work() {
 fn an_open_listener_beyond_loopback_gets_a_warning() {
     let site = Site::new();
     site.write("users", "app:s3cret\n");
-    // Each stops at its store, so nothing is ever served on these addresses.
+    // No machine has this address, so the start fails just after the warning.
     let warns = |flags| {
         let printed = site.run(&format!("serve -p 0 --store nonsense {flags}"), 1);
-        printed.stderr.contains("anyone who can reach 0.0.0.0:")
+        printed.stderr.contains("anyone who can reach 192.0.2.1:")
     };
-    assert!(warns("-l 0.0.0.0") && warns("--metrics 0.0.0.0:0"));
-    assert!(!warns("-l 0.0.0.0 -Y users"));
+    assert!(warns("-l 192.0.2.1") && warns("--metrics 192.0.2.1:0"));
+    assert!(!warns("-l 192.0.2.1 -Y users"));
 }
 
 #[test]

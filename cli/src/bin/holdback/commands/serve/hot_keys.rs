@@ -58,16 +58,12 @@ impl HotKeys {
     /// Says whether the cache is still open.
     fn warm(&self) -> bool {
         let path = escaped(self.path.display());
-        let keys = match fs::read(&self.path) {
+        let list = match fs::read(&self.path) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
             Err(error) => Err(error.to_string()),
             Ok(bytes) => decode(&bytes).ok_or("it is damaged".into()),
         };
-        let keys = keys.unwrap_or_else(|cause| {
-            tracing::warn!("starting cold, since {path} cannot be used: {cause}");
-            Vec::new()
-        });
-        let mut loaded = 0;
+        let (keys, mut loaded) = (list.as_deref().unwrap_or_default(), 0);
         for keys in keys[..keys.len().min(self.limit)].chunks(KEYS_AT_A_TIME) {
             // The hottest come first, and the rest must not push them out.
             let stats = self.cache.stats();
@@ -84,7 +80,9 @@ impl HotKeys {
             };
         }
         *self.may_save.lock().unwrap_or_else(PoisonError::into_inner) = true;
-        if !keys.is_empty() {
+        if let Err(cause) = &list {
+            tracing::warn!("starting cold, since {path} cannot be used: {cause}");
+        } else if !keys.is_empty() {
             tracing::info!("warmed the cache with {}", count(loaded as u64, "hot key"));
         }
         true

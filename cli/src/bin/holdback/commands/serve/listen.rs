@@ -56,18 +56,16 @@ impl Serve {
             chosen => chosen,
         };
         let bind = |&Endpoint(host, port): &Endpoint| {
-            let port = port.or(self.port).unwrap_or(DEFAULT_PORT);
-            let listener = Listener::tcp((host, port).into()).map_err(|error| {
-                anyhow!("{error}\nchoose another address with -l, or port with -p")
-            })?;
+            let address = SocketAddr::new(host, port.or(self.port).unwrap_or(DEFAULT_PORT));
             if !is_loopback(host) && !self.is_guarded() {
                 tracing::warn!(
-                    "anyone who can reach {} can read and overwrite the store's table: \
-                     use --auth-file or --tls-client-ca, or a firewall",
-                    listener.address()
+                    "anyone who can reach {address} can read and overwrite the store's table: \
+                     use --auth-file or --tls-client-ca, or a firewall"
                 );
             }
-            Ok(listener)
+            Listener::tcp(address).map_err(|error| {
+                anyhow!("{error}\nchoose another address with -l, or port with -p")
+            })
         };
         endpoints.iter().map(bind).collect()
     }
@@ -81,15 +79,14 @@ impl Serve {
         let Some(address) = self.metrics else {
             return Ok(None);
         };
+        if !is_loopback(address.ip()) {
+            tracing::warn!(
+                "anyone who can reach {address} can see the keys of dead letters, and the store's reasons"
+            );
+        }
         let listener = TcpListener::bind(address).map_err(|cause| {
             anyhow!("cannot listen on {address}: {cause}\nchoose another address with --metrics")
         })?;
-        if !is_loopback(address.ip()) {
-            tracing::warn!(
-                "anyone who can reach {} can see the keys of dead letters, and the store's reasons",
-                listener.local_addr()?
-            );
-        }
         Ok(Some(listener))
     }
 }
