@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crate::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
-use crate::{DeadLetter, JournalError, Mismatch, Sequence, StoreError};
+use crate::{DeadLetter, JournalError, Mismatch, MismatchKind, Sequence, StoreError};
 
 /// The result of a call on a cache.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -35,6 +35,28 @@ pub enum Error {
     /// The journal and the store do not belong together.
     #[error(transparent)]
     Mismatch(Box<Mismatch>),
+
+    /// A volume's journal does not belong with its backing, or with its store-side journal.
+    #[error("{message}")]
+    #[non_exhaustive]
+    WrongBacking {
+        /// Why it does not.
+        kind: MismatchKind,
+        /// The cause and the way out.
+        message: String,
+    },
+
+    /// A range reaches past the end of a volume.
+    #[error("{len} bytes at offset {offset} reach past the end of the volume, which has {size}")]
+    #[non_exhaustive]
+    OutOfRange {
+        /// Where the range starts.
+        offset: u64,
+        /// Its length.
+        len: u64,
+        /// The volume's size.
+        size: u64,
+    },
 
     /// An option, or a call that the options do not allow.
     #[error("{0}")]

@@ -51,6 +51,7 @@ pub mod simulation;
 mod stats;
 pub mod store;
 mod value;
+pub mod volume;
 mod write;
 
 pub use holdback_journal::{Error as JournalError, MediumKind as Medium, Sequence};
@@ -67,4 +68,5 @@ pub use merge::Merge;
 pub use stats::{Histogram, Stats};
 pub use store::{Param, Sql, Store, StoreError};
 pub use value::{Value, Version};
+pub use volume::Volume;
 pub use write::{Outcome, Write};

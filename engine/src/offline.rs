@@ -9,6 +9,7 @@ use holdback_journal::medium::{self, Opened};
 use holdback_journal::{FORMAT_VERSION, Journal, Scan};
 
 use crate::checkpoint::{Shelf, read_payload};
+use crate::record::blocks::BlockRecord;
 use crate::record::{Kind, Record, State};
 pub use crate::resize::resize;
 use crate::{Error, JournalError, Key, Medium, Policy, Result, Sequence};
@@ -27,9 +28,11 @@ pub struct Report {
     pub segment_bytes: u64,
     /// The part of it that holds records.
     pub used_bytes: u64,
-    /// The cache's name in the store.
+    /// The size of the volume, if the journal is a volume's.
+    pub volume_bytes: Option<u64>,
+    /// The cache's name in the store, or how a volume's backing described itself.
     pub name: String,
-    /// How the store described itself.
+    /// How the store described itself, or the identity of a volume's backing.
     pub store: String,
     /// The policy of its last opening.
     pub policy: Policy,
@@ -41,7 +44,7 @@ pub struct Report {
     pub checkpointed: Sequence,
     /// The readable writes and sessions that the store is not known to have.
     pub pending_writes: u64,
-    /// The keys that they touch.
+    /// The keys that they touch. A volume has none.
     pub pending_keys: u64,
     /// The readable dead letters.
     pub dead_letters: u64,
@@ -115,6 +118,31 @@ impl Source {
         Error::journal(&self.path, cause)
     }
 
+    /// Says whether a record is a pending write, whose keys it adds to `keys`, and whether it is a
+    /// consistency point.
+    fn classify(
+        &self,
+        sequence: Sequence,
+        payload: &[u8],
+        keys: &mut HashSet<Key>,
+    ) -> Result<(bool, bool)> {
+        let queues = &self.state.queues;
+        if let Some(volume) = self.state.volume {
+            let record = BlockRecord::decode(payload, volume.size_bytes)?;
+            let is_point = matches!(record, BlockRecord::Point);
+            return Ok((!is_point && sequence > queues[0].marked, is_point));
+        }
+        let record = Record::decode(payload)?;
+        let queue = queues
+            .get(record.header.queue.index())
+            .ok_or(Error::Unreadable("a record"))?;
+        let is_pending = record.header.kind == Kind::Session && sequence > queue.marked;
+        if is_pending {
+            keys.extend(record.keys().map(Key::new));
+        }
+        Ok((is_pending, record.header.kind == Kind::Point))
+    }
+
     /// Shows `keep` each record of the log that is still needed.
     pub(crate) fn survey(
         &self,
@@ -124,18 +152,12 @@ impl Source {
         let (mut keys, mut pending_writes, mut first_pending) = (HashSet::new(), 0, None);
         let mut scan = journal.scan(journal.durable()).past_damage();
         while let Some(found) = scan.next_record().map_err(|cause| self.error(cause))? {
-            let record = Record::decode(found.payload)?;
-            let queue = state
-                .queues
-                .get(record.header.queue.index())
-                .ok_or(Error::Unreadable("a record"))?;
-            let is_pending = record.header.kind == Kind::Session && found.sequence > queue.marked;
+            let (is_pending, is_point) = self.classify(found.sequence, found.payload, &mut keys)?;
             if is_pending {
                 pending_writes += 1;
                 first_pending.get_or_insert(found.sequence);
-                keys.extend(record.keys().map(Key::new));
             }
-            if is_pending || record.header.kind == Kind::Point {
+            if is_pending || is_point {
                 keep(found.sequence, found.payload)?;
             }
         }
@@ -148,6 +170,7 @@ impl Source {
             size_bytes: usage.size_bytes,
             segment_bytes: usage.segment_bytes,
             used_bytes: usage.used_bytes + usage.shelf_bytes,
+            volume_bytes: state.volume.map(|volume| volume.size_bytes),
             name: state.name.clone(),
             store: state.store.clone(),
             policy: state.policy,

@@ -90,7 +90,8 @@ fn assemble(
     if !options.accept_unsafe_shutdown {
         journal.check_shutdown().map_err(wrap)?;
     }
-    let mut state = crate::resize::read_state(&journal, &path, options.take_over)?;
+    let mut state =
+        crate::resize::read_state(&journal, &path, options.take_over)?.of_cache(&path)?;
     let (last, epoch) = (journal.last(), runtime.random());
     if state.queues.iter().any(|queue| queue.marked > last) || state.merged_through > last {
         return Err(Error::Unreadable("a state"));

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 pub use holdback_journal::medium::Opened;
 
+pub use crate::volume::simulation as volume;
+
 use crate::offline::{Report, Source};
 use crate::runtime::Runtime;
 use crate::{Builder, Cache, Error, Result, Store};
@@ -146,6 +148,7 @@ pub fn decode(bytes: &[u8]) -> bool {
     if let Ok(state) = crate::record::State::decode(bytes) {
         assert_eq!(state.encode(), bytes, "a state has one encoding");
     }
+    let _ = crate::record::blocks::BlockRecord::decode(bytes, u64::MAX);
     let _ = str::from_utf8(bytes).map(crate::link::Mark::parse);
     crate::record::Record::decode(bytes).is_ok_and(|record| {
         let _ = crate::checkpoint::lone_chunks(&record);

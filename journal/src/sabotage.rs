@@ -24,6 +24,14 @@ pub enum Sabotage {
     SplitMergedRange,
     /// Leave a failed synchronous write free to land late.
     NoSlotFence,
+    /// Send a volume's writes together with those that were flushed before them.
+    NoBarrier,
+    /// Write to a volume's backing while a failed write can still land.
+    NoBackingFence,
+    /// Believe a flush of a volume's backing that follows a failed one.
+    TrustedRetry,
+    /// Apply a volume's group without putting it in the store-side journal.
+    NoStoreJournal,
 }
 
 #[cfg(all(feature = "simulation", debug_assertions))]

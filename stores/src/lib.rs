@@ -5,11 +5,14 @@
 //! | `SqliteStore` | `sqlite` (default) | `sqlite:shop.db` |
 //! | `PostgresStore` | `postgres` | `postgres://app@db/shop` |
 //! | `MysqlStore` | `mysql` | `mysql://app@db/shop`, `mariadb://app@db/shop` |
+//! | `FileBacking`, for a [volume](holdback::Volume) | `block` (default) | |
 //! | [`MemoryStore`], for tests | | |
 //!
 //! The SQL stores create a table of their own, or use a [`Table`] that is there already.
 //! [`conformance`] checks a store that you wrote.
 
+#[cfg(feature = "block")]
+mod block;
 pub mod conformance;
 mod memory;
 #[cfg(feature = "mysql")]
@@ -32,6 +35,8 @@ use holdback::{Store, StoreError};
 
 #[cfg(feature = "mysql")]
 pub use self::mysql::MysqlStore;
+#[cfg(feature = "block")]
+pub use block::FileBacking;
 pub use memory::{Hold, MemoryStore};
 pub use options::{Options, Table};
 #[cfg(feature = "postgres")]

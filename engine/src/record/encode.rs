@@ -23,7 +23,7 @@ impl Header {
 }
 
 #[inline]
-fn item_header(tag: u8, key_len: usize, body_len: usize) -> [u8; ITEM_HEADER_BYTES] {
+pub(super) fn item_header(tag: u8, key_len: usize, body_len: usize) -> [u8; ITEM_HEADER_BYTES] {
     (u64::from(tag) | (key_len as u64) << 16 | (body_len as u64) << 32).to_le_bytes()
 }
 

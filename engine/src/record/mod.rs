@@ -1,6 +1,7 @@
 //! The bytes of the engine's records, and of its state in the superblock. Everything here is pure;
 //! `docs/format.md` is its specification.
 
+pub(crate) mod blocks;
 mod bytes;
 mod decode;
 mod encode;
@@ -11,7 +12,7 @@ use std::time::Duration;
 
 pub(crate) use decode::{Item, Record, ValueRef};
 pub(crate) use encode::{Body, LoneChange};
-pub(crate) use state::{PARTITIONS, State};
+pub(crate) use state::{PARTITIONS, State, VolumeState};
 
 use crate::{Merge, Value};
 
@@ -94,6 +95,9 @@ mod tag {
     pub const AFTER: u8 = 9;
     pub const SLOT: u8 = 10;
     pub const REASON: u8 = 11;
+    pub const BYTES: u8 = 12;
+    pub const ZEROES: u8 = 13;
+    pub const TRIM: u8 = 14;
 }
 
 #[derive(Clone, Copy, Debug)]

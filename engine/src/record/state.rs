@@ -8,6 +8,7 @@ const VERSION: u8 = 1;
 const IS_BOUND: u8 = 1;
 const HAS_POINTS: u8 = 2;
 const USES_SLOTS: u8 = 4;
+const IS_VOLUME: u8 = 8;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct State {
@@ -27,6 +28,17 @@ pub(crate) struct State {
     /// The openings whose marks the store may hold, the likeliest first.
     pub epochs: Vec<Epoch>,
     pub queues: Vec<QueueState>,
+    /// Present if the journal is a volume's. `name` then describes the backing, `store` is its
+    /// identity, and `is_bound` says whether a store-side journal has been claimed.
+    pub volume: Option<VolumeState>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct VolumeState {
+    /// The backing's size, or 0 until one has been claimed.
+    pub size_bytes: u64,
+    /// The size of the store-side journal that has been claimed.
+    pub store_journal_bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,6 +74,7 @@ impl State {
                 name: String::new(),
                 marked: Sequence(0),
             }],
+            volume: None,
         }
     }
 
@@ -111,7 +124,8 @@ impl State {
     pub fn encode(&self) -> Vec<u8> {
         let flags = u8::from(self.is_bound) * IS_BOUND
             + u8::from(self.has_points) * HAS_POINTS
-            + u8::from(self.uses_slots) * USES_SLOTS;
+            + u8::from(self.uses_slots) * USES_SLOTS
+            + u8::from(self.volume.is_some()) * IS_VOLUME;
         let mut bytes = vec![VERSION, flags];
         bytes.extend(self.version_floor.to_le_bytes());
         bytes.extend(self.merged_through.0.to_le_bytes());
@@ -128,7 +142,23 @@ impl State {
             push_text(&mut bytes, &queue.name);
             bytes.extend(queue.marked.0.to_le_bytes());
         }
+        if let Some(volume) = self.volume {
+            bytes.extend(volume.size_bytes.to_le_bytes());
+            bytes.extend(volume.store_journal_bytes.to_le_bytes());
+        }
         bytes
+    }
+
+    /// Refuses a volume's state.
+    pub fn of_cache(self, journal: &std::path::Path) -> Result<Self> {
+        if self.volume.is_none() {
+            return Ok(self);
+        }
+        Err(Error::Invalid(format!(
+            "the journal {} belongs to a block volume over {}, not to a cache\n  open it as a volume, or deliver its writes: holdback volume drain JOURNAL IMAGE",
+            journal.display(),
+            self.name.escape_debug()
+        )))
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self> {
@@ -136,7 +166,7 @@ impl State {
     }
 
     fn parse(mut bytes: Bytes<'_>) -> Option<Self> {
-        let [VERSION, flags @ 0..8] = bytes.array()? else {
+        let [VERSION, flags @ 0..16] = bytes.array()? else {
             return None;
         };
         let mut state = Self {
@@ -150,6 +180,7 @@ impl State {
             policy: bytes.text()?.parse().ok()?,
             epochs: Vec::new(),
             queues: Vec::new(),
+            volume: None,
         };
         for _ in 0..bytes.u8()? {
             state.epochs.push(Epoch {
@@ -161,6 +192,12 @@ impl State {
             state.queues.push(QueueState {
                 name: bytes.text()?.into(),
                 marked: Sequence(bytes.u64()?),
+            });
+        }
+        if flags & IS_VOLUME != 0 {
+            state.volume = Some(VolumeState {
+                size_bytes: bytes.u64()?,
+                store_journal_bytes: bytes.u64()?,
             });
         }
         (bytes.0.is_empty() && state.is_within_limits()).then_some(state)

@@ -12,6 +12,8 @@ use std::str::FromStr;
 
 pub use holdback_pmem::ShutdownState;
 pub use path::{Opened, create, open, open_read_only};
+#[cfg(target_os = "linux")]
+pub use ring::Rings;
 
 /// A kind of medium.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

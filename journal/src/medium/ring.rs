@@ -13,19 +13,20 @@ use parking_lot::Mutex;
 
 const DEPTH: usize = 32;
 
-/// A ring for each thread that is writing.
+/// Writes many runs of bytes to a file at once. It keeps a ring for each thread that is writing.
 #[derive(Default)]
-pub(super) struct Rings {
+pub struct Rings {
     idle: Mutex<Vec<IoUring>>,
     is_unavailable: AtomicBool,
 }
 
 impl Rings {
-    pub fn disable(&self) {
+    pub(super) fn disable(&self) {
         self.is_unavailable.store(true, Ordering::Relaxed);
     }
 
-    /// Writes every extent, without a sync. Returns `None` where io_uring is missing or blocked.
+    /// Writes every extent, without a sync. Returns `None` where io_uring is missing or blocked, and
+    /// the caller must then write them all. No write is under way once this has returned.
     pub fn write_all(&self, file: &File, extents: &[(u64, &[u8])]) -> Option<io::Result<()>> {
         if self.is_unavailable.load(Ordering::Relaxed) {
             return None;

@@ -1,0 +1,307 @@
+//! Checks that the backing is the journal's own, and takes it into use: at the opening, and again
+//! after each fault.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use holdback_journal::Cursor;
+
+use super::MIN_STORE_JOURNAL_BYTES;
+use super::engine::Engine;
+use super::link::{Device, Trust};
+use super::store_journal::{Header, StoreJournal, digest};
+use crate::link::{Mark, Row, judge};
+use crate::record::{QueueId, State, VolumeState};
+use crate::{Error, MismatchKind, Policy, Result, Sequence};
+
+const TAKE_OVER: &str = "--take-over";
+
+/// What a look at the backing has found.
+pub(super) struct Findings {
+    identity: String,
+    label: Option<Mark>,
+    header: Option<Header>,
+    /// Whether the header tells this journal's own progress.
+    is_header_ours: bool,
+}
+
+impl Engine {
+    fn mark(&self, sequence: Sequence) -> Mark {
+        Mark {
+            journal: self.journal.id(),
+            epoch: self.epoch,
+            sequence,
+            ..Mark::default()
+        }
+    }
+
+    /// The header of a store-side journal with no group, whose backing has come to `sequence`.
+    pub fn header(&self, sequence: Sequence) -> Header {
+        let identity = digest(&self.state.lock().store);
+        Header::new(self.mark(sequence), self.size_bytes, identity)
+    }
+
+    fn takes_over(&self) -> bool {
+        self.options.take_over && !self.link.was_claimed.load(SeqCst)
+    }
+
+    /// Fails unless the operator has said to take over.
+    fn refuse(&self, kind: MismatchKind, cause: std::fmt::Arguments<'_>) -> Result<()> {
+        if self.takes_over() {
+            return Ok(());
+        }
+        Err(self.wrong_backing(kind, cause))
+    }
+
+    fn wrong_backing(&self, kind: MismatchKind, cause: std::fmt::Arguments<'_>) -> Error {
+        self.link.is_verified.store(false, SeqCst);
+        let (journal, pending) = (self.path.display(), self.index.read().pending.records.len());
+        let ending = if pending == 1 { "" } else { "s" };
+        let message = format!("{journal}, with {pending} pending write{ending}, {cause}");
+        Error::WrongBacking { kind, message }
+    }
+
+    /// Changes nothing.
+    pub fn examine(&self) -> Result<Findings> {
+        let (backing, state) = (self.link.backing()?, self.state.lock().clone());
+        let (size_bytes, identity, label) =
+            backing.call("reach", |it| Ok((it.size()?, it.identity()?, it.label()?)))?;
+        let identity = State::shorten(&identity).to_owned();
+        let (name, former) = (&backing.name, state.name.escape_debug());
+        if size_bytes != self.size_bytes {
+            let expected = self.size_bytes;
+            let cause = format_args!(
+                "is for {former} of {expected} bytes, and {name} has {size_bytes}\n  open it with that backing, or go on with this one: {TAKE_OVER}"
+            );
+            return Err(self.wrong_backing(MismatchKind::OtherStore, cause));
+        }
+        let is_new = state.volume.unwrap_or_default().size_bytes == 0;
+        if !is_new && identity != state.store {
+            let (old, new) = (state.store.escape_debug(), identity.escape_debug());
+            let cause = format_args!(
+                "is for {former} ({old}), and {name} is another ({new})\n  open it with that backing, or go on with this one: {TAKE_OVER}"
+            );
+            self.refuse(MismatchKind::OtherStore, cause)?;
+        }
+        let label = label.as_deref().and_then(Mark::parse);
+        if let Some(label) = label {
+            self.judge_label(label, &state, name)?;
+        }
+        let (header, is_header_ours) = self.examine_store_journal(&backing, &state)?;
+        Ok(Findings {
+            identity,
+            label,
+            header,
+            is_header_ours,
+        })
+    }
+
+    /// Writes from before this opening must not land on what another journal has written since.
+    fn judge_label(&self, label: Mark, state: &State, name: &str) -> Result<()> {
+        let oldest = self.index.read().pending.oldest().map(|(oldest, _)| oldest);
+        let is_harmless = oldest.is_none_or(|oldest| oldest > self.opened_at);
+        let (kind, other) = match label.journal == self.journal.id() {
+            _ if is_harmless && !self.link.was_claimed.load(SeqCst) => return Ok(()),
+            true if state.epochs.iter().any(|epoch| epoch.id == label.epoch) => return Ok(()),
+            true => (MismatchKind::StaleCopy, "another copy of it"),
+            false => (MismatchKind::OtherJournal, "another journal"),
+        };
+        let cause = format_args!(
+            "could overwrite newer data: {other} has opened {name} since\n  remove it, or deliver its writes anyway: {TAKE_OVER}"
+        );
+        self.refuse(kind, cause)
+    }
+
+    fn open_store_journal(&self, backing: &Device, create: bool) -> Result<Option<StoreJournal>> {
+        if self.link.store_journal().is_none() {
+            let create_bytes = create.then_some(self.journal_bytes.max(MIN_STORE_JOURNAL_BYTES));
+            let action = "open the store-side journal of";
+            if let Some(own) = backing.call(action, |it| it.store_journal(create_bytes))? {
+                self.link.set_store_journal(Device::new(own.into()));
+            }
+        }
+        Ok(self.link.store_journal().map(StoreJournal))
+    }
+
+    fn examine_store_journal(
+        &self,
+        backing: &Device,
+        state: &State,
+    ) -> Result<(Option<Header>, bool)> {
+        let name = &backing.name;
+        let header = match self.open_store_journal(backing, false)? {
+            Some(store_journal) => {
+                store_journal.0.call("reach", |device| device.fence())?;
+                self.measure(&store_journal)?;
+                store_journal.header()?
+            }
+            None => None,
+        };
+        let text = header.map(|header| header.mark.to_string());
+        let row = Row {
+            queue: QueueId::DEFAULT,
+            text: text.as_deref(),
+            is_claimed: false,
+        };
+        let is_left_over = |header: Header| {
+            !state.is_bound && header.group_bytes == 0 && header.mark.journal == self.journal.id()
+        };
+        let kind = match judge(&row, state, self.journal.id(), self.journal.last()) {
+            _ if header.is_some_and(is_left_over) => return Ok((header, false)),
+            Ok(ours) => return Ok((header, ours.is_some())),
+            Err(kind) => kind,
+        };
+        let (cause, way_out) = match kind {
+            MismatchKind::MissingJournal => (
+                "is new, and another that was not drained has",
+                "put that journal back; if it is lost, give up its pending writes with holdback volume replay or",
+            ),
+            MismatchKind::OtherStore => (
+                "has used a store-side journal that is now missing from",
+                "give it that store-side journal, or go on without:",
+            ),
+            MismatchKind::RestoredStore => (
+                "has let go of writes that are no longer in",
+                "restore a later backup, or go on without those writes:",
+            ),
+            _ => (
+                "could overwrite newer data: another journal, or a copy of this one, has written to",
+                "remove it, or deliver its writes anyway:",
+            ),
+        };
+        self.refuse(
+            kind,
+            format_args!("{cause} {name}\n  {way_out} {TAKE_OVER}"),
+        )?;
+        if let Some(header) = header.filter(|header| header.group_bytes > 0)
+            && header.size_bytes != self.size_bytes
+        {
+            let cause = format_args!(
+                "cannot take over {name}: its store-side journal holds a group for a backing of {} bytes\n  replay it there, or remove it",
+                header.size_bytes
+            );
+            return Err(self.wrong_backing(MismatchKind::OtherStore, cause));
+        }
+        Ok((header, false))
+    }
+
+    /// Gives the size of a store-side journal, if that is enough.
+    fn measure(&self, store_journal: &StoreJournal) -> Result<u64> {
+        let size_bytes = store_journal.0.call("reach", |device| device.size())?;
+        let has_uncut_group = self.merged_through() > self.marked();
+        let (needed, reason) = if self.options.consistency_points {
+            (self.journal_bytes, " for consistency points")
+        } else if has_uncut_group && self.options.policy == Policy::Journaled {
+            (
+                self.journal_bytes,
+                " for the writes that compaction has merged",
+            )
+        } else {
+            (MIN_STORE_JOURNAL_BYTES, "")
+        };
+        if size_bytes < needed {
+            return Err(Error::Invalid(format!(
+                "the store-side journal {} has {size_bytes} bytes, and needs {needed}{reason}",
+                store_journal.0.name
+            )));
+        }
+        Ok(size_bytes)
+    }
+
+    /// Makes the backing fit to be written.
+    pub fn claim(&self) -> Result<()> {
+        let trust = self.link.fence()?;
+        let findings = self.examine()?;
+        let backing = self.link.backing()?;
+        let holds_group = findings.header.is_some_and(|header| header.group_bytes > 0);
+        // Pending writes cover all of a group of our own, so only another's must be finished first.
+        if findings.is_header_ours || !holds_group {
+            self.link.is_verified.store(true, SeqCst);
+        }
+        let is_journaled = self.options.policy == Policy::Journaled;
+        let store_journal = self.open_store_journal(&backing, is_journaled)?;
+        if is_journaled && store_journal.is_none() {
+            return Err(Error::Invalid(format!(
+                "the policy journaled needs a store-side journal, and {} has none of its own\n  give it one, or choose the policy ordered",
+                backing.name
+            )));
+        }
+        // A killed process may have left writes that can be read and are not durable.
+        self.link.flush(trust)?;
+        if self.journal.check_writable().is_ok() || store_journal.is_some() {
+            self.bind(&findings, store_journal.as_ref(), trust)?;
+        }
+        self.link.is_verified.store(true, SeqCst);
+        self.link.was_claimed.store(true, SeqCst);
+        self.link.restore(trust);
+        self.changed.raise();
+        Ok(())
+    }
+
+    /// Makes the journal and the backing name each other.
+    fn bind(
+        &self,
+        findings: &Findings,
+        store_journal: Option<&StoreJournal>,
+        trust: Trust,
+    ) -> Result<()> {
+        let backing = self.link.backing()?;
+        // A crash at any point below leaves one of these epochs on the store's side.
+        let marks = [findings.label, findings.header.map(|header| header.mark)];
+        self.update(|state| {
+            let epochs = marks.iter().flatten().map(|mark| mark.epoch);
+            (epochs.chain([self.epoch])).for_each(|epoch| state.protect_epoch(epoch));
+        })?;
+        let label = self.mark(Sequence(0));
+        if findings.label != Some(label) {
+            backing.call("label", |it| it.set_label(&label.to_string()))?;
+        }
+        let is_bound = self.options.policy == Policy::Journaled;
+        let mut volume = VolumeState {
+            size_bytes: self.size_bytes,
+            store_journal_bytes: 0,
+        };
+        if let Some(store_journal) = store_journal {
+            volume.store_journal_bytes = self.measure(store_journal)?;
+            let started = self.runtime.now();
+            if let Some(header) = findings.header.filter(|header| header.group_bytes > 0) {
+                store_journal.redo(&header, &backing)?;
+                self.link.flush(trust)?;
+            }
+            let reached = findings.header.filter(|_| findings.is_header_ours);
+            if let Some(header) = reached.filter(|header| header.mark.sequence > self.marked()) {
+                self.advance(header.mark.sequence, Some(&Cursor::default()), started)?;
+            }
+            let mut mark = self.mark(self.marked());
+            mark.is_drained = !is_bound;
+            let identity = digest(&findings.identity);
+            store_journal.write_header(&Header::new(mark, self.size_bytes, identity))?;
+        }
+        self.update(|state| {
+            state.name = State::shorten(&backing.name).into();
+            state.store.clone_from(&findings.identity);
+            (state.is_bound, state.volume) = (is_bound, Some(volume));
+        })
+    }
+
+    /// Commits a change of the state, unless it is none.
+    fn update(&self, change: impl FnOnce(&mut State)) -> Result<()> {
+        let mut edit = self.journal.edit();
+        let mut next = self.state.lock().clone();
+        change(&mut next);
+        if next.encode() == self.journal.state() {
+            return Ok(());
+        }
+        self.commit(&mut edit, |state| *state = next)
+    }
+
+    /// Tells the store-side journal that a new journal may take this one's place.
+    pub fn mark_drained(&self) -> Result<()> {
+        let mut header = self.header(self.marked());
+        header.mark.is_drained = true;
+        let store_journal = self.link.store_journal().map(StoreJournal);
+        let outcome = store_journal.map_or(Ok(()), |it| it.write_header(&header));
+        self.status.lock().wants_drained = false;
+        self.changed.raise();
+        outcome
+    }
+}

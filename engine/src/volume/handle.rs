@@ -1,0 +1,161 @@
+//! The volume's handle.
+
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Builder;
+use super::engine::Engine;
+use crate::record::blocks::Content;
+use crate::{Closed, Durability, Result, Stats};
+
+/// An array of bytes, cached in front of a [`Backing`](super::Backing). Clones share it, and may be
+/// used from any thread.
+///
+/// Dropping the last one stops its threads and frees the journal, without waiting for the backing:
+/// pending writes are then delivered at the next opening. [`Volume::close`] delivers them first.
+///
+/// A range past the end fails with [`Error::OutOfRange`](crate::Error::OutOfRange), and changes
+/// nothing. As on a disk, calls that overlap in both time and range may mix.
+#[derive(Clone)]
+pub struct Volume(Arc<Handle>);
+
+/// The engine's threads hold it too, so its own count cannot tell when the users are gone.
+struct Handle(Arc<Engine>);
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        if let Err(error) = self.0.stop() {
+            tracing::debug!(%error, "the journal was not closed in good order");
+        }
+    }
+}
+
+impl Volume {
+    /// Starts to open a volume whose journal is the file or DAX device at `journal`.
+    pub fn builder(journal: impl AsRef<Path>) -> Builder {
+        Builder::new(journal.as_ref())
+    }
+
+    pub(super) fn new(engine: Arc<Engine>) -> Self {
+        Self(Arc::new(Handle(engine)))
+    }
+
+    pub(super) fn engine(&self) -> &Engine {
+        &self.0.0
+    }
+
+    /// The size in bytes, which is the backing's.
+    pub fn size(&self) -> u64 {
+        self.engine().size_bytes
+    }
+
+    /// Fills `buffer` from `offset`.
+    ///
+    /// # Errors
+    /// [`Error::Store`](crate::Error::Store) if some byte is neither cached nor pending, and the
+    /// backing fails; or the journal cannot be read.
+    pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        self.engine().read(offset, buffer)
+    }
+
+    /// Writes `bytes` at `offset`, without reading the backing. [`Durability::Deferred`] is a disk's
+    /// plain write, which the next [flush](Volume::flush) covers. [`Durability::Durable`] is a write
+    /// with FUA.
+    ///
+    /// A write over [`MAX_ATOMIC_BYTES`](super::MAX_ATOMIC_BYTES) is split, so that a failure or a
+    /// crash can leave its first parts.
+    ///
+    /// # Errors
+    /// [`Error::JournalFull`](crate::Error::JournalFull) or
+    /// [`Error::IntervalTooLarge`](crate::Error::IntervalTooLarge), which change nothing;
+    /// [`Error::InDoubt`](crate::Error::InDoubt), which leaves the range undefined; or the journal has
+    /// failed.
+    pub fn write(&self, offset: u64, bytes: &[u8], durability: Durability) -> Result<()> {
+        let len = bytes.len() as u64;
+        self.engine()
+            .write(offset, len, Content::Bytes(bytes), durability)
+    }
+
+    /// Makes a range read as zeroes. This takes one small record, whatever the length.
+    ///
+    /// # Errors
+    /// As [`Volume::write`].
+    pub fn write_zeroes(&self, offset: u64, len: u64, durability: Durability) -> Result<()> {
+        self.engine()
+            .write(offset, len, Content::Zeroes, durability)
+    }
+
+    /// Like [`Volume::write_zeroes`], but lets the backing free the space.
+    ///
+    /// # Errors
+    /// As [`Volume::write`].
+    pub fn trim(&self, offset: u64, len: u64, durability: Durability) -> Result<()> {
+        self.engine()
+            .write(offset, len, Content::Trimmed, durability)
+    }
+
+    /// Returns once every write that has returned, on any thread, is durable in the journal. Flushes
+    /// at the same time share a sync.
+    ///
+    /// # Errors
+    /// The journal has failed.
+    pub fn flush(&self) -> Result<()> {
+        self.engine().flush(self.engine().flushes_are_points)
+    }
+
+    /// Flushes, and declares that the writes so far leave the data consistent. With
+    /// [`Builder::consistency_points`], the backing moves only from one such point to another.
+    ///
+    /// # Errors
+    /// As [`Volume::write`].
+    pub fn consistency_point(&self) -> Result<()> {
+        self.engine()
+            .flush(self.engine().options.consistency_points)
+    }
+
+    /// Returns once every write so far is durable in the backing. With consistency points, that is
+    /// every write before the last point.
+    ///
+    /// # Errors
+    /// [`Error::TimedOut`](crate::Error::TimedOut), with the cause. The writes stay in the journal.
+    pub fn checkpoint(&self, timeout: Duration) -> Result<()> {
+        self.engine()
+            .checkpoint(self.engine().runtime.after(timeout))
+    }
+
+    /// Starts no more batches until [`Volume::resume`] or [`Volume::close`].
+    pub fn pause(&self) {
+        self.engine().request(|status| status.is_paused = true);
+    }
+
+    /// Ends a [`Volume::pause`].
+    pub fn resume(&self) {
+        self.engine().request(|status| status.is_paused = false);
+    }
+
+    /// The volume's figures. An entry and a key are a block, a hit is a read that DRAM answered in
+    /// full, a load is a read of the backing, and a batch ends with a flush of it.
+    pub fn stats(&self) -> Stats {
+        self.engine().stats()
+    }
+
+    /// Refuses further writes, delivers the pending ones for up to `timeout`, stops the volume for all
+    /// its handles, and drops the backing. A call to it that is under way may add a second or so.
+    ///
+    /// # Errors
+    /// The volume had stopped already, or its journal has failed.
+    pub fn close(&self, timeout: Duration) -> Result<Closed> {
+        self.engine().close(self.engine().runtime.after(timeout))
+    }
+}
+
+impl fmt::Debug for Volume {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Volume")
+            .field("journal", &self.engine().path)
+            .field("size", &self.size())
+            .finish_non_exhaustive()
+    }
+}

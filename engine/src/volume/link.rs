@@ -1,0 +1,187 @@
+//! The volume's side of the backing: guarded calls, shared flushes, and how far it is trusted.
+//!
+//! A write or flush that fails is a *fault*. It may have lost any unflushed write, and may itself land
+//! late, so nothing more is written until a claim that began after it has fenced the backing.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+
+use holdback_journal::sabotage::{self, Sabotage};
+use holdback_journal::sync::Mutex;
+
+use super::Backing;
+use super::backing::in_parallel;
+use crate::error::catch_panic;
+use crate::record::blocks::{Content, Piece};
+use crate::{Error, Result, StoreError};
+
+/// A backing whose failures and panics become errors that name it.
+#[derive(Clone)]
+pub(super) struct Device {
+    backing: Arc<dyn Backing>,
+    pub name: Arc<str>,
+}
+
+impl Device {
+    pub fn new(backing: Arc<dyn Backing>) -> Self {
+        let name = catch_panic(|| backing.describe()).unwrap_or_else(|_| "the backing".into());
+        Self {
+            backing,
+            name: name.into(),
+        }
+    }
+
+    pub fn call<T>(
+        &self,
+        action: &str,
+        call: impl FnOnce(&dyn Backing) -> io::Result<T>,
+    ) -> Result<T> {
+        catch_panic(|| call(&*self.backing))
+            .and_then(|outcome| outcome.map_err(|cause| cause.to_string()))
+            .map_err(|cause| {
+                let message = format_args!("cannot {action} {}: {cause}", self.name);
+                Error::Store(StoreError::transient(message))
+            })
+    }
+
+    /// Writes pieces that ascend and do not overlap, without a flush.
+    pub fn apply<'a>(&self, pieces: impl Iterator<Item = Piece<'a>>) -> Result<()> {
+        let (mut writes, mut blanks) = (Vec::new(), Vec::new());
+        for piece in pieces {
+            match piece.content {
+                Content::Bytes(bytes) => writes.push((piece.range.start, bytes)),
+                Content::Zeroes | Content::Trimmed => blanks.push(piece),
+            }
+        }
+        self.call("write to", |backing| {
+            in_parallel(
+                backing.parallelism(),
+                &blanks,
+                |Piece { range, content }| match content {
+                    Content::Trimmed => backing.trim(range.start, range.end - range.start),
+                    _ => backing.write_zeroes(range.start, range.end - range.start),
+                },
+            )?;
+            match writes[..] {
+                [] => Ok(()),
+                [(offset, bytes)] => backing.write(offset, bytes),
+                _ => backing.write_many(&writes),
+            }
+        })
+    }
+
+    pub fn flush(&self) -> Result<()> {
+        self.call("flush", |backing| backing.flush())
+    }
+}
+
+/// The count of faults when some writes began.
+#[derive(Clone, Copy)]
+pub(super) struct Trust(u64);
+
+struct Devices {
+    backing: Device,
+    store_journal: Option<Device>,
+}
+
+pub(super) struct Link {
+    /// Gone once the volume has stopped, which frees any lock that they hold.
+    devices: Mutex<Option<Devices>>,
+    faults: AtomicU64,
+    /// The faults that the last claim has fenced.
+    fenced_faults: AtomicU64,
+    /// Whether the backing is known to be the right one, so that it may be read.
+    pub is_verified: AtomicBool,
+    /// Whether a claim has succeeded in this opening.
+    pub was_claimed: AtomicBool,
+    flushes_started: AtomicU64,
+    /// The number of the last flush to succeed. Flushes take turns under this lock, because a system
+    /// may report a lost write to only one of them.
+    flushed: Mutex<u64>,
+}
+
+impl Link {
+    pub fn new(backing: Device, store_journal: Option<Device>) -> Self {
+        Self {
+            devices: Mutex::new(Some(Devices {
+                backing,
+                store_journal,
+            })),
+            // An earlier process may have left writes on their way.
+            faults: AtomicU64::new(1),
+            fenced_faults: AtomicU64::new(0),
+            is_verified: AtomicBool::new(false),
+            was_claimed: AtomicBool::new(false),
+            flushes_started: AtomicU64::new(0),
+            flushed: Mutex::new(0),
+        }
+    }
+
+    pub fn backing(&self) -> Result<Device> {
+        let devices = self.devices.lock();
+        Ok(devices.as_ref().ok_or(Error::Closed)?.backing.clone())
+    }
+
+    pub fn store_journal(&self) -> Option<Device> {
+        self.devices.lock().as_ref()?.store_journal.clone()
+    }
+
+    pub fn set_store_journal(&self, device: Device) {
+        if let Some(devices) = &mut *self.devices.lock() {
+            devices.store_journal = Some(device);
+        }
+    }
+
+    pub fn let_go(&self) {
+        let devices = self.devices.lock().take();
+        drop(devices);
+    }
+
+    /// Gives `None` while a fault has not been fenced.
+    pub fn trust(&self) -> Option<Trust> {
+        let faults = self.faults.load(SeqCst);
+        (faults == self.fenced_faults.load(SeqCst)).then_some(Trust(faults))
+    }
+
+    pub fn note_fault(&self) {
+        self.faults.fetch_add(1, SeqCst);
+    }
+
+    /// Fences the backing. Writes may start once the result has been given to [`Link::restore`].
+    pub fn fence(&self) -> Result<Trust> {
+        let trust = Trust(self.faults.load(SeqCst));
+        if !sabotage::is_on(Sabotage::NoBackingFence) {
+            self.backing()?.call("reach", |backing| backing.fence())?;
+        }
+        Ok(trust)
+    }
+
+    pub fn restore(&self, trust: Trust) {
+        self.fenced_faults.store(trust.0, SeqCst);
+    }
+
+    /// Makes durable the writes that began under `trust` and have returned.
+    pub fn flush(&self, trust: Trust) -> Result<()> {
+        let backing = self.backing()?;
+        let started = self.flushes_started.load(SeqCst);
+        let mut flushed = self.flushed.lock();
+        let is_sound = || self.faults.load(SeqCst) == trust.0;
+        if *flushed <= started && is_sound() {
+            let number = self.flushes_started.fetch_add(1, SeqCst) + 1;
+            let mut outcome = backing.flush();
+            if sabotage::is_on(Sabotage::TrustedRetry) {
+                outcome = outcome.or_else(|_| backing.flush());
+            }
+            outcome.inspect_err(|_| self.note_fault())?;
+            *flushed = number;
+        }
+        if is_sound() {
+            return Ok(());
+        }
+        Err(Error::Store(StoreError::transient(format_args!(
+            "another write or flush of {} has failed",
+            backing.name
+        ))))
+    }
+}

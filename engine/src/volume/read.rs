@@ -1,0 +1,177 @@
+//! A read: cached blocks first, then pending writes laid over what the backing has.
+//!
+//! Pending bytes are fetched before the backing is read. A checkpoint that ends in between can then
+//! take nothing away, whichever version the backing returns.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use super::BLOCK_BYTES;
+use super::cached::blocks_of;
+use super::engine::Engine;
+use super::pending::Entry;
+use crate::record::blocks::{BlockRecord, Content, Piece, indices};
+use crate::{Error, JournalError, Result, Sequence, StoreError};
+
+/// The most blocks in one load, which bounds the memory that a large read takes.
+const LOAD_BLOCKS: u64 = 256;
+
+/// What a load has to fetch.
+struct Sources {
+    range: Range<u64>,
+    /// Ascending.
+    extents: Vec<(Range<u64>, Sequence)>,
+    records: Vec<(Sequence, Entry)>,
+    /// What only the backing has lies in here.
+    gaps: Option<Range<u64>>,
+}
+
+impl Engine {
+    pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        self.check_running()?;
+        let range = self.range(offset, buffer.len() as u64)?;
+        if range.is_empty() {
+            return Ok(());
+        }
+        let misses = self.read_cached(&range, buffer);
+        let count = match misses.is_empty() {
+            true => &self.counts.hits,
+            false => &self.counts.misses,
+        };
+        count.fetch_add(1, Relaxed);
+        for blocks in misses {
+            let wanted = (blocks.start * BLOCK_BYTES).max(range.start)
+                ..(blocks.end * BLOCK_BYTES).min(range.end);
+            let part = &mut buffer[indices(&wanted, offset)];
+            while !self.load(&wanted, part)? {}
+        }
+        // The caller must not act on a durable write that a crash could still take back.
+        if self.promised.load(SeqCst) > self.journal.durable().0 {
+            let newest = self.index.read().pending.newest_in(&range);
+            self.wait_durable(newest.unwrap_or_default())?;
+        }
+        Ok(())
+    }
+
+    /// Copies what is cached, and gives the runs of blocks that are not.
+    fn read_cached(&self, range: &Range<u64>, buffer: &mut [u8]) -> Vec<Range<u64>> {
+        // A scan in steps that are not whole blocks comes to a block twice, but uses it once.
+        let goes_on = self.read_end.swap(range.end, Relaxed) == range.start;
+        let (index, mut misses) = (self.index.read(), Vec::<Range<u64>>::new());
+        for block in blocks_of(range) {
+            let is_used = !goes_on || block * BLOCK_BYTES >= range.start;
+            match (index.cached.get(block, is_used), misses.last_mut()) {
+                (Some(cached), _) => cached.copy_into(range.start, buffer),
+                (None, Some(run)) if run.end == block && block - run.start < LOAD_BLOCKS => {
+                    run.end += 1;
+                }
+                (None, _) => misses.push(block..block + 1),
+            }
+        }
+        misses
+    }
+
+    /// Reads `wanted` without the cache, and fills that unless a write comes between. Says `false` if
+    /// a record has moved, so that it must start again.
+    fn load(&self, wanted: &Range<u64>, buffer: &mut [u8]) -> Result<bool> {
+        let (flight, sources) = self.start_flight(wanted);
+        let mut whole = Vec::new();
+        let is_exact = sources.range == *wanted;
+        if !is_exact {
+            whole.resize((sources.range.end - sources.range.start) as usize, 0);
+        }
+        let bytes = if is_exact { &mut *buffer } else { &mut whole };
+        let outcome = self.fetch(&sources, bytes);
+        let loaded = Piece {
+            range: sources.range,
+            content: Content::Bytes(if is_exact { buffer } else { &whole }),
+        };
+
+        let mut index = self.index.write();
+        let listed = index.flights.iter().position(|(id, _)| *id == flight);
+        let is_current = listed.map(|at| index.flights.swap_remove(at)).is_some();
+        if !outcome? {
+            return Ok(false);
+        }
+        if is_current && !index.is_written_through(&loaded.range) {
+            index.cached.update(&loaded);
+        }
+        let is_unsettled = index.is_written_through(wanted);
+        drop(index);
+        if is_unsettled {
+            // The backing may have shown a write that it has not flushed yet.
+            self.await_written_through(wanted, self.runtime.after(self.options.timeout))?;
+        }
+        if !is_exact {
+            buffer
+                .copy_from_slice(&whole[indices(wanted, wanted.start / BLOCK_BYTES * BLOCK_BYTES)]);
+        }
+        Ok(true)
+    }
+
+    fn start_flight(&self, wanted: &Range<u64>) -> (u64, Sources) {
+        let index = &mut *self.index.write();
+        let pending = &index.pending;
+        // Whole blocks can be cached, but are not worth a read of the backing that is otherwise spared.
+        let range = match pending.extents.gaps(wanted) {
+            Some(_) => index.cached.range_of(blocks_of(wanted)),
+            None => wanted.clone(),
+        };
+        let extents: Vec<_> = pending.extents.within(&range).collect();
+        let mut sequences: Vec<_> = extents.iter().map(|(_, sequence)| *sequence).collect();
+        sequences.sort_unstable();
+        sequences.dedup();
+        let record = |sequence| (sequence, pending.records[&sequence].clone());
+        index.flights_started += 1;
+        index.flights.push((index.flights_started, range.clone()));
+        let sources = Sources {
+            gaps: pending.extents.gaps(&range),
+            records: sequences.into_iter().map(record).collect(),
+            range,
+            extents,
+        };
+        (index.flights_started, sources)
+    }
+
+    fn fetch(&self, sources: &Sources, bytes: &mut [u8]) -> Result<bool> {
+        let offset = sources.range.start;
+        // Oldest first, so that each covers what it has overwritten.
+        for (sequence, entry) in &sources.records {
+            let lay = |payload: &[u8]| -> Result<()> {
+                let pieces = BlockRecord::decode(payload, self.size_bytes)?.pieces();
+                pieces.for_each(|piece| piece.copy_into(offset, bytes));
+                Ok(())
+            };
+            match (self.journal).read(*sequence, entry.address, entry.len as usize, lay) {
+                Ok(laid) => laid?,
+                Err(JournalError::Released) => return Ok(false),
+                Err(cause) => return Err(self.journal_error(cause)),
+            }
+        }
+        let Some(gaps) = &sources.gaps else {
+            return Ok(true);
+        };
+        let among_gaps = |(extent, _): &&(Range<u64>, Sequence)| gaps.contains(&extent.start);
+        let kept: Vec<_> = (sources.extents.iter().filter(among_gaps))
+            .map(|(extent, _)| indices(extent, offset))
+            .map(|at| (at.clone(), bytes[at].to_vec()))
+            .collect();
+        self.read_backing(gaps.start, &mut bytes[indices(gaps, offset)])?;
+        for (at, pending) in kept {
+            bytes[at].copy_from_slice(&pending);
+        }
+        Ok(true)
+    }
+
+    fn read_backing(&self, offset: u64, bytes: &mut [u8]) -> Result<()> {
+        let backing = self.link.backing()?;
+        if !self.link.is_verified.load(SeqCst) {
+            let unchecked = || Error::Store(StoreError::transient("it has not been reached yet"));
+            return Err(self.status.lock().failure.clone().unwrap_or_else(unchecked));
+        }
+        self.counts.loads.fetch_add(1, Relaxed);
+        backing
+            .call("read", |backing| backing.read(offset, bytes))
+            .inspect_err(|_| self.counts.note_failure())
+    }
+}

@@ -1,0 +1,37 @@
+//! Runs a volume with no threads, clock or files of its own, for Holdback's own tests.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Backing, Builder, Volume};
+use crate::runtime::Runtime;
+use crate::simulation::{Host, Opened};
+use crate::{Error, Result};
+
+/// Makes `medium` an empty journal of a volume.
+pub fn format(builder: &Builder, mut medium: Opened, host: Arc<dyn Host>) -> Result<()> {
+    super::open::format(&mut medium, &builder.options, &Runtime::Stepped(host))
+        .map_err(|cause| Error::journal(&builder.path, cause))
+}
+
+/// Opens a volume that does nothing unless it is called or stepped.
+pub fn open(
+    mut builder: Builder,
+    medium: Opened,
+    backing: impl Backing,
+    host: Arc<dyn Host>,
+) -> Result<Volume> {
+    builder.check()?;
+    super::open::open(builder, medium, Arc::new(backing), Runtime::Stepped(host))
+}
+
+/// Steps the thread that writes to the backing, and says when it wants its next step. It must not be
+/// in the middle of one.
+pub fn step_checkpointer(volume: &Volume) -> Duration {
+    volume.engine().step_checkpointer()
+}
+
+/// Steps the thread that seals and compacts the journal, and says when it wants its next step.
+pub fn step_keeper(volume: &Volume) -> Duration {
+    volume.engine().step_keeper()
+}
