@@ -78,7 +78,11 @@ impl Pace {
     /// The most journal bytes that one batch holds in memory.
     pub fn window_bytes(&self, engine: &Engine, queues: usize) -> usize {
         // On an SSD each batch costs the journal two syncs.
-        if self.is_store_quick && engine.journal.medium().is_pmem() && queues == 1 {
+        if self.is_store_quick
+            && engine.journal.medium().is_pmem()
+            && queues == 1
+            && !engine.options.consistency_points
+        {
             return SMALL_WINDOW_BYTES as usize;
         }
         let all = (4 << 20) + engine.options.memory_bytes / 20;

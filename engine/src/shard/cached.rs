@@ -250,6 +250,9 @@ impl Cached {
             }
             self.free.push(slot);
         }
+        if self.free.len() > self.len() + self.capacity() as usize / (32 * size_of::<Entry>()) {
+            self.repack();
+        }
         if let Some(next) = self.eviction.peek() {
             prefetch(&self.slots[next as usize]);
         }
@@ -271,6 +274,11 @@ impl Cached {
         std::mem::replace(self, empty)
     }
 
+    /// Empties the cache, for a clear that supersedes every place.
+    pub fn discard(&mut self) {
+        self.restart();
+    }
+
     pub fn clear(&mut self, pending: &mut Pending) {
         for entry in self.restart().slots.into_iter().flatten() {
             pending.take_back(&entry.key, entry.place);
@@ -280,17 +288,20 @@ impl Cached {
     pub fn set_capacity(&mut self, bytes: u64, pending: &mut Pending) {
         self.eviction.capacity_bytes = bytes.max(MIN_CAPACITY_BYTES);
         self.make_room(None, pending);
-        if self.slots.len() > 2 * self.len() {
-            let mut old = self.restart();
-            for entry in old
-                .eviction
-                .slots()
-                .filter_map(|slot| old.slots[slot as usize].take())
-            {
-                let slot = self.vacant_slot();
-                self.eviction.enqueue(slot, &entry.standing, entry.bytes());
-                self.occupy(slot, self.hasher.hash_one(&entry.key), entry);
-            }
+    }
+
+    /// Gives back the slots that fewer or larger entries have left empty.
+    #[cold]
+    fn repack(&mut self) {
+        let mut old = self.restart();
+        for entry in old
+            .eviction
+            .slots()
+            .filter_map(|slot| old.slots[slot as usize].take())
+        {
+            let slot = self.vacant_slot();
+            self.eviction.enqueue(slot, &entry.standing, entry.bytes());
+            self.occupy(slot, self.hasher.hash_one(&entry.key), entry);
         }
     }
 

@@ -151,8 +151,9 @@ impl Shard {
     }
 
     pub fn publish_clear(&mut self, place: Place) {
-        self.invalidate_all();
+        self.cached.discard();
         self.pending.clear(place);
+        self.invalidate_all();
     }
 
     /// Brings the cached entry up to date with an effect.

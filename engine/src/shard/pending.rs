@@ -216,13 +216,17 @@ impl Pending {
     }
 
     pub(super) fn clear(&mut self, place: Place) {
-        self.wholes.clear();
+        self.wholes = IndexMap::with_hasher(self.wholes.hasher().clone());
+        self.queues
+            .iter_mut()
+            .for_each(|queue| queue.carried = Census::default());
         self.cleared = Some(place);
     }
 
     /// Notes how far the store has come, which retires every carried place up to there. Gives the
     /// keys whose layers have changed with it.
     pub(super) fn note_stored(&mut self, marks: &[(QueueId, Sequence)]) -> Vec<Key> {
+        self.shrink();
         for &(queue, mark) in marks {
             let queue = self.queue(queue);
             queue.stored = queue.stored.max(mark);
@@ -249,9 +253,7 @@ impl Pending {
     pub(super) fn retire(&mut self, key: &[u8]) -> bool {
         let queues = std::mem::take(&mut self.queues);
         let whole = self.remove_whole(key, |place| Self::is_stored(&queues, place));
-        if self.wholes.capacity() > 4 * self.wholes.len().max(1 << 14) {
-            self.wholes.shrink_to(2 * self.wholes.len());
-        }
+        self.shrink();
         if !self.pins.is_empty() {
             self.pins.remove(key);
         }
@@ -260,6 +262,13 @@ impl Pending {
         });
         self.queues = queues;
         has_changed
+    }
+
+    #[inline]
+    fn shrink(&mut self) {
+        if self.wholes.capacity() > 4 * self.wholes.len().max(1 << 14) {
+            self.wholes.shrink_to(2 * self.wholes.len());
+        }
     }
 
     fn remove_whole(&mut self, key: &[u8], goes: impl FnOnce(&Place) -> bool) -> Option<Sequence> {

@@ -53,7 +53,8 @@ pub struct Stats {
     pub writes: u64,
     /// Those that are in the journal and not yet in the store.
     pub pending_writes: u64,
-    /// The keys that they touch. After a batch that left some, this may be a few thousand too high.
+    /// The keys that they touch. After a batch that left some, this may be too high by about a
+    /// thousand for each core and queue.
     pub pending_keys: u64,
     /// About how long the oldest has been pending.
     pub oldest_pending: Option<Duration>,

@@ -1,6 +1,6 @@
 //! Loads, writes, merges, evictions, checkpoints and shutdown against each other.
 
-use holdback::{Error, Merge, Policy};
+use holdback::{Cache, Error, Merge, Policy};
 use holdback_journal::MediumKind::{Emulated, Ssd};
 
 use crate::model::{MEDIA, explore};
@@ -61,6 +61,50 @@ fn pending_value_is_found_while_its_record_is_released() {
             let reader = world.spawn(|world| world.get_cold("k"));
             world.checkpoint();
             assert_eq!(reader.join().unwrap(), Some(2));
+        });
+    }
+}
+
+#[test]
+fn place_that_is_evicted_during_its_checkpoint_leaves_the_index() {
+    explore(3, || {
+        let world = World::new(Emulated, &[("k", 1)]);
+        world.cache.put("k", "2").unwrap();
+        let evictor = world.spawn(|world| world.cache.invalidate("k"));
+        world.checkpoint();
+        evictor.join().unwrap();
+        assert_eq!(
+            (world.cache.stats().pending_keys, world.get_cold("k")),
+            (0, Some(2))
+        );
+    });
+}
+
+#[test]
+fn load_sees_a_batch_leave_the_index_all_at_once() {
+    let histories: [fn(&Cache); 3] = [
+        |cache| {
+            cache.clear().unwrap();
+            cache.put("k", "7").unwrap();
+        },
+        |cache| {
+            cache.merge("k", Merge::add(1)).unwrap();
+            cache.put("k", "7").unwrap();
+        },
+        |cache| {
+            cache.put("k", "6").unwrap();
+            cache.merge("k", Merge::add(1)).unwrap();
+        },
+    ];
+    for history in histories {
+        explore(2, move || {
+            let world = World::new(Emulated, &[]);
+            world.cache.put("k", "1").unwrap();
+            world.cache.invalidate("k");
+            history(&world.cache);
+            let reader = world.spawn(|world| world.get_cold("k"));
+            world.checkpoint();
+            assert_eq!([reader.join().unwrap(), world.get("k")], [Some(7); 2]);
         });
     }
 }
