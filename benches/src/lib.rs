@@ -1,5 +1,7 @@
-//! Two applications that use Holdback through its public interface alone, and what drives them.
+//! Two applications that use Holdback through its public interface alone, what drives them, and a
+//! store to measure against.
 
+pub mod array_store;
 pub mod database;
 pub mod drive;
 pub mod social;

@@ -67,3 +67,13 @@ impl AsRef<[u8]> for RecordKey {
         &self.0
     }
 }
+
+/// The number in a [`RecordKey`], or `None` for any other key.
+#[inline]
+pub fn record_of(key: &[u8]) -> Option<u32> {
+    let digits: &[u8; KEY_DIGITS] = key.strip_prefix(KEY_PREFIX.as_bytes())?.try_into().ok()?;
+    let push = |number: u64, digit: &u8| {
+        (digit.is_ascii_digit()).then(|| number * 10 + u64::from(digit - b'0'))
+    };
+    digits.iter().try_fold(0, push)?.try_into().ok()
+}

@@ -1,79 +1,66 @@
-//! What every line shares: its sizes, its folders, a PostgreSQL server, and the taking of turns.
+//! What every line shares: its sizes, its folders and a PostgreSQL server.
 
 use std::cell::OnceCell;
-use std::fmt;
 use std::num::NonZeroUsize;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
+use holdback::limits::MIN_JOURNAL_BYTES;
 use holdback::{Builder, Cache, Medium};
-use holdback_cli::flags::units;
+use holdback_cli::display::number;
 use holdback_test_databases::{Database, Kind, Server};
 use tempfile::TempDir;
 
-use crate::report::Samples;
+use crate::machine;
+use crate::results::Case;
+use crate::settings::Settings;
 
 pub const MIB: u64 = 1 << 20;
-const TMPFS_MAGIC: u64 = 0x0102_1994;
+/// The size of a journal that is given none.
+pub const DEFAULT_JOURNAL_BYTES: u64 = 256 * MIB;
 /// How much less `--quick` does.
 const QUICK_DIVISOR: u32 = 20;
-
-#[derive(clap::Args)]
-pub struct Settings {
-    /// Do a twentieth of one round, only to see that everything works
-    #[arg(long)]
-    pub quick: bool,
-    /// How many turns each side gets [default: 3 or 5, by line]
-    #[arg(long, value_name = "N")]
-    rounds: Option<NonZeroUsize>,
-    /// How long a timed turn lasts [default: 1 to 20, by line]
-    #[arg(long, value_parser = units::positive_duration)]
-    seconds: Option<Duration>,
-    /// A folder on the SSD; PostgreSQL lives in TMPDIR [default: TMPDIR]
-    #[arg(long, value_name = "DIR", default_value_os_t = std::env::temp_dir(), hide_default_value = true)]
-    pub ssd: PathBuf,
-    /// A folder on tmpfs, for emulated pmem
-    #[arg(long, value_name = "DIR", default_value = "/dev/shm")]
-    pub tmpfs: PathBuf,
-}
 
 pub struct Bench {
     pub settings: Settings,
     postgres: OnceCell<Arc<Server>>,
 }
 
-/// A temporary folder for a journal on one medium.
+/// A temporary folder on one medium, for a journal or a peer's files.
 pub struct Site {
-    pub folder: TempDir,
+    folder: TempDir,
     pub medium: Medium,
+    pub journal_bytes: u64,
 }
 
 impl Site {
+    pub fn folder(&self) -> &Path {
+        self.folder.path()
+    }
+
     pub fn journal(&self) -> PathBuf {
-        self.folder.path().join("journal")
+        self.folder().join("journal")
     }
 
     pub fn builder(&self) -> Builder {
-        Cache::builder(self.journal()).medium(self.medium)
+        let builder = Cache::builder(self.journal()).medium(self.medium);
+        builder.journal_size(self.journal_bytes)
     }
 }
 
 impl Bench {
     pub fn new(settings: Settings) -> Result<Self> {
-        let postgres = OnceCell::new();
-        let bench = Self { settings, postgres };
-        for (folder, is_wanted) in [(&bench.settings.ssd, false), (&bench.settings.tmpfs, true)] {
-            let system =
-                rustix::fs::statfs(folder).with_context(|| folder.display().to_string())?;
+        for (folder, is_wanted) in [(&settings.ssd, false), (&settings.tmpfs, true)] {
             ensure!(
-                (system.f_type as u64 == TMPFS_MAGIC) == is_wanted,
+                (machine::file_system(folder)? == "tmpfs") == is_wanted,
                 "{} is on the wrong kind of file system: --tmpfs must be on tmpfs, and --ssd must not",
                 folder.display()
             );
         }
-        Ok(bench)
+        let postgres = OnceCell::new();
+        Ok(Self { settings, postgres })
     }
 
     pub fn site(&self, medium: Medium) -> Result<Site> {
@@ -81,8 +68,11 @@ impl Bench {
             Medium::Ssd => &self.settings.ssd,
             _ => &self.settings.tmpfs,
         };
-        let folder = TempDir::with_prefix_in("holdback-compare-", parent)?;
-        Ok(Site { folder, medium })
+        Ok(Site {
+            folder: TempDir::with_prefix_in("holdback-compare-", parent)?,
+            medium,
+            journal_bytes: self.journal_bytes(DEFAULT_JOURNAL_BYTES),
+        })
     }
 
     /// A new database, on a server with PostgreSQL's default settings.
@@ -98,54 +88,57 @@ impl Bench {
         }
     }
 
-    pub fn seconds(&self, full: u32) -> Duration {
-        let default = Duration::from_millis(self.count(full * 1000).into());
+    pub fn journal_bytes(&self, full: u64) -> u64 {
+        (u64::from(self.count((full / MIB) as u32)) * MIB).max(MIN_JOURNAL_BYTES)
+    }
+
+    /// How long a timed turn lasts.
+    pub fn millis(&self, full: u32) -> Duration {
+        let default = Duration::from_millis(self.count(full.min(self.longest_millis())).into());
         self.settings.seconds.unwrap_or(default)
     }
 
-    /// Gives each side `rounds` turns. Who goes first rotates, so that drift favours nobody.
-    pub fn alternate<const N: usize>(
-        &self,
-        rounds: usize,
-        sides: [&mut dyn FnMut() -> Result<f64>; N],
-    ) -> Result<[Samples; N]> {
-        let mut samples = [const { Samples(Vec::new()) }; N];
-        for round in 0..self.rounds(rounds) {
-            for side in (round..round + N).map(|turn| turn % N) {
-                samples[side].0.push(sides[side]()?);
-            }
-        }
-        Ok(samples)
+    fn longest_millis(&self) -> u32 {
+        if self.settings.quick { 4000 } else { u32::MAX }
     }
 
     pub fn rounds(&self, full: usize) -> usize {
         let default = if self.settings.quick { 1 } else { full };
         self.settings.rounds.map_or(default, NonZeroUsize::get)
     }
+
+    /// The size of a value, for a line that has only one.
+    pub fn value_bytes(&self) -> usize {
+        self.settings.bytes.map_or(1000, usize::from)
+    }
+
+    pub fn value_sizes(&self) -> Vec<usize> {
+        if self.settings.quick || self.settings.bytes.is_some() {
+            vec![self.value_bytes()]
+        } else {
+            vec![100, 1000]
+        }
+    }
+
+    /// Measures one case for each size of value.
+    pub fn at_each_size(&self, measure: impl FnMut(usize) -> Result<Case>) -> Result<Vec<Case>> {
+        self.value_sizes().into_iter().map(measure).collect()
+    }
 }
 
-impl fmt::Display for Bench {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let cpus = std::fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
-        let model = cpus
-            .lines()
-            .find_map(|line| line.strip_prefix("model name\t: "));
-        let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
-        writeln!(f, "{}, {cores} cores.", model.unwrap_or("An unknown CPU"))?;
-        writeln!(
-            f,
-            "Each figure is the median of its rounds, with the lowest and the highest."
-        )?;
-        write!(
-            f,
-            "Emulated pmem is DRAM with real flushes and fences; it says nothing of Optane."
-        )?;
-        if self.settings.quick || cfg!(debug_assertions) {
-            write!(
-                f,
-                "\nThis is a quick run or a debug build: its figures mean nothing."
-            )?;
-        }
-        Ok(())
+/// `1,000 B`.
+pub fn size_name(value_bytes: usize) -> String {
+    format!("{} B", number(value_bytes as u64))
+}
+
+pub fn medium_name(medium: Medium) -> &'static str {
+    match medium {
+        Medium::Ssd => "SSD",
+        _ => "emulated pmem",
     }
+}
+
+/// At least what a put takes in a journal on pmem.
+pub fn record_bytes(value_bytes: usize) -> u64 {
+    (value_bytes as u64 + 80).next_multiple_of(64)
 }

@@ -1,36 +1,81 @@
-//! Measures Holdback against a floor or a peer, in turns within one run, and checks the data.
+//! Measures Holdback against floors and peers, in turns within one run, and checks the data.
 
 mod allocations;
 mod bench;
+mod contest;
 mod lines;
+mod load;
+mod machine;
+mod peers;
 mod report;
+mod results;
+mod servers;
+mod settings;
+mod subject;
+mod switched;
 mod writer;
+mod ycsb;
 
+use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::Instant;
 
+use anyhow::{Result, ensure};
 use clap::Parser;
-use holdback_cli::display;
+use holdback_cli::display::{self, print};
 
-use bench::{Bench, Settings};
-use lines::Line;
+use bench::Bench;
+use lines::{LINES, Line};
+use report::Project;
+use results::Run;
+use settings::Settings;
 
-/// Measures Holdback against a floor or a peer, in turns within one run, and checks the data.
+/// Measures Holdback against floors and peers, in turns within one run, and checks the data.
 ///
 /// It exits with 1 if a line fails to run or finds wrong data. A missed target is only reported.
 #[derive(Parser)]
+#[command(args_conflicts_with_subcommands = true)]
 struct Arguments {
     /// What to measure [default: everything]
-    lines: Vec<Line>,
+    #[arg(value_parser = lines::parser())]
+    lines: Vec<&'static Line>,
     #[command(flatten)]
     settings: Settings,
-    /// Be the process whose memory is measured
-    #[arg(long, hide = true)]
-    memory_child: bool,
+    /// Keep each line's results in benches/results.jsonl, and bring docs/performance.md up to date
+    #[arg(long)]
+    record: bool,
+    /// The folder that holds benches/ and docs/ [default: the one that this was built in]
+    #[arg(long, value_name = "DIR", global = true)]
+    root: Option<PathBuf>,
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Redraw the charts and tables of docs/performance.md from benches/results.jsonl
+    Report,
+    #[command(hide = true)]
+    MemoryChild(lines::memory::Child),
+    #[command(hide = true)]
+    ServerChild(servers::holdback::Child),
 }
 
 fn main() -> ExitCode {
-    match run(Arguments::parse()) {
-        Ok(code) => code,
+    // SAFETY: no other thread has been started.
+    #[allow(unsafe_code)]
+    unsafe {
+        peers::pmdk::flush_cache_lines();
+    }
+    let mut arguments = Arguments::parse();
+    let outcome = match arguments.command.take() {
+        None => measure(arguments),
+        Some(Command::Report) => Project::at(arguments.root).redraw(),
+        Some(Command::MemoryChild(child)) => child.run(),
+        Some(Command::ServerChild(child)) => child.run(),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("{}", display::error(&error));
             ExitCode::FAILURE
@@ -38,25 +83,67 @@ fn main() -> ExitCode {
     }
 }
 
-fn run(mut arguments: Arguments) -> anyhow::Result<ExitCode> {
+fn measure(arguments: Arguments) -> Result<()> {
     let bench = Bench::new(arguments.settings)?;
-    if arguments.memory_child {
-        return lines::memory::be_child(&bench).map(|()| ExitCode::SUCCESS);
+    let settings = &bench.settings;
+    let is_rough = settings.quick || cfg!(debug_assertions);
+    if arguments.record {
+        ensure!(
+            settings.is_whole(),
+            "--record keeps whole lines, so it takes no --bytes, --case or --side"
+        );
+        ensure!(
+            !is_rough || arguments.root.is_some(),
+            "the figures of a quick run or a debug build mean nothing: to try --record with them, \
+             give --root a copy of the project"
+        );
     }
-    if arguments.lines.is_empty() {
-        arguments.lines = <Line as clap::ValueEnum>::value_variants().into();
+    let project = arguments.record.then(|| Project::at(arguments.root));
+    project.as_ref().map(Project::redraw).transpose()?;
+
+    let hardware = machine::describe(&settings.ssd)?;
+    print(format_args!("{hardware}.\n{}", report::LEGEND))?;
+    if is_rough {
+        print("This is a quick run or a debug build: its figures mean nothing.")?;
+    } else if project.is_none() {
+        print("Without --record, the figures are only printed.")?;
     }
-    display::print(&bench)?;
-    let mut code = ExitCode::SUCCESS;
-    for line in arguments.lines {
-        display::print(format_args!("\n{line}"))?;
-        match line.measure(&bench) {
-            Ok(comparisons) => comparisons.iter().try_for_each(display::print)?,
-            Err(error) => {
-                eprintln!("{}", display::error(&error));
-                code = ExitCode::FAILURE;
-            }
+    let mut lines = arguments.lines;
+    if lines.is_empty() {
+        let can_run = |line: &&Line| settings.traces.is_some() || !line.needs_traces();
+        lines = LINES.iter().filter(can_run).collect();
+        if lines.len() < LINES.len() {
+            print("Without --traces, hit-ratio is left out.")?;
         }
     }
-    Ok(code)
+
+    let mut failed = Vec::new();
+    for line in lines {
+        print(format_args!("\n{}: {}", line.name, line.about))?;
+        if let Err(error) = run(line, &bench, &hardware, project.as_ref()) {
+            eprintln!("{}", display::error(&error));
+            failed.push(line.name);
+        }
+    }
+    ensure!(failed.is_empty(), "failed: {}", failed.join(", "));
+    Ok(())
+}
+
+fn run(line: &Line, bench: &Bench, hardware: &str, project: Option<&Project>) -> Result<()> {
+    let started = Instant::now();
+    let mut cases = (line.measure)(bench)?;
+    cases.retain(|case| !case.sides.is_empty());
+    ensure!(!cases.is_empty(), "--case and --side select nothing here");
+    for case in &cases {
+        print(report::terminal::case(case))?;
+    }
+    print(format_args!("  took {:.1?}", started.elapsed()))?;
+    let traces = line.needs_traces().then_some(" --traces DIR");
+    let run = Run {
+        line: line.name.into(),
+        arguments: [line.name, traces.unwrap_or(""), &bench.settings.flags()].concat(),
+        hardware: hardware.into(),
+        cases,
+    };
+    project.map_or(Ok(()), |project| project.record(run))
 }

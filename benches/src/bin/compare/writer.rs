@@ -1,25 +1,32 @@
 //! Makes values to write, and remembers enough to check a store afterwards.
 
 use anyhow::{Result, ensure};
-use holdback::{Cache, Store};
+use holdback::store::{Batch, Change};
+use holdback::{Cache, Key, Store, Value};
 use holdback_cli::workload::RecordKey;
 
-pub const VALUE_BYTES: usize = 1000;
-const KEYS_PER_CHECK: usize = 2000;
+use crate::peers::Table;
+
+const KEYS_PER_CALL: usize = 2000;
 
 /// One thread's writes. A value is random bytes that start with the number of its write.
+// Aligned, so that writers in one slice share no cache line.
+#[repr(align(128))]
+#[derive(Clone)]
 pub struct Writer {
     random: fastrand::Rng,
-    value: [u8; VALUE_BYTES],
+    value: Vec<u8>,
     writes: u32,
     /// The number of each record's last write, or 0.
     last: Vec<u32>,
 }
 
 impl Writer {
-    pub fn new(records: u32) -> Self {
-        let (mut random, mut value) = (fastrand::Rng::new(), [0; VALUE_BYTES]);
-        random.fill(&mut value);
+    pub fn new(records: u32, value_bytes: usize) -> Self {
+        let mut random = fastrand::Rng::new();
+        // The spare capacity keeps the next writer's value off this one's cache lines.
+        let mut value = Vec::with_capacity(value_bytes + 128);
+        value.resize_with(value_bytes, || random.u8(..));
         let last = vec![0; records as usize];
         Self {
             random,
@@ -27,6 +34,15 @@ impl Writer {
             writes: 0,
             last,
         }
+    }
+
+    pub fn several(count: usize, records: u32, value_bytes: usize) -> Vec<Self> {
+        let one = || Self::new(records, value_bytes);
+        std::iter::repeat_with(one).take(count).collect()
+    }
+
+    pub fn records(&self) -> u32 {
+        self.last.len() as u32
     }
 
     /// The next value, which must be written to `record`.
@@ -41,7 +57,7 @@ impl Writer {
     /// The same for a record chosen uniformly.
     #[inline]
     pub fn next(&mut self) -> (RecordKey, &[u8]) {
-        let record = self.random.u32(..self.last.len() as u32);
+        let record = self.random.u32(..self.records());
         self.next_for(record)
     }
 
@@ -53,7 +69,7 @@ impl Writer {
 
     /// Writes each record once. It is all durable at the end, and no sooner.
     pub fn fill(&mut self, cache: &Cache) -> Result<()> {
-        for record in 0..self.last.len() as u32 {
+        for record in 0..self.records() {
             let (key, value) = self.next_for(record);
             cache.write(
                 holdback::Write::put(key, value).durability(holdback::Durability::Deferred),
@@ -62,8 +78,33 @@ impl Writer {
         Ok(cache.sync()?)
     }
 
+    /// Writes each record once, straight to a store.
+    pub fn load(&mut self, store: &dyn Store) -> Result<()> {
+        let records: Vec<_> = (0..self.records()).collect();
+        for records in records.chunks(KEYS_PER_CALL) {
+            let put = |record: &u32| {
+                let (key, value) = self.next_for(*record);
+                Change::Put(Key::new(key), Value::new(value))
+            };
+            store.apply(&mut Batch::new(&[], &[records.iter().map(put).collect()]))?;
+        }
+        Ok(())
+    }
+
+    /// Appends the last value that this writer gave `record`.
+    #[inline]
+    pub fn recall(&self, record: u32, bytes: &mut Vec<u8>) {
+        bytes.extend_from_slice(&self.last[record as usize].to_le_bytes());
+        bytes.extend_from_slice(&self.value[4..]);
+    }
+
+    /// Forgets all its writes, since another writer has replaced them.
+    pub fn forget(&mut self) {
+        self.last.fill(0);
+    }
+
     /// Forgets the writes that `later` writers have replaced.
-    pub fn yield_to(&mut self, later: [&Self; 2]) {
+    pub fn yield_to(&mut self, later: &[Self]) {
         for (record, last) in self.last.iter_mut().enumerate() {
             if later.iter().any(|writer| writer.last[record] > 0) {
                 *last = 0;
@@ -82,7 +123,7 @@ pub fn check<V: AsRef<[u8]>>(
     mut read: impl FnMut(&[&[u8]]) -> Result<Vec<Option<V>>>,
 ) -> Result<()> {
     let records: Vec<_> = (0..writers[0].last.len()).collect();
-    for records in records.chunks(KEYS_PER_CHECK) {
+    for records in records.chunks(KEYS_PER_CALL) {
         let keys: Vec<_> = records
             .iter()
             .map(|record| RecordKey::new(*record as u32))
@@ -105,13 +146,19 @@ pub fn check_store(writers: &[Writer], store: &dyn Store) -> Result<()> {
     check(writers, |keys| Ok(store.load_many(keys)?))
 }
 
+pub fn check_table(writers: &[Writer], table: &impl Table) -> Result<()> {
+    check(writers, |keys| {
+        keys.iter().map(|key| table.get(key)).collect()
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
     fn check_notices_a_stale_or_missing_value() {
-        let mut writers = [Writer::new(1)];
+        let mut writers = [Writer::new(1, 100)];
         let [stale, last] = [(); 2].map(|()| writers[0].next().1.to_vec());
         let passes = |value: Option<&Vec<u8>>| check(&writers, |_| Ok(vec![value])).is_ok();
         assert_eq!(

@@ -1,84 +1,168 @@
-//! The journal alone, against the instructions that it cannot do without.
+//! The journal alone, against the instructions that it cannot do without, and against libpmemlog.
+//!
+//! A turn appends a fixed number of records. Reading them back and releasing them is not timed.
 
-use std::time::Instant;
-
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use holdback::Medium;
 use holdback_journal::{Journal, medium};
 use holdback_pmem::{Mode, Region};
 
-use crate::bench::{Bench, MIB};
-use crate::report::{Comparison, Target};
-use crate::writer::VALUE_BYTES;
+use crate::bench::{Bench, MIB, record_bytes, size_name};
+use crate::contest::{Contest, Side, Turn, Turns};
+use crate::load::Load;
+use crate::peers::pmdk::PmemLog;
+use crate::results::{Case, Target};
 
-const REGION_BYTES: u64 = 256 * MIB;
-const LINES_BYTES: usize = VALUE_BYTES.next_multiple_of(64);
+const CACHE_LINE_BYTES: usize = 64;
+const FILLER: u8 = 7;
 
-pub fn measure(bench: &Bench) -> Result<Vec<Comparison>> {
-    let (site, records) = (bench.site(Medium::Emulated)?, bench.count(200_000));
+/// One thread's records. Each starts with the thread's number and its own.
+#[repr(align(128))]
+struct Records {
+    thread: u32,
+    count: u32,
+    bytes: Vec<u8>,
+}
+
+impl Records {
+    fn for_threads(threads: u32, bytes: usize) -> Vec<Self> {
+        let one = |thread: u32| {
+            // The spare capacity keeps the next thread's record off this one's cache lines.
+            let mut record = Vec::with_capacity(bytes + 2 * CACHE_LINE_BYTES);
+            record.extend(thread.to_le_bytes());
+            record.resize(bytes, FILLER);
+            Self {
+                thread,
+                count: 0,
+                bytes: record,
+            }
+        };
+        (0..threads).map(one).collect()
+    }
+
+    #[inline]
+    fn next(&mut self) -> &[u8] {
+        self.bytes[4..8].copy_from_slice(&self.count.to_le_bytes());
+        self.count += 1;
+        &self.bytes
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Work {
+    threads: u32,
+    records: u32,
+    bytes: usize,
+}
+
+impl Work {
+    fn each(self) -> u32 {
+        self.records / self.threads
+    }
+
+    fn run(self, step: impl Fn(&mut Records) -> Result<()> + Sync) -> Result<Turn> {
+        let load = Load::of_steps(self.each().into()).sampled();
+        let mut threads = Records::for_threads(self.threads, self.bytes);
+        Ok(load.run(&mut threads, step)?.rate())
+    }
+
+    /// Checks that `read` shows each thread's records, in their order.
+    fn check(
+        self,
+        read: impl FnOnce(&mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()>,
+    ) -> Result<()> {
+        let mut threads = Records::for_threads(self.threads, self.bytes);
+        read(&mut |record| {
+            let thread = record.first().and_then(|at| threads.get_mut(*at as usize));
+            let thread = thread.context("a record is no thread's")?;
+            ensure!(record == thread.next(), "a record does not read back");
+            Ok(())
+        })?;
+        let is_whole = threads.iter().all(|thread| thread.count == self.each());
+        ensure!(is_whole, "some records do not read back");
+        Ok(())
+    }
+}
+
+pub fn measure(bench: &Bench) -> Result<Vec<Case>> {
+    bench.at_each_size(|bytes| {
+        let room = bench.journal_bytes(256 * MIB) / 2;
+        let records = (room / record_bytes(bytes)) as u32;
+        let [one, two] = [1, 2].map(|threads| Work {
+            threads,
+            records,
+            bytes,
+        });
+        let mut contest = Contest::new(bench, size_name(bytes), "appends/s").with_warm_up();
+        let ours = contest.ours("Holdback, 1 thread", || journal(bench, one))?;
+        let both = contest.ours("Holdback, 2 threads", || journal(bench, two))?;
+        let bare = contest.theirs("bare stores, 1 thread", || stream(bench, one))?;
+        let both_bare = contest.theirs("bare stores, 2 threads", || stream(bench, two))?;
+        let log = contest.theirs("libpmemlog, 1 thread", || pmemlog(bench, one))?;
+        contest.ratio(ours, bare, Target::AtLeast(0.5));
+        contest.ratio(ours, log, Target::AtLeast(1.0));
+        contest.ratio(both, ours, Target::AtLeast(1.6));
+        contest.ratio(both_bare, bare, Target::None);
+        contest.run(15)
+    })
+}
+
+fn journal(bench: &Bench, work: Work) -> Result<impl Side> {
+    let site = bench.site(Medium::Emulated)?;
     let format = |mut blank| Journal::format(&mut blank, fastrand::u128(..), b"");
-    medium::create(&site.journal(), REGION_BYTES, site.medium, format)?;
+    medium::create(&site.journal(), site.journal_bytes, site.medium, format)?;
     let journal = Journal::recover(medium::open(&site.journal(), site.medium)?)?;
     journal.start(b"")?;
-    let file = tempfile::tempfile_in(site.folder.path())?;
-    file.set_len(REGION_BYTES)?;
-    let region = Region::map(&file, REGION_BYTES, Mode::Emulated)?;
-
-    let mut ours = || append(&journal, records);
-    let mut floor = || Ok(stream(&region, records));
-    // Page faults belong to neither.
-    for _ in 0..2 {
-        ours()?;
-        floor()?;
-    }
-    let samples = bench.alternate(5, [&mut ours, &mut floor])?;
-    let labels = [
-        "append, checksum included",
-        "bare streaming stores and a fence",
-    ];
-    Ok(vec![Comparison::new(
-        "ns",
-        Target::AtMost(2.5),
-        labels,
-        samples,
-    )])
+    Ok(Turns(move || {
+        let _kept = &site;
+        let turn = work.run(|records| {
+            // As the engine does: an append that says it is durable needs no wait.
+            let appended = journal.append(&[records.next()])?;
+            if !appended.is_durable {
+                journal.wait(appended.sequence)?;
+            }
+            Ok(())
+        })?;
+        let mut scan = journal.scan(journal.durable());
+        work.check(|visit| {
+            while let Some(found) = scan.next_record()? {
+                visit(found.payload)?;
+            }
+            Ok(())
+        })?;
+        let mut edit = journal.edit();
+        edit.release(&scan.cursor());
+        edit.commit(b"")?;
+        Ok(turn)
+    }))
 }
 
-/// Gives the time for one. Reading the records back and releasing them is not part of it.
-fn append(journal: &Journal, records: u32) -> Result<f64> {
-    let mut record = [7; VALUE_BYTES];
-    let started = Instant::now();
-    for number in 0..records {
-        record[..4].copy_from_slice(&number.to_le_bytes());
-        let appended = journal.append(&[&record])?;
-        journal.wait(appended.sequence)?;
-    }
-    let elapsed = started.elapsed();
-
-    let mut scan = journal.scan(journal.durable());
-    for number in 0..records {
-        record[..4].copy_from_slice(&number.to_le_bytes());
-        let found = scan.next_record()?.map(|found| found.payload);
-        ensure!(
-            found == Some(&record[..]),
-            "record {number} does not read back"
-        );
-    }
-    let mut edit = journal.edit();
-    edit.release(&scan.cursor());
-    edit.commit(b"")?;
-    Ok(elapsed.as_nanos() as f64 / f64::from(records))
-}
-
+/// Streaming stores of the whole cache lines that hold a record, and a fence.
 #[allow(unsafe_code)]
-fn stream(region: &Region, records: u32) -> f64 {
-    let mut lines = [7; LINES_BYTES];
-    let started = Instant::now();
-    for number in 0..records {
-        lines[..4].copy_from_slice(&number.to_le_bytes());
-        // SAFETY: only this thread has the region, whose file has no name, and the fence follows.
-        unsafe { region.write(u64::from(number) * LINES_BYTES as u64, &lines) };
-        region.fence();
-    }
-    started.elapsed().as_nanos() as f64 / f64::from(records)
+fn stream(bench: &Bench, mut work: Work) -> Result<impl Side> {
+    work.bytes = work.bytes.next_multiple_of(CACHE_LINE_BYTES);
+    let site = bench.site(Medium::Emulated)?;
+    let file = tempfile::tempfile_in(site.folder())?;
+    file.set_len(site.journal_bytes)?;
+    let region = Region::map(&file, site.journal_bytes, Mode::Emulated)?;
+    Ok(Turns(move || {
+        work.run(|records| {
+            let place = u64::from(records.thread * work.each() + records.count);
+            // SAFETY: the file has no name, each thread has its own part, and the fence follows.
+            unsafe { region.write(place * work.bytes as u64, records.next()) };
+            region.fence();
+            Ok(())
+        })
+    }))
+}
+
+fn pmemlog(bench: &Bench, work: Work) -> Result<impl Side> {
+    let site = bench.site(Medium::Emulated)?;
+    let mut log = PmemLog::create(&site.journal(), site.journal_bytes)?;
+    Ok(Turns(move || {
+        let _kept = &site;
+        let turn = work.run(|records| log.append(records.next()))?;
+        log.take(|all| work.check(|visit| all.chunks(work.bytes).try_for_each(visit)))?;
+        Ok(turn)
+    }))
 }

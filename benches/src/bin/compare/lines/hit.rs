@@ -1,62 +1,152 @@
-//! Hits, against the volatile cache that Holdback is built on.
+//! Hits, against volatile caches. Every side holds every key.
 
 use std::hint::black_box;
-use std::sync::Arc;
-use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use holdback::Medium;
-use holdback_benches::drive::{DRAIN_TIMEOUT, close};
+use holdback_cli::display::count;
 use holdback_cli::workload::{Mix, RecordKey, Ycsb};
-use holdback_stores::MemoryStore;
 
 use crate::allocations;
-use crate::bench::{Bench, MIB};
-use crate::report::{Comparison, Target};
-use crate::writer::{VALUE_BYTES, Writer, check};
+use crate::bench::{Bench, size_name};
+use crate::contest::{Contest, Side, Turn};
+use crate::load::Load;
+use crate::peers::{Table, volatile};
+use crate::results::{Case, Target};
+use crate::subject::Subject;
+use crate::writer::{Writer, check};
 
-pub fn measure(bench: &Bench) -> Result<Vec<Comparison>> {
-    let (site, records) = (bench.site(Medium::Emulated)?, bench.count(100_000));
-    let cache = site.builder().memory(256 * MIB).open(MemoryStore::new())?;
-    let peer = quick_cache::sync::Cache::<Box<[u8]>, Arc<[u8]>>::new(2 * records as usize);
-    let mut writers = [Writer::new(records)];
-    for record in 0..records {
-        let (key, value) = writers[0].next_for(record);
-        cache.put(key, value)?;
-    }
-    cache.checkpoint(DRAIN_TIMEOUT)?;
-    for key in (0..records).map(RecordKey::new) {
-        let value = cache.get(key)?.as_deref().unwrap_or_default().into();
-        peer.insert(key.as_ref().into(), value);
-    }
-    let reads = Ycsb::new(Mix::C, records.try_into()?, 1).take(bench.count(5_000_000) as usize);
-    let keys: Vec<_> = reads.map(|read| RecordKey::new(read.record)).collect();
-
-    let misses = cache.stats().misses;
-    let mut ours = || hits(&keys, |key| cache.get(key).ok().flatten());
-    let mut theirs = || hits(&keys, |key| peer.get(key));
-    let samples = bench.alternate(5, [&mut ours, &mut theirs])?;
-    ensure!(cache.stats().misses == misses, "some reads were misses");
-    check(&writers, |keys| Ok(cache.get_many(keys)?))?;
-    close(&cache)?;
-    let labels = ["Holdback, with no allocation", "quick_cache"];
-    Ok(vec![Comparison::new(
-        "hits/s",
-        Target::AtLeast(0.7),
-        labels,
-        samples,
-    )])
+/// One thread's keys, drawn beforehand so that drawing them is not timed.
+#[repr(align(128))]
+struct Reader {
+    keys: Vec<RecordKey>,
+    place: usize,
 }
 
-fn hits<V: AsRef<[u8]>>(keys: &[RecordKey], get: impl Fn(&[u8]) -> Option<V>) -> Result<f64> {
-    let (allocated, started) = (allocations::count(), Instant::now());
-    let values = keys.iter().filter_map(|key| black_box(get(key.as_ref())));
-    let bytes: usize = values.map(|value| value.as_ref().len()).sum();
-    let (elapsed, allocated) = (started.elapsed(), allocations::count() - allocated);
-    ensure!(
-        bytes == keys.len() * VALUE_BYTES,
-        "some reads found nothing"
-    );
-    ensure!(allocated == 0, "the hits allocated {allocated} times");
-    Ok(keys.len() as f64 / elapsed.as_secs_f64())
+struct Hits<T, G> {
+    table: T,
+    get: G,
+    writer: Writer,
+    readers: Vec<Reader>,
+    bytes: usize,
+    load: Load,
+}
+
+impl<T: Table, G: Fn(&T, &[u8]) -> Option<V> + Sync, V: AsRef<[u8]>> Side for Hits<T, G> {
+    fn turn(&mut self) -> Result<Turn> {
+        let (table, get, bytes) = (&self.table, &self.get, self.bytes);
+        let done = self.load.run(&mut self.readers, |reader| {
+            reader.place = reader.place.checked_sub(1).unwrap_or(reader.keys.len() - 1);
+            let value = black_box(get(table, reader.keys[reader.place].as_ref()));
+            let is_found = value.is_some_and(|value| value.as_ref().len() == bytes);
+            ensure!(is_found, "a read found nothing");
+            Ok(())
+        })?;
+        Ok(done.rate())
+    }
+
+    fn check(&mut self) -> Result<()> {
+        let read = |key: &&[u8]| (self.get)(&self.table, key);
+        let writers = std::slice::from_ref(&self.writer);
+        check(writers, |keys| Ok(keys.iter().map(read).collect()))
+    }
+}
+
+/// Holdback must also answer from DRAM, and without allocating.
+struct Checked<G>(Hits<Subject, G>);
+
+impl<G: Fn(&Subject, &[u8]) -> Option<holdback::Value> + Sync> Side for Checked<G> {
+    fn turn(&mut self) -> Result<Turn> {
+        self.0.turn()
+    }
+
+    fn check(&mut self) -> Result<()> {
+        let (cache, before) = (&self.0.table.cache, allocations::count());
+        (self.0.readers[0].keys.iter()).try_for_each(|key| cache.get(key).map(drop))?;
+        let allocated = allocations::count() - before;
+        ensure!(allocated == 0, "the hits allocated {allocated} times");
+        ensure!(cache.stats().misses == 0, "some reads were misses");
+        self.0.check()
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Work<'a> {
+    bench: &'a Bench,
+    records: u32,
+    bytes: usize,
+    threads: u64,
+}
+
+impl Work<'_> {
+    fn on<T: Table, V, G: Fn(&T, &[u8]) -> Option<V>>(
+        self,
+        table: T,
+        get: G,
+    ) -> Result<Hits<T, G>> {
+        let mut writer = Writer::new(self.records, self.bytes);
+        for record in 0..self.records {
+            let (key, value) = writer.next_for(record);
+            table.put(key.as_ref(), value)?;
+        }
+        table.drain()?;
+        let records = self.records.try_into()?;
+        let reader = |seed| {
+            let reads = Ycsb::new(Mix::C, records, seed).take(self.bench.count(1_000_000) as usize);
+            let keys = reads.map(|read| RecordKey::new(read.record)).collect();
+            Reader { keys, place: 0 }
+        };
+        Ok(Hits {
+            table,
+            get,
+            writer,
+            readers: (1..=self.threads).map(reader).collect(),
+            bytes: self.bytes,
+            load: Load::lasting(self.bench.millis(150)).sampled(),
+        })
+    }
+}
+
+pub fn measure(bench: &Bench) -> Result<Vec<Case>> {
+    let records = bench.count(100_000);
+    let from = |threads| {
+        bench.at_each_size(|bytes| {
+            compare(Work {
+                bench,
+                records,
+                bytes,
+                threads,
+            })
+        })
+    };
+    Ok([from(1)?, from(2)?].concat())
+}
+
+fn compare(work: Work) -> Result<Case> {
+    let Work {
+        bench,
+        records,
+        bytes,
+        threads,
+    } = work;
+    let name = format!("{}, {}", size_name(bytes), count(threads, "thread"));
+    let mut contest = Contest::new(bench, name, "hits/s").with_warm_up();
+    let ours = contest.ours("Holdback", || {
+        let subject = Subject::over_array(bench.site(Medium::Emulated)?, records, bytes)?;
+        let hits = work.on(subject, |subject, key| {
+            subject.cache.get(key).ok().flatten()
+        });
+        hits.map(Checked)
+    })?;
+    let quick = || {
+        work.on(volatile::quick_cache(2 * records), |cache, key| {
+            cache.get(key)
+        })
+    };
+    let quick = contest.theirs("quick_cache", quick)?;
+    let moka = || work.on(volatile::moka(2 * records), |cache, key| cache.get(key));
+    let moka = contest.theirs("moka", moka)?;
+    contest.ratio(ours, quick, Target::AtLeast(0.9));
+    contest.ratio(ours, moka, Target::AtLeast(3.0));
+    contest.run(11)
 }

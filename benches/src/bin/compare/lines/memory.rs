@@ -1,91 +1,96 @@
 //! Peak memory against the documented bound, in a process that has done nothing else.
 
+use std::cell::Cell;
+use std::path::PathBuf;
 use std::process::{Command, Stdio};
-use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use holdback::Medium;
+use holdback::{Cache, Medium};
 use holdback_benches::drive::{DRAIN_TIMEOUT, close};
-use holdback_cli::display::print;
+use holdback_cli::display::{number, print};
 use holdback_cli::workload::RecordKey;
 use holdback_stores::SqliteStore;
 
-use crate::bench::{Bench, MIB};
-use crate::report::{Comparison, Samples, Target};
+use crate::bench::{Bench, MIB, record_bytes, size_name};
+use crate::contest::{Contest, Turn, Turns};
+use crate::load::watched;
+use crate::machine;
+use crate::results::{Case, Figures, Ratio, Rounds, Target};
 use crate::writer::{Writer, check_store};
 
 const BUDGET_BYTES: u64 = 64 * MIB;
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(10);
 
-pub fn measure(bench: &Bench) -> Result<Vec<Comparison>> {
-    let mut child = Command::new(std::env::current_exe()?);
-    child
-        .arg("--memory-child")
-        .args(bench.settings.quick.then_some("--quick"));
-    child.arg("--ssd").arg(&bench.settings.ssd);
-    child.arg("--tmpfs").arg(&bench.settings.tmpfs);
-    let mut samples = [const { Samples(Vec::new()) }; 2];
-    for _ in 0..bench.rounds(3) {
+pub fn measure(bench: &Bench) -> Result<Vec<Case>> {
+    let with = |records| bench.at_each_size(|bytes| compare(bench, bench.count(records), bytes));
+    Ok([with(100_000)?, with(1_000_000)?].concat())
+}
+
+fn compare(bench: &Bench, records: u32, bytes: usize) -> Result<Case> {
+    let name = format!("{}, {} keys", size_name(bytes), number(records.into()));
+    let bounds = Cell::new(Vec::new());
+    let mut contest = Contest::new(bench, name, "MiB");
+    let turn = || {
+        let (site, disk) = (bench.site(Medium::Emulated)?, bench.site(Medium::Ssd)?);
+        let mut child = Command::new(std::env::current_exe()?);
+        child.arg("memory-child").arg(site.journal());
+        child.arg(disk.folder().join("store.db"));
+        child.args([records.to_string(), bytes.to_string()]);
         let output = child.stderr(Stdio::inherit()).output()?;
         ensure!(output.status.success(), "the measured process failed");
-        let figures = String::from_utf8(output.stdout)?;
-        for (side, bytes) in samples.iter_mut().zip(figures.split_whitespace()) {
-            side.0.push(bytes.parse::<f64>()? / MIB as f64);
-        }
-    }
-    let labels = [
-        "anonymous memory of the whole process",
-        "the bound, at the most pending keys",
-    ];
-    Ok(vec![Comparison::new(
-        "MiB",
-        Target::AtMost(1.0),
-        labels,
-        samples,
-    )])
-}
-
-/// Writes faster than SQLite can follow, and prints the peak and the bound.
-pub fn be_child(bench: &Bench) -> Result<()> {
-    let (site, disk) = (bench.site(Medium::Emulated)?, bench.site(Medium::Ssd)?);
-    let open_store = || SqliteStore::open(disk.folder.path().join("store.db"));
-    let builder = site.builder().memory(BUDGET_BYTES);
-    let cache = builder
-        .journal_size(u64::from(bench.count(1024)) * MIB)
-        .open(open_store()?)?;
-    let mut writers = [Writer::new(bench.count(400_000))];
-    let (mut peak_bytes, mut peak_keys) = (0, 0);
-    thread::scope(|scope| {
-        let writing = scope.spawn(|| {
-            writers[0].fill(&cache)?;
-            Ok(cache.checkpoint(DRAIN_TIMEOUT)?)
+        let [peak_bytes, keys]: [u64; 2] = serde_json::from_slice(&output.stdout)?;
+        let key_bytes = size_of::<RecordKey>() as u64;
+        let bound = BUDGET_BYTES * 115 / 100 + 32 * MIB + (96 + key_bytes) * keys;
+        bounds.set([bounds.take(), vec![bound as f32 / MIB as f32]].concat());
+        Ok(Turn::of(peak_bytes as f64 / MIB as f64).with_note("Pending keys", keys as f64))
+    };
+    contest.ours("the whole process", || Ok(Turns(turn)))?;
+    let mut case = contest.run(1)?;
+    if !case.sides.is_empty() {
+        case.sides.push(Figures {
+            label: "the bound".into(),
+            rounds: Rounds(bounds.take()),
+            ..Figures::default()
         });
-        loop {
-            peak_bytes = peak_bytes.max(anonymous_bytes()?);
-            peak_keys = peak_keys.max(cache.stats().pending_keys);
-            if writing.is_finished() {
-                return writing.join().ok().context("the writer panicked")?;
-            }
-            thread::sleep(SAMPLE_INTERVAL);
-        }
-    })
-    .and_then(|()| close(&cache))?;
-    check_store(&writers, &open_store()?)?;
-    let key_bytes = size_of::<RecordKey>() as u64;
-    let bound = BUDGET_BYTES * 115 / 100 + 32 * MIB + (96 + key_bytes) * peak_keys;
-    print(format_args!("{peak_bytes} {bound}"))
+        let target = Target::AtMost(1.0);
+        case.ratios.push(Ratio {
+            of: 0,
+            to: 1,
+            target,
+        });
+    }
+    Ok(case)
 }
 
-/// Leaves out the mapped journal and the program's code.
-fn anonymous_bytes() -> Result<u64> {
-    let status = std::fs::read_to_string("/proc/self/status")?;
-    let line = status
-        .lines()
-        .find_map(|line| line.strip_prefix("RssAnon:"));
-    let kibibytes = line.and_then(|line| line.split_whitespace().next());
-    Ok(kibibytes
-        .context("the kernel reports no RssAnon")?
-        .parse::<u64>()?
-        << 10)
+/// Writes faster than SQLite can follow, and prints the most memory and the most pending keys.
+#[derive(clap::Args)]
+pub struct Child {
+    journal: PathBuf,
+    store: PathBuf,
+    records: u32,
+    value_bytes: usize,
+}
+
+impl Child {
+    pub fn run(self) -> Result<()> {
+        let backlog = u64::from(self.records) * record_bytes(self.value_bytes);
+        let builder = Cache::builder(self.journal).medium(Medium::Emulated);
+        let builder = builder.journal_size((backlog * 5 / 2).max(8 * MIB));
+        let cache = (builder.memory(BUDGET_BYTES)).open(SqliteStore::open(&self.store)?)?;
+        let mut writer = Writer::new(self.records, self.value_bytes);
+        // Anonymous memory leaves out the mapped journal and the program's code.
+        let memory = || machine::size_bytes("/proc/self/status", "RssAnon");
+        let sample = || (memory(), cache.stats().pending_keys);
+        let ((), samples) = watched(SAMPLE_INTERVAL, sample, || {
+            writer.fill(&cache)?;
+            Ok(cache.checkpoint(DRAIN_TIMEOUT)?)
+        })?;
+        close(&cache)?;
+        check_store(&[writer], &SqliteStore::open(&self.store)?)?;
+        let bytes = samples.iter().filter_map(|(bytes, _)| *bytes).max();
+        let bytes = bytes.context("the kernel reports no RssAnon")?;
+        let keys = samples.iter().map(|(_, keys)| *keys).max().unwrap_or(0);
+        print(format_args!("[{bytes}, {keys}]"))
+    }
 }

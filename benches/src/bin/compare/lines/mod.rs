@@ -1,80 +1,85 @@
-//! The things to measure. Values have 1,000 bytes, and an option that is not named has its default.
+//! The things to measure. benches/README.md gives each one's store and sizes.
 
 mod append;
 mod applications;
+mod drain;
 mod hit;
+mod hit_ratio;
+mod idle;
 pub mod memory;
-mod postgres;
+mod outage;
 mod put;
 mod recovery;
-
-use std::fmt;
+mod scale;
+mod server;
+mod session;
+mod tail;
+mod tardis;
+mod tickets;
+mod ycsb;
 
 use anyhow::Result;
-use clap::ValueEnum;
+use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 
 use crate::bench::Bench;
-use crate::report::Comparison;
+use crate::results::Case;
 
-#[derive(Clone, Copy, ValueEnum)]
-pub enum Line {
-    /// Journal appends on emulated pmem, with no cache or store
-    Append,
-    /// Durable puts on emulated pmem, 1 thread, 100,000 keys, checkpointed into the memory store
-    PutPmem,
-    /// Durable puts on the SSD, 1 thread, 100,000 keys, checkpointed into the memory store
-    PutSsd,
-    /// The same from 64 threads
-    Writers,
-    /// Syncs on the SSD for a session of ten keys, checkpointed into the memory store
-    Session,
-    /// Zipfian hits on 100,000 keys, 1 thread, over the memory store
-    Hit,
-    /// Peak memory for 400,000 new keys and a budget of 64 MiB, checkpointed into SQLite
-    Memory,
-    /// Opening a journal of pending puts while the memory store is down
-    Recovery,
-    /// Draining 100,000 new rows from emulated pmem into PostgreSQL
-    Drain,
-    /// YCSB-A on 100,000 records, 2 threads, emulated pmem over PostgreSQL, last drain included
-    Ycsb,
-    /// Puts on a hot set of a fifth of a 64 MiB journal, emulated pmem over PostgreSQL
-    Outage,
-    /// The application derived from TPC-C, 2 warehouses, 4 threads, emulated pmem over PostgreSQL
-    Tpcc,
-    /// The social network at 90% reads, 2 threads, emulated pmem over PostgreSQL, last drain included
-    Social,
+type Measure = fn(&Bench) -> Result<Vec<Case>>;
+
+pub struct Line {
+    pub name: &'static str,
+    /// Starts with its pace. A *burst* ends while the journal has room. A *sustained* turn starts with
+    /// nothing pending, and its clock stops when nothing is pending again.
+    pub about: &'static str,
+    pub measure: Measure,
 }
+
+const fn line(name: &'static str, measure: Measure, about: &'static str) -> Line {
+    Line {
+        name,
+        about,
+        measure,
+    }
+}
+
+#[rustfmt::skip]
+pub static LINES: &[Line] = &[
+    line("append", append::measure, "Burst: the journal alone, on emulated pmem"),
+    line("put-pmem", put::on_pmem, "Burst and sustained: durable puts on emulated pmem, 1 thread"),
+    line("put-ssd", put::on_ssd, "Sustained: durable puts on the SSD, 1 thread"),
+    line("writers", put::from_many_writers, "Sustained: durable puts on the SSD, 64 threads"),
+    line("tickets", tickets::measure, "Sustained: durable puts on the SSD, 256 in flight from 1 thread"),
+    line("session", session::measure, "Burst: syncs on the SSD for a session of ten keys"),
+    line("tail", tail::measure, "With a backlog: the p99 of a put while checkpointing and compacting"),
+    line("hit", hit::measure, "No writes: Zipfian hits, 1 and 2 threads"),
+    line("hit-ratio", hit_ratio::measure, "Not timed: hit ratios on the traces in --traces"),
+    line("scale", scale::measure, "Burst, and then its drain: ten times the keys and the backlog"),
+    line("memory", memory::measure, "Burst, and then its drain: peak memory under a backlog"),
+    line("idle", idle::measure, "No writes: the processor time of an open cache"),
+    line("recovery", recovery::measure, "No writes: opening a journal of pending puts"),
+    line("server-get", server::get, "No writes: gets from 64 connections"),
+    line("server-pmem", server::set_on_pmem, "Sustained: durable sets from 64 connections, on emulated pmem"),
+    line("server-ssd", server::set_on_ssd, "Sustained: durable sets from 64 connections, on the SSD"),
+    line("drain", drain::measure, "No writes: draining new rows into PostgreSQL"),
+    line("ycsb", ycsb::level, "Sustained: YCSB-A over PostgreSQL for 60 s, 2 threads"),
+    line("outage", outage::measure, "With a backlog: puts while PostgreSQL is killed, compaction included"),
+    line("tpcc", applications::tpcc, "Burst and sustained: order entry derived from TPC-C, over PostgreSQL"),
+    line("social", applications::social, "Sustained: the social network at 90% reads, over PostgreSQL"),
+    line("policies", ycsb::policies, "Sustained: each policy on YCSB A, B, F and S, over PostgreSQL"),
+    line("journal-size", ycsb::journal_sizes, "Sustained: YCSB-A over PostgreSQL, by the journal's size"),
+    line("staleness", ycsb::delays, "Sustained: YCSB-A and B over PostgreSQL, by the maximum delay"),
+    line("workers", ycsb::workers, "Sustained: YCSB-A over PostgreSQL and its backlog, by the worker count"),
+    line("tardis", tardis::measure, "At a fixed rate: catching up after an outage, under each variant"),
+];
 
 impl Line {
-    pub fn measure(self, bench: &Bench) -> Result<Vec<Comparison>> {
-        let measure = match self {
-            Self::Append => append::measure,
-            Self::PutPmem => put::on_pmem,
-            Self::PutSsd => put::on_ssd,
-            Self::Writers => put::from_many_writers,
-            Self::Session => put::in_sessions,
-            Self::Hit => hit::measure,
-            Self::Memory => memory::measure,
-            Self::Recovery => recovery::measure,
-            Self::Drain => postgres::drain,
-            Self::Ycsb => postgres::ycsb,
-            Self::Outage => postgres::outage,
-            Self::Tpcc => applications::tpcc,
-            Self::Social => applications::social,
-        };
-        measure(bench)
+    pub fn needs_traces(&self) -> bool {
+        self.name == "hit-ratio"
     }
 }
 
-impl fmt::Display for Line {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let value = self.to_possible_value().ok_or(fmt::Error)?;
-        write!(
-            f,
-            "{}: {}",
-            value.get_name(),
-            value.get_help().ok_or(fmt::Error)?
-        )
-    }
+pub fn parser() -> impl TypedValueParser<Value = &'static Line> {
+    let names = (LINES.iter()).map(|line| PossibleValue::new(line.name).help(line.about));
+    let find = |name: String| LINES.iter().find(|line| line.name == name);
+    PossibleValuesParser::new(names).try_map(move |name| find(name).ok_or("no such line"))
 }

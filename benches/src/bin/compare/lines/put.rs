@@ -1,148 +1,186 @@
-//! Durable puts. The store is in memory, so that the journal and the checkpointer are measured.
+//! Durable puts of uniformly chosen keys, against embedded databases that sync every put.
 
-use std::fs::File;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
-use std::time::Duration;
+use std::time::Instant;
 
 use anyhow::Result;
-use fjall::{KeyspaceCreateOptions, PersistMode};
-use holdback::{Cache, Medium};
-use holdback_benches::drive::{close, run_for};
-use holdback_stores::MemoryStore;
+use holdback::Medium;
+use holdback_stores::SqliteStore;
 
-use crate::bench::{Bench, MIB};
-use crate::report::{Comparison, Target};
-use crate::writer::{Writer, check, check_store};
+use crate::bench::{Bench, DEFAULT_JOURNAL_BYTES, Site, record_bytes, size_name};
+use crate::contest::{Contest, Entrant, Side, Turn};
+use crate::load::Load;
+use crate::peers::embedded::{Fjall, Redb, Sqlite};
+use crate::peers::floor::Overwrites;
+use crate::peers::pmdk::PmemObj;
+use crate::peers::rocksdb::RocksDb;
+use crate::peers::{Table, volatile};
+use crate::results::{Case, Target};
+use crate::subject::Subject;
+use crate::writer::{Writer, check_table};
 
 const RECORDS: u32 = 100_000;
-const SECTOR_BYTES: usize = 4096;
 
-/// Runs `work` on a new cache, and then checks that its store has what the writers wrote.
-fn with_cache(
-    bench: &Bench,
+/// What each side of a case is asked to do.
+#[derive(Clone, Copy)]
+struct Work<'a> {
+    bench: &'a Bench,
     medium: Medium,
+    bytes: usize,
     threads: usize,
-    work: impl FnOnce(&Cache, &mut [Writer]) -> Result<f64>,
-) -> Result<f64> {
-    let (site, store) = (bench.site(medium)?, MemoryStore::new());
-    let cache = site.builder().open(store.clone())?;
-    let mut writers: Vec<_> = (0..threads).map(|_| Writer::new(RECORDS)).collect();
-    let figure = work(&cache, &mut writers)?;
-    close(&cache)?;
-    check_store(&writers, &store)?;
-    Ok(figure)
+    load: Load,
+    /// Whether the clock stops before the drain.
+    is_burst: bool,
 }
 
-fn puts(bench: &Bench, medium: Medium, threads: usize, duration: Duration) -> Result<f64> {
-    with_cache(bench, medium, threads, |cache, writers| {
-        Ok(run_for(duration, writers, |writer| writer.put(cache))?.rate())
+struct Puts<T> {
+    table: T,
+    writers: Vec<Writer>,
+    load: Load,
+    is_burst: bool,
+    _site: Site,
+}
+
+impl<T: Table> Side for Puts<T> {
+    fn turn(&mut self) -> Result<Turn> {
+        let table = &self.table;
+        let done = self.load.run(&mut self.writers, |writer| {
+            let (key, value) = writer.next();
+            table.put(key.as_ref(), value)
+        })?;
+        if !self.is_burst {
+            return Ok(done.followed_by(|| table.drain())?.rate());
+        }
+        let started = Instant::now();
+        table.drain()?;
+        let drain_ms = started.elapsed().as_secs_f64() * 1e3;
+        Ok(done.rate().with_note("Untimed drain, ms", drain_ms))
+    }
+
+    fn check(&mut self) -> Result<()> {
+        check_table(&self.writers, &self.table)
+    }
+}
+
+impl<'a> Work<'a> {
+    fn records(self) -> u32 {
+        self.bench.count(RECORDS)
+    }
+
+    fn on<T: Table>(self, open: impl FnOnce(&Site) -> Result<T>) -> Result<Puts<T>> {
+        let site = self.bench.site(self.medium)?;
+        Ok(Puts {
+            table: open(&site)?,
+            writers: Writer::several(self.threads, self.records(), self.bytes),
+            load: self.load,
+            is_burst: self.is_burst,
+            _site: site,
+        })
+    }
+
+    fn holdback(self) -> Result<Puts<Subject>> {
+        self.on(|_| Subject::over_array(self.bench.site(self.medium)?, self.records(), self.bytes))
+    }
+
+    /// With a store that is as durable as the peers' files, and shares the device with the journal.
+    fn holdback_over_sqlite(self) -> Result<Puts<Subject>> {
+        self.on(|site| {
+            let store = SqliteStore::open(site.folder().join("store.db"))?;
+            Subject::open(self.bench.site(self.medium)?, store, |same| same)
+        })
+    }
+
+    fn log_structured(self, contest: &mut Contest<'a>) -> Result<[Entrant; 2]> {
+        Ok([
+            contest.theirs("RocksDB", || self.on(|site| RocksDb::open(site.folder())))?,
+            contest.theirs("fjall", || self.on(|site| Fjall::open(site.folder())))?,
+        ])
+    }
+
+    fn databases(self, contest: &mut Contest<'a>) -> Result<[Entrant; 4]> {
+        let [rocksdb, fjall] = self.log_structured(contest)?;
+        let redb = contest.theirs("redb", || self.on(|site| Redb::open(site.folder())))?;
+        let sqlite = || self.on(|site| Sqlite::open(site.folder(), self.bytes));
+        Ok([
+            rocksdb,
+            fjall,
+            redb,
+            contest.theirs("SQLite, by itself", sqlite)?,
+        ])
+    }
+
+    fn on_ssd(bench: &'a Bench, bytes: usize, threads: usize) -> Self {
+        Self {
+            bench,
+            medium: Medium::Ssd,
+            bytes,
+            threads,
+            load: Load::lasting(bench.millis(300)),
+            is_burst: false,
+        }
+    }
+}
+
+pub fn on_pmem(bench: &Bench) -> Result<Vec<Case>> {
+    bench.at_each_size(|bytes| {
+        let work = Work {
+            medium: Medium::Emulated,
+            load: Load::lasting(bench.millis(400)).sampled(),
+            ..Work::on_ssd(bench, bytes, 1)
+        };
+        // A checkpoint starts at a quarter of the journal, so one is under way for half of the burst.
+        let half = bench.journal_bytes(DEFAULT_JOURNAL_BYTES) / 2 / record_bytes(bytes);
+        let (mut burst, mut sustained) = (work, work);
+        (burst.load, burst.is_burst) = (Load::of_steps(half).sampled(), true);
+        sustained.load = Load::lasting(bench.millis(1200)).sampled();
+
+        let mut contest = Contest::new(bench, size_name(bytes), "puts/s").with_warm_up();
+        let ours = [
+            contest.ours("Holdback, burst", || burst.holdback())?,
+            contest.ours("Holdback, sustained", || sustained.holdback())?,
+        ];
+        let quick = || work.on(|_| Ok(volatile::quick_cache(2 * work.records())));
+        let quick = contest.theirs("quick_cache, volatile", quick)?;
+        let pmemobj = || work.on(|site| PmemObj::create(&site.journal(), work.records(), bytes));
+        let pmemobj = contest.theirs("libpmemobj", pmemobj)?;
+        let [rocksdb, fjall] = work.log_structured(&mut contest)?;
+        for ours in ours {
+            for (peer, limit) in [(quick, 0.6), (pmemobj, 2.0), (rocksdb, 5.0), (fjall, 5.0)] {
+                contest.ratio(ours, peer, Target::AtLeast(limit));
+            }
+        }
+        contest.run(7)
     })
 }
 
-pub fn on_pmem(bench: &Bench) -> Result<Vec<Comparison>> {
-    let duration = bench.seconds(2);
-    let mut ours = || puts(bench, Medium::Emulated, 1, duration);
-    let samples = bench.alternate(5, [&mut ours, &mut || fjall_puts(bench, duration)])?;
-    let labels = ["Holdback", "fjall, synced, on the same tmpfs"];
-    Ok(vec![Comparison::new(
-        "puts/s",
-        Target::AtLeast(4.0),
-        labels,
-        samples,
-    )])
-}
-
-fn fjall_puts(bench: &Bench, duration: Duration) -> Result<f64> {
-    let site = bench.site(Medium::Emulated)?;
-    let database = fjall::Database::builder(site.folder.path()).open()?;
-    let table = database.keyspace("records", KeyspaceCreateOptions::default)?;
-    let mut writers = [Writer::new(RECORDS)];
-    let tally = run_for(duration, &mut writers, |writer| {
-        let (key, value) = writer.next();
-        table.insert(key.as_ref(), value)?;
-        Ok(database.persist(PersistMode::SyncData)?)
-    })?;
-    check(&writers, |keys| {
-        keys.iter().map(|key| Ok(table.get(key)?)).collect()
-    })?;
-    Ok(tally.rate())
-}
-
-pub fn on_ssd(bench: &Bench) -> Result<Vec<Comparison>> {
-    let duration = bench.seconds(2);
-    let mut ours = || puts(bench, Medium::Ssd, 1, duration);
-    let samples = bench.alternate(5, [&mut ours, &mut || overwrites(bench, duration)])?;
-    let labels = ["Holdback", "bare direct overwrite of 4 KiB and sync"];
-    Ok(vec![Comparison::new(
-        "writes/s",
-        Target::AtLeast(0.85),
-        labels,
-        samples,
-    )])
-}
-
-/// Overwrites one sector after another of a file that already holds real zeros.
-fn overwrites(bench: &Bench, duration: Duration) -> Result<f64> {
-    #[repr(align(4096))]
-    struct Sector([u8; SECTOR_BYTES]);
-
-    const FILE_BYTES: u64 = 256 * MIB;
-    let site = bench.site(Medium::Ssd)?;
-    let (file, zeros) = (File::create(site.journal())?, vec![0; MIB as usize]);
-    (0..FILE_BYTES / MIB).try_for_each(|index| file.write_all_at(&zeros, index * MIB))?;
-    file.sync_all()?;
-    super::recovery::evict(&file)?;
-    let flags = rustix::fs::OFlags::DIRECT;
-    let file = File::options()
-        .write(true)
-        .custom_flags(flags.bits() as i32)
-        .open(site.journal())?;
-    let mut sector = Sector([0; SECTOR_BYTES]);
-    fastrand::fill(&mut sector.0);
-    let tally = run_for(duration, &mut [0], |offset| {
-        *offset = (*offset + SECTOR_BYTES as u64) % FILE_BYTES;
-        file.write_all_at(&sector.0, *offset)?;
-        Ok(file.sync_data()?)
-    })?;
-    Ok(tally.rate())
-}
-
-pub fn from_many_writers(bench: &Bench) -> Result<Vec<Comparison>> {
-    let from = |threads| puts(bench, Medium::Ssd, threads, bench.seconds(2));
-    let samples = bench.alternate(5, [&mut || from(64), &mut || from(1)])?;
-    let labels = ["64 writers", "1 writer"];
-    Ok(vec![Comparison::new(
-        "puts/s",
-        Target::AtLeast(5.0),
-        labels,
-        samples,
-    )])
-}
-
-pub fn in_sessions(bench: &Bench) -> Result<Vec<Comparison>> {
-    let commits = bench.count(200);
-    let syncs = |commit: fn(&Cache, &mut Writer) -> Result<()>| {
-        with_cache(bench, Medium::Ssd, 1, |cache, writers| {
-            let before = cache.stats().syncs;
-            (0..commits).try_for_each(|_| commit(cache, &mut writers[0]))?;
-            Ok((cache.stats().syncs - before) as f64 / f64::from(commits))
-        })
-    };
-    let session = |cache: &Cache, writer: &mut Writer| {
-        let mut session = cache.begin();
-        for _ in 0..10 {
-            let (key, value) = writer.next();
-            session.put(key, value)?;
+pub fn on_ssd(bench: &Bench) -> Result<Vec<Case>> {
+    bench.at_each_size(|bytes| {
+        let work = Work::on_ssd(bench, bytes, 1);
+        let mut contest = Contest::new(bench, size_name(bytes), "puts/s");
+        let ours = contest.ours("Holdback, array store", || work.holdback())?;
+        let stored = contest.ours("Holdback, SQLite store", || work.holdback_over_sqlite())?;
+        let floor = || Overwrites::open(bench, bytes, 1, bench.millis(300));
+        let floor = contest.theirs("bare overwrite and sync", floor)?;
+        contest.ratio(ours, floor, Target::AtLeast(0.9));
+        let peers = work.databases(&mut contest)?;
+        for peer in peers {
+            contest.ratio(ours, peer, Target::AtLeast(1.0));
         }
-        Ok(session.commit()?)
-    };
-    let mut single = || syncs(|cache, writer| writer.put(cache));
-    let samples = bench.alternate(3, [&mut || syncs(session), &mut single])?;
-    let labels = ["a session of ten puts", "one put"];
-    Ok(vec![Comparison::new(
-        "syncs",
-        Target::AtMost(1.0),
-        labels,
-        samples,
-    )])
+        contest.ratio_to_best(stored, &peers, Target::None);
+        contest.run(11)
+    })
+}
+
+pub fn from_many_writers(bench: &Bench) -> Result<Vec<Case>> {
+    bench.at_each_size(|bytes| {
+        let [lone, work] = [1, 64].map(|threads| Work::on_ssd(bench, bytes, threads));
+        let mut contest = Contest::new(bench, size_name(bytes), "puts/s");
+        let ours = contest.ours("Holdback, array store", || work.holdback())?;
+        let stored = contest.ours("Holdback, SQLite store", || work.holdback_over_sqlite())?;
+        let alone = contest.ours("Holdback, 1 thread", || lone.holdback())?;
+        let peers = work.databases(&mut contest)?;
+        contest.ratio_to_best(ours, &peers, Target::AtLeast(2.5));
+        contest.ratio(ours, alone, Target::AtLeast(5.0));
+        contest.ratio_to_best(stored, &peers, Target::None);
+        contest.run(7)
+    })
 }

@@ -1,0 +1,143 @@
+//! Servers in processes of their own, on loopback, all under the same client.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use holdback::Medium;
+
+use crate::bench::{Bench, size_name};
+use crate::contest::{Contest, Side, Turn};
+use crate::machine;
+use crate::results::{Case, Target};
+use crate::servers::Server;
+use crate::servers::client::{Client, Idlers, Request};
+use crate::servers::holdback::{Backing, Holdback};
+use crate::servers::memcached::Memcached;
+use crate::servers::redis::Redis;
+
+const IDLE_CONNECTIONS: u32 = 5000;
+
+struct Requests<S> {
+    client: Client,
+    idlers: Option<Idlers>,
+    server: S,
+    request: Request,
+    duration: Duration,
+}
+
+impl<S: Server> Side for Requests<S> {
+    fn turn(&mut self) -> Result<Turn> {
+        let used = machine::thread_time();
+        let done = self.client.run_for(self.request, self.duration)?;
+        let busy = (machine::thread_time() - used).div_duration_f64(done.elapsed);
+        let turn = done.followed_by(|| self.server.drain())?.rate();
+        self.server.settle()?;
+        Ok(turn.with_note("Client busy, %", busy * 100.0))
+    }
+
+    fn check(&mut self) -> Result<()> {
+        self.idlers.as_mut().map(Idlers::check).transpose()?;
+        self.server.evict()?;
+        self.client.run_once_each(Request::Get)
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Work<'a> {
+    bench: &'a Bench,
+    request: Request,
+}
+
+impl<'a> Work<'a> {
+    fn records(self) -> u32 {
+        self.bench.count(64_000)
+    }
+
+    fn contest(self) -> Contest<'a> {
+        Contest::new(
+            self.bench,
+            size_name(self.bench.value_bytes()),
+            "requests/s",
+        )
+    }
+
+    fn on<S: Server>(self, mut server: S) -> Result<Requests<S>> {
+        let (address, dialect) = (server.address(), server.dialect());
+        let mut client =
+            Client::connect(address, dialect, self.records(), self.bench.value_bytes())?;
+        client.run_once_each(Request::Set)?;
+        server.drain()?;
+        server.settle()?;
+        Ok(Requests {
+            client,
+            idlers: None,
+            server,
+            request: self.request,
+            duration: self.bench.millis(500),
+        })
+    }
+
+    fn holdback(self, medium: Medium, backing: Backing) -> Result<Requests<Holdback>> {
+        self.on(Holdback::start(
+            self.bench,
+            medium,
+            backing,
+            self.records(),
+        )?)
+    }
+
+    fn against_memcached(self, limit: f32) -> Result<Vec<Case>> {
+        let holdback = || self.holdback(Medium::Emulated, Backing::Array);
+        let mut contest = self.contest();
+        let ours = contest.ours("Holdback, none idle", holdback)?;
+        let crowded = contest.ours("Holdback, 5,000 idle", || {
+            let mut side = holdback()?;
+            let count = self.bench.count(IDLE_CONNECTIONS);
+            side.idlers = Some(Idlers::connect(side.server.address(), count)?);
+            Ok(side)
+        })?;
+        let memcached = contest.theirs("memcached, volatile", || {
+            self.on(Memcached::start(self.bench)?)
+        })?;
+        contest.ratio(ours, memcached, Target::AtLeast(limit));
+        contest.ratio(crowded, ours, Target::AtLeast(0.9));
+        Ok(vec![contest.run(11)?])
+    }
+}
+
+pub fn get(bench: &Bench) -> Result<Vec<Case>> {
+    let request = Request::Get;
+    Work { bench, request }.against_memcached(0.95)
+}
+
+pub fn set_on_pmem(bench: &Bench) -> Result<Vec<Case>> {
+    let request = Request::Set;
+    Work { bench, request }.against_memcached(0.85)
+}
+
+pub fn set_on_ssd(bench: &Bench) -> Result<Vec<Case>> {
+    let work = Work {
+        bench,
+        request: Request::Set,
+    };
+    let mut contest = work.contest();
+    let ours = contest.ours("Holdback, array store", || {
+        work.holdback(Medium::Ssd, Backing::Array)
+    })?;
+    let stored = contest.ours("Holdback, SQLite store", || {
+        work.holdback(Medium::Ssd, Backing::Sqlite)
+    })?;
+    let peers = [
+        contest.theirs("Redis, appendfsync always", || {
+            work.on(Redis::syncing(bench)?)
+        })?,
+        contest.theirs("Redis, 2 replicas and WAIT", || {
+            work.on(Redis::replicated(bench)?)
+        })?,
+    ];
+    for peer in peers {
+        contest.ratio(ours, peer, Target::AtLeast(1.3));
+    }
+    contest.ratio_to_best(stored, &peers, Target::None);
+    Ok(vec![contest.run(9)?])
+}

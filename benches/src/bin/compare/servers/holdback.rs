@@ -1,0 +1,115 @@
+//! The server of `holdback serve`, in a child of this program so that it can have the array store.
+//!
+//! The child prints its address, and then answers each order on its standard input with a line.
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::process::{ChildStdout, Command, Stdio};
+
+use anyhow::{Context, Result, bail, ensure};
+use holdback::{Cache, Medium};
+use holdback_benches::array_store::ArrayStore;
+use holdback_benches::drive::DRAIN_TIMEOUT;
+use holdback_cli::display::print;
+use holdback_memcached::{Address, Config, Listener};
+use holdback_stores::SqliteStore;
+
+use super::{MAX_CONNECTIONS, Process, Server};
+use crate::bench::{Bench, Site};
+use crate::subject::MEMORY_BYTES;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Backing {
+    Array,
+    Sqlite,
+}
+
+pub struct Holdback {
+    address: SocketAddr,
+    answers: BufReader<ChildStdout>,
+    process: Process,
+    _site: Site,
+}
+
+impl Holdback {
+    pub fn start(bench: &Bench, medium: Medium, backing: Backing, records: u32) -> Result<Self> {
+        let site = bench.site(medium)?;
+        let mut command = Command::new(std::env::current_exe()?);
+        command.arg("server-child").arg(site.journal());
+        command.args([site.journal_bytes.to_string(), medium.to_string()]);
+        command.args([records.to_string(), bench.value_bytes().to_string()]);
+        command.args((backing == Backing::Sqlite).then(|| site.folder().join("store.db")));
+        let mut process = Process::start(command.stdin(Stdio::piped()).stdout(Stdio::piped()))?;
+        let mut answers = BufReader::new(process.child.stdout.take().context("no output")?);
+        Ok(Self {
+            address: answer(&mut answers)?.parse()?,
+            answers,
+            process,
+            _site: site,
+        })
+    }
+
+    fn order(&mut self, order: &str) -> Result<()> {
+        let input = self.process.child.stdin.as_mut().context("no input")?;
+        input.write_all(format!("{order}\n").as_bytes())?;
+        answer(&mut self.answers).map(drop)
+    }
+}
+
+fn answer(answers: &mut impl BufRead) -> Result<String> {
+    let mut line = String::new();
+    ensure!(answers.read_line(&mut line)? > 0, "the server has ended");
+    Ok(line.trim().into())
+}
+
+impl Server for Holdback {
+    fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    fn drain(&mut self) -> Result<()> {
+        self.order("drain")
+    }
+
+    fn evict(&mut self) -> Result<()> {
+        self.order("evict")
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Child {
+    journal: PathBuf,
+    journal_bytes: u64,
+    medium: Medium,
+    records: u32,
+    value_bytes: usize,
+    sqlite: Option<PathBuf>,
+}
+
+impl Child {
+    pub fn run(self) -> Result<()> {
+        let builder = Cache::builder(self.journal).journal_size(self.journal_bytes);
+        let builder = builder.medium(self.medium).memory(MEMORY_BYTES);
+        let cache = match self.sqlite {
+            Some(path) => builder.open(SqliteStore::open(path)?)?,
+            None => builder.open(ArrayStore::new(self.records, self.value_bytes))?,
+        };
+        let listener = Listener::tcp((Ipv4Addr::LOCALHOST, 0).into())?;
+        let &Address::Tcp(address) = listener.address() else {
+            bail!("the listener has no port");
+        };
+        let mut config = Config::default();
+        config.max_connections = MAX_CONNECTIONS;
+        let _server = holdback_memcached::Server::start(cache.clone(), vec![listener], config)?;
+        print(address)?;
+        for order in std::io::stdin().lines() {
+            cache.checkpoint(DRAIN_TIMEOUT)?;
+            if order? == "evict" {
+                cache.invalidate_all();
+            }
+            print("done")?;
+        }
+        Ok(())
+    }
+}
