@@ -114,10 +114,15 @@ fn compare(bench: &Bench, medium: Medium, bytes: usize) -> Result<Case> {
             Switched::new(ArrayStore::new(records, bytes)),
         );
         site.journal_bytes = journal_bytes;
+        let subject = Subject::open(site, store.clone(), |cache| cache.backoff(BACKOFF, BACKOFF))?;
+        // A key's first put may take a page fault, which would raise the p99 of the short idle turns.
+        let mut writer = Writer::new(records, bytes);
+        writer.fill(&subject.cache)?;
+        subject.drain()?;
         Ok(Tail {
-            subject: Subject::open(site, store.clone(), |cache| cache.backoff(BACKOFF, BACKOFF))?,
+            subject,
             store,
-            writer: Writer::new(records, bytes),
+            writer,
             background,
             // Every put is timed, since no rate is taken.
             stretch: Load::of_steps(journal_bytes / 4 / put_bytes),
