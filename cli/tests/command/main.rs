@@ -22,3 +22,4 @@ mod settings;
 mod status_page;
 mod steps;
 mod terminal;
+mod volume;

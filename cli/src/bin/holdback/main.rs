@@ -13,7 +13,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use holdback_cli::{display, progress};
 use tracing::Level;
 
-use commands::{bench, dead_letters, drain, live, manuals, offline, resize, serve};
+use commands::{bench, dead_letters, drain, live, manuals, offline, resize, serve, volume};
 
 const NOTES: &str = "\
 Each long flag of serve is also a variable, such as HOLDBACK_MAX_DELAY, and a key such as max-delay in \
@@ -64,6 +64,9 @@ enum Command {
     /// List, retry or discard the writes that the store rejected
     #[command(subcommand)]
     DeadLetters(dead_letters::DeadLetters),
+    /// Drain a block volume, or make its image consistent
+    #[command(subcommand)]
+    Volume(volume::Volume),
     /// Print a shell's completion script
     Completions(manuals::Completions),
     /// Write the manual pages
@@ -105,6 +108,7 @@ fn run(cli: Cli) -> anyhow::Result<()> {
         Command::Salvage(command) => command.run(),
         Command::Resize(command) => command.run(),
         Command::DeadLetters(command) => command.run(),
+        Command::Volume(command) => command.run(),
         Command::Completions(command) => command.run(Cli::command()),
         Command::Man(command) => command.run(Cli::command()),
     }

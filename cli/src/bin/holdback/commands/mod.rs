@@ -8,3 +8,4 @@ pub mod manuals;
 pub mod offline;
 pub mod resize;
 pub mod serve;
+pub mod volume;

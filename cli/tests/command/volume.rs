@@ -1,0 +1,57 @@
+//! `volume drain` and `volume replay`, and the offline commands on a volume's journal.
+
+use holdback::{Durability, Policy, Volume};
+use holdback_stores::FileBacking;
+
+use crate::fixture::Site;
+use crate::steps::assert_says;
+
+/// Leaves `one` before a consistency point and `two` after it, both pending.
+fn crash(site: &Site) {
+    site.write("image", "......");
+    let builder = Volume::builder(site.path("journal")).journal_size(8 << 20);
+    let builder = builder.policy(Policy::Journaled).consistency_points(true);
+    let volume = builder
+        .open(FileBacking::open(site.path("image")).unwrap())
+        .unwrap();
+    volume.pause();
+    volume.write(0, b"one", Durability::Deferred).unwrap();
+    volume.consistency_point().unwrap();
+    volume.write(3, b"two", Durability::Durable).unwrap();
+}
+
+#[test]
+fn drain_delivers_a_volumes_writes_to_its_own_image() {
+    let site = Site::new();
+    crash(&site);
+    assert_eq!(site.inspect("journal")["pending_writes"], 2);
+    assert_says(&site.run("verify journal", 0).stdout, &["intact"]);
+    site.write("other", "......");
+    assert_says(
+        &site.run("volume drain journal other", 1).stderr,
+        &["--take-over"],
+    );
+
+    let stopped = site.run("volume drain journal image", 1).stderr;
+    assert_says(&stopped, &["1 write still pending", "--past-last-point"]);
+    assert_eq!(site.read("image"), b"one...");
+    site.run("volume drain journal image --past-last-point", 0);
+    assert_eq!(site.read("image"), b"onetwo");
+}
+
+#[test]
+fn replay_frees_an_image_whose_journal_is_lost() {
+    let site = Site::new();
+    crash(&site);
+    std::fs::remove_file(site.path("journal")).unwrap();
+    let open = || {
+        let builder = Volume::builder(site.path("journal")).journal_size(8 << 20);
+        builder.open(FileBacking::open(site.path("image")).unwrap())
+    };
+    assert_says(
+        &open().unwrap_err().to_string(),
+        &["holdback volume replay"],
+    );
+    assert_says(&site.run("volume replay image", 0).stdout, &["consistent"]);
+    open().unwrap();
+}
