@@ -12,6 +12,7 @@ pub mod inputs;
 mod model;
 mod setup;
 pub mod store;
+pub mod volume;
 mod workload;
 pub mod world;
 

@@ -22,3 +22,4 @@ mod space;
 mod stats;
 mod tardis;
 mod tickets;
+mod volume;

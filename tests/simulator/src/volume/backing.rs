@@ -1,0 +1,206 @@
+//! A backing that drops, tears and reorders unflushed writes, and lands timed-out ones late.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+
+use fastrand::Rng;
+use holdback::volume::Backing;
+use parking_lot::Mutex;
+
+const SECTOR: usize = 512;
+
+type Sector = Arc<[u8; SECTOR]>;
+
+/// A device's content.
+#[derive(Clone, Default)]
+pub struct Platter {
+    size: usize,
+    /// Sectors that are missing hold zeroes.
+    durable: BTreeMap<usize, Sector>,
+    current: BTreeMap<usize, Sector>,
+    /// Each version that a sector has had since the last flush.
+    unflushed: Vec<(usize, Sector)>,
+    /// Writes that have timed out and are still on their way.
+    late: Vec<(usize, Vec<u8>)>,
+    label: Option<String>,
+}
+
+impl Platter {
+    pub fn blank(size: usize) -> Self {
+        Self {
+            size,
+            ..Self::default()
+        }
+    }
+
+    pub fn content(&self) -> Vec<u8> {
+        let mut bytes = vec![0; self.size];
+        self.read(0, &mut bytes);
+        bytes
+    }
+
+    fn read(&self, mut offset: usize, mut bytes: &mut [u8]) {
+        assert!(offset + bytes.len() <= self.size, "a read past the end");
+        while !bytes.is_empty() {
+            let (within, len) = (offset % SECTOR, bytes.len().min(SECTOR - offset % SECTOR));
+            let sector = self.current.get(&(offset / SECTOR));
+            bytes[..len].copy_from_slice(&sector.map_or(&[0; SECTOR], |it| it)[within..][..len]);
+            (offset, bytes) = (offset + len, &mut bytes[len..]);
+        }
+    }
+
+    fn write(&mut self, mut offset: usize, mut bytes: &[u8]) {
+        assert!(offset + bytes.len() <= self.size, "a write past the end");
+        while !bytes.is_empty() {
+            let (within, len) = (offset % SECTOR, bytes.len().min(SECTOR - offset % SECTOR));
+            let sector =
+                (self.current.entry(offset / SECTOR)).or_insert_with(|| Arc::new([0; SECTOR]));
+            Arc::make_mut(sector)[within..][..len].copy_from_slice(&bytes[..len]);
+            self.unflushed.push((offset / SECTOR, Arc::clone(sector)));
+            (offset, bytes) = (offset + len, &bytes[len..]);
+        }
+    }
+
+    /// Each late write lands, in any order, or is gone for good.
+    fn settle(&mut self, rng: &mut Rng) {
+        let mut late = std::mem::take(&mut self.late);
+        rng.shuffle(&mut late);
+        for (offset, bytes) in late.iter().filter(|_| rng.bool()) {
+            self.write(*offset, bytes);
+        }
+    }
+
+    fn flush_some(&mut self, rng: &mut Rng) {
+        let share = [0, 1, 4, 7, 8][rng.usize(..5)];
+        let landed = self.unflushed.drain(..).filter(|_| rng.u8(..8) < share);
+        self.durable.extend(landed);
+    }
+
+    /// What is left if the device loses its power.
+    pub fn after_power_cut(mut self, rng: &mut Rng) -> Self {
+        self.settle(rng);
+        self.flush_some(rng);
+        self.current = self.durable.clone();
+        self
+    }
+}
+
+/// Runs in the middle of each call, and says whether that is to fail.
+pub type Hook = Arc<dyn Fn() -> bool + Send + Sync>;
+
+struct State {
+    platter: Platter,
+    rng: Rng,
+    hook: Option<Hook>,
+}
+
+/// Clones share it.
+#[derive(Clone)]
+pub struct Device(Arc<Mutex<State>>);
+
+impl Device {
+    pub fn new(platter: Platter, seed: u64) -> Self {
+        Self(Arc::new(Mutex::new(State {
+            platter,
+            rng: Rng::with_seed(seed),
+            hook: None,
+        })))
+    }
+
+    pub fn platter(&self) -> Platter {
+        self.0.lock().platter.clone()
+    }
+
+    pub fn set_hook(&self, hook: Option<Hook>) {
+        self.0.lock().hook = hook;
+    }
+
+    fn pause(&self) -> io::Result<()> {
+        let hook = self.0.lock().hook.clone();
+        let fails = hook.is_some_and(|hook| hook());
+        let State { platter, rng, .. } = &mut *self.0.lock();
+        if rng.u8(..16) == 0 {
+            platter.settle(rng);
+        }
+        match fails {
+            true => Err(io::Error::other("a simulated failure")),
+            false => Ok(()),
+        }
+    }
+}
+
+impl Backing for Device {
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.0.lock().platter.size as u64)
+    }
+
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        let is_early = self.0.lock().rng.bool();
+        self.0.lock().platter.read(offset as usize, buffer);
+        self.pause()?;
+        if !is_early {
+            self.0.lock().platter.read(offset as usize, buffer);
+        }
+        Ok(())
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let (outcome, offset) = (self.pause(), offset as usize);
+        let State { platter, rng, .. } = &mut *self.0.lock();
+        if outcome.is_ok() {
+            platter.write(offset, bytes);
+        } else if rng.bool() {
+            platter.late.push((offset, bytes.into()));
+        } else {
+            let end = (offset + rng.usize(..=bytes.len())) / SECTOR * SECTOR;
+            platter.write(offset, &bytes[..end.saturating_sub(offset)]);
+        }
+        outcome
+    }
+
+    fn write_many(&self, writes: &[(u64, &[u8])]) -> io::Result<()> {
+        let mut writes = writes.to_vec();
+        self.0.lock().rng.shuffle(&mut writes);
+        let outcomes = writes
+            .iter()
+            .map(|(offset, bytes)| self.write(*offset, bytes));
+        outcomes.collect::<Vec<_>>().into_iter().collect()
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        let outcome = self.pause();
+        let State { platter, rng, .. } = &mut *self.0.lock();
+        if outcome.is_ok() {
+            platter.durable.extend(platter.unflushed.drain(..));
+        } else {
+            // Like a page cache, it forgets what it failed to write, and may go on showing it.
+            platter.flush_some(rng);
+            if rng.bool() {
+                platter.current = platter.durable.clone();
+            }
+        }
+        outcome
+    }
+
+    fn parallelism(&self) -> usize {
+        1
+    }
+
+    fn fence(&self) -> io::Result<()> {
+        self.pause()?;
+        let State { platter, rng, .. } = &mut *self.0.lock();
+        platter.settle(rng);
+        Ok(())
+    }
+
+    fn label(&self) -> io::Result<Option<String>> {
+        self.pause().map(|()| self.0.lock().platter.label.clone())
+    }
+
+    fn set_label(&self, label: &str) -> io::Result<()> {
+        self.pause()?;
+        self.0.lock().platter.label = Some(label.into());
+        self.pause()
+    }
+}

@@ -1,0 +1,280 @@
+//! A seeded run of calls, faults and crashes on one volume.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use holdback::{Durability, Error, Medium, Policy, Volume, WhenFull};
+use parking_lot::Mutex;
+
+use super::backing::Hook;
+use super::model::{Model, SIZE};
+use super::world::{Remains, Setup, World};
+use crate::disk::Fault;
+use crate::setup::pick;
+use crate::{CRASH_STATES, Ledger};
+
+const CALLS: usize = 400;
+
+#[derive(Default)]
+struct Circumstances {
+    is_down: bool,
+    is_writing: bool,
+    is_nested: bool,
+    /// The journal has failed, or a write is in doubt, so the next thing to happen is a crash.
+    is_broken: bool,
+    is_in_doubt: bool,
+    /// A crash that the history will go on from, and how many writes it has left.
+    crash: Option<(Remains, usize)>,
+}
+
+struct History {
+    setup: Setup,
+    /// One in so many calls to the backing fails.
+    failure_odds: u32,
+    /// One in so many writes is followed by a flush.
+    flush_odds: u32,
+    ledger: Arc<Ledger>,
+    rng: Mutex<Rng>,
+    model: Mutex<Model>,
+    now: Mutex<Circumstances>,
+}
+
+pub fn play(medium: Medium, policy: Policy, seed: u64, ledger: &Arc<Ledger>) {
+    let mut rng = Rng::with_seed(seed);
+    let mut setup = Setup {
+        policy,
+        has_points: policy == Policy::Journaled && rng.u8(..3) == 0,
+        when_full: pick(&mut rng, &[WhenFull::Wait, WhenFull::Fail]),
+        max_delay: Duration::from_millis(pick(&mut rng, &[0, 300, 100_000])),
+    };
+    if setup.is_synchronous() {
+        setup.when_full = WhenFull::Wait;
+    }
+    let history = Arc::new(History {
+        setup,
+        failure_odds: pick(&mut rng, &[12, 60, u32::MAX]),
+        flush_odds: pick(&mut rng, &[1, 3, 12]),
+        ledger: Arc::clone(ledger),
+        rng: Mutex::new(rng),
+        model: Mutex::new(Model::new()),
+        now: Mutex::default(),
+    });
+    let (mut remains, mut calls) = (Remains::new(medium, setup, seed), 0..CALLS);
+    while !calls.is_empty() && !ledger.has_failed() && !history.now.lock().is_in_doubt {
+        remains = history.live(remains, &mut calls);
+    }
+}
+
+impl History {
+    fn rng(&self) -> Rng {
+        self.rng.lock().fork()
+    }
+
+    fn one_in(&self, odds: u32) -> bool {
+        self.rng.lock().u32(..odds) == 0
+    }
+
+    /// Plays one life of the process, and gives what its crash leaves.
+    fn live(self: &Arc<Self>, remains: Remains, calls: &mut std::ops::Range<usize>) -> Remains {
+        let world = World::new(remains, self.rng().u64(..));
+        let (history, weak) = (Arc::clone(self), Arc::downgrade(&world));
+        let hook: Hook = Arc::new(move || weak.upgrade().is_some_and(|it| history.interrupt(&it)));
+        world.image.set_hook(Some(Arc::clone(&hook)));
+        world.store_journal.set_hook(Some(hook));
+        let (history, weak) = (Arc::clone(self), Arc::downgrade(&world));
+        let hook = move || {
+            weak.upgrade()
+                .into_iter()
+                .for_each(|it| history.perhaps_crash(&it))
+        };
+        world.journal.before_persist(Some(Arc::new(hook)));
+
+        let volume = world.open(self.setup);
+        while !self.has_ended() && calls.next().is_some() {
+            self.call(&world, &volume);
+            self.now.lock().is_broken |= volume.stats().journal_failed;
+        }
+        let stats = volume.stats();
+        self.ledger.count("compactions", stats.compactions);
+        self.ledger
+            .count("failures of the backing", stats.store_failures);
+        self.ledger
+            .count("failures of the journal", stats.journal_failed.into());
+        self.ledger.count("groups", stats.checkpoints);
+        if stats.journal_failed {
+            world.pass(Duration::from_secs(200));
+            world.step_checkpointer();
+        }
+        let chosen = self.now.lock().crash.take();
+        let (remains, survivors) = chosen.unwrap_or_else(|| {
+            let remains = world.crash(&mut self.rng());
+            let survivors = self.audit(&remains);
+            (remains, survivors.unwrap_or_default())
+        });
+        world.journal.before_persist(None);
+        let model = &mut *self.model.lock();
+        model.truncate(survivors);
+        model.flushed = survivors;
+        self.now.lock().is_broken = false;
+        remains
+    }
+
+    fn has_ended(&self) -> bool {
+        let now = self.now.lock();
+        now.crash.is_some() || now.is_broken || self.ledger.has_failed()
+    }
+
+    /// Gives how many writes have survived, unless one on its way to the backing may be torn.
+    fn audit(&self, remains: &Remains) -> Option<usize> {
+        self.ledger.count(CRASH_STATES, 1);
+        let (model, rng) = (self.model.lock(), &mut self.rng());
+        remains.audit_image(self.setup, &model, rng);
+        let content = remains.recover(self.setup, rng);
+        assert!(
+            model.has_had(0, &content, model.flushed),
+            "a flushed write is lost"
+        );
+        if self.setup.is_synchronous() && model.flushed < model.issued() {
+            return None;
+        }
+        let survivors = model.prefix(&content, model.flushed);
+        assert!(survivors.is_some(), "what has survived is no prefix");
+        survivors
+    }
+
+    /// Audits a crash at this instant, and now and then goes on from it.
+    fn perhaps_crash(&self, world: &World) {
+        if self.now.lock().crash.is_some() || !self.one_in(3) {
+            return;
+        }
+        self.ledger.guard(|| {
+            let remains = world.crash(&mut self.rng());
+            if !self.one_in(3) {
+                self.ledger.count("images", 1);
+                return remains.audit_image(self.setup, &self.model.lock(), &mut self.rng());
+            }
+            if let Some(survivors) = self.audit(&remains).filter(|_| self.one_in(25)) {
+                self.now.lock().crash = Some((remains, survivors));
+            }
+        });
+    }
+
+    /// Runs in the middle of a call to the backing, and says whether that fails.
+    fn interrupt(&self, world: &World) -> bool {
+        self.perhaps_crash(world);
+        let is_free = {
+            let now = self.now.lock();
+            !now.is_nested && !now.is_writing
+        };
+        if let Some(volume) = world.volume().filter(|_| is_free && self.one_in(12)) {
+            self.now.lock().is_nested = true;
+            self.ledger.count("calls that hang", 1);
+            world.pass(Duration::from_secs(2));
+            for _ in 0..pick(&mut self.rng(), &[1, 3, 8, 40]) {
+                if !self.has_ended() {
+                    self.ledger.guard(|| self.call(world, &volume));
+                }
+            }
+            self.now.lock().is_nested = false;
+        }
+        self.now.lock().is_down || self.one_in(self.failure_odds)
+    }
+
+    fn call(&self, world: &World, volume: &Volume) {
+        let (rng, is_nested) = (&mut self.rng(), self.now.lock().is_nested);
+        world.pass(Duration::from_millis(rng.u64(..40)));
+        match rng.u8(..100) {
+            // A synchronous write would wait for the flush in whose middle it runs.
+            0..50 if is_nested && self.setup.is_synchronous() => {}
+            0..50 => self.write(volume, rng),
+            50..70 => self.read(volume, rng),
+            70..82 => drop(world.step_checkpointer()),
+            82..95 => drop(world.step_keeper()),
+            95..97 => self.checkpoint(world, volume),
+            97..99 => {
+                let mut now = self.now.lock();
+                now.is_down = !now.is_down && rng.bool();
+            }
+            _ if rng.u8(..6) == 0 => world
+                .journal
+                .set_fault(Some(Fault::FailedSync(rng.u32(..4)))),
+            _ => {}
+        }
+    }
+
+    fn range(rng: &mut Rng) -> (usize, usize) {
+        let unit = pick(rng, &[1, 512, 4096]);
+        let offset = rng.usize(..SIZE) / unit * unit;
+        let longest = pick(rng, &[100, 8192, 8192]);
+        let len = rng.usize(1..=longest).next_multiple_of(unit);
+        (offset, len.min(SIZE - offset))
+    }
+
+    fn write(&self, volume: &Volume, rng: &mut Rng) {
+        let ((offset, len), kind) = (Self::range(rng), rng.u8(..10));
+        let mut bytes = vec![0; len];
+        if kind > 1 {
+            rng.fill(&mut bytes);
+        }
+        let is_flushed = self.one_in(self.flush_odds);
+        let has_fua = self.setup.is_synchronous() || (is_flushed && rng.bool());
+        let durability = if has_fua {
+            Durability::Durable
+        } else {
+            Durability::Deferred
+        };
+        self.model.lock().issue(offset, &bytes);
+        self.now.lock().is_writing = true;
+        let mut outcome = match kind {
+            0 => volume.trim(offset as u64, len as u64, durability),
+            1 => volume.write_zeroes(offset as u64, len as u64, durability),
+            _ => volume.write(offset as u64, &bytes, durability),
+        };
+        let issued = self.model.lock().issued();
+        if let Err(Error::JournalFull(_) | Error::IntervalTooLarge) = outcome {
+            self.ledger.count("refused writes", 1);
+            self.model.lock().truncate(issued - 1);
+        } else if outcome.is_ok() && is_flushed && !has_fua {
+            self.model.lock().points.push(issued);
+            outcome = volume.consistency_point();
+        }
+        let mut now = self.now.lock();
+        now.is_writing = false;
+        match outcome {
+            Ok(()) if is_flushed || has_fua => self.model.lock().flushed = issued,
+            Ok(()) | Err(Error::JournalFull(_) | Error::IntervalTooLarge) => {}
+            Err(Error::InDoubt(_)) => (now.is_broken, now.is_in_doubt) = (true, true),
+            Err(error) => {
+                assert!(volume.stats().journal_failed, "{error}");
+                now.is_broken = true;
+                now.is_in_doubt = self.setup.is_synchronous();
+            }
+        }
+    }
+
+    fn read(&self, volume: &Volume, rng: &mut Rng) {
+        let ((offset, len), since) = (Self::range(rng), self.model.lock().issued());
+        let mut bytes = vec![0xee; len];
+        match volume.read(offset as u64, &mut bytes) {
+            Ok(()) => assert!(
+                self.model.lock().has_had(offset, &bytes, since),
+                "a stale read"
+            ),
+            Err(Error::Store(_)) => {}
+            Err(error) => assert!(volume.stats().journal_failed, "{error}"),
+        }
+    }
+
+    fn checkpoint(&self, world: &World, volume: &Volume) {
+        let since = self.model.lock().issued();
+        if volume.checkpoint(Duration::from_millis(500)).is_ok() && !self.setup.has_points {
+            let image = world.image.platter().after_power_cut(&mut self.rng());
+            let is_stored = self.model.lock().has_had(0, &image.content(), since);
+            assert!(
+                is_stored,
+                "a checkpoint has returned before the image had its writes"
+            );
+        }
+    }
+}

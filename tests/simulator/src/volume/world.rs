@@ -1,0 +1,207 @@
+//! A volume with its clock, its journal and its backing, and the audit of what a crash leaves of them.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use fastrand::Rng;
+use holdback::simulation::{Host, volume as simulation};
+use holdback::volume::{self, Builder, MIN_STORE_JOURNAL_BYTES};
+use holdback::{Medium, Policy, Volume, WhenFull};
+use parking_lot::Mutex;
+
+use super::backing::{Device, Platter};
+use super::model::{Model, SIZE};
+use crate::disk::{Disk, Image, SMALL_BYTES};
+
+/// On the simulated clock.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Copy, Debug)]
+pub struct Setup {
+    pub policy: Policy,
+    pub has_points: bool,
+    pub when_full: WhenFull,
+    pub max_delay: Duration,
+}
+
+impl Setup {
+    pub fn is_synchronous(self) -> bool {
+        matches!(self.policy, Policy::WriteThrough | Policy::WriteAround)
+    }
+
+    fn builder(self) -> Builder {
+        Volume::builder("simulated")
+            .policy(self.policy)
+            .consistency_points(self.has_points)
+            .when_full(self.when_full)
+            .max_delay(self.max_delay)
+            .memory(0)
+            .timeout(Duration::from_secs(2))
+    }
+}
+
+/// All that outlives a process.
+#[derive(Clone)]
+pub struct Remains {
+    journal: Image,
+    image: Platter,
+    store_journal: Platter,
+}
+
+pub struct World {
+    pub journal: Disk,
+    pub image: Device,
+    pub store_journal: Device,
+    volume: Mutex<Option<Volume>>,
+    now: Mutex<Duration>,
+    rng: Mutex<Rng>,
+    is_checkpointing: AtomicBool,
+}
+
+/// The volume holds its host, so the host must not hold the volume.
+struct Clock(Weak<World>);
+
+impl Host for Clock {
+    fn now(&self) -> Duration {
+        (self.0.upgrade()).map_or(Duration::ZERO, |world| *world.now.lock())
+    }
+
+    fn unix_time(&self) -> Duration {
+        self.now()
+    }
+
+    fn random(&self) -> u64 {
+        (self.0.upgrade()).map_or(0, |world| world.rng.lock().u64(..))
+    }
+
+    fn wait(&self, deadline: Duration) {
+        let world = self.0.upgrade().expect("a caller holds it");
+        let due = world.step_keeper().min(world.step_checkpointer());
+        let mut now = world.now.lock();
+        *now = due.min(deadline).max(*now + Duration::from_millis(1));
+    }
+}
+
+impl Remains {
+    pub fn new(medium: Medium, setup: Setup, seed: u64) -> Self {
+        let blank = Self {
+            journal: Image::blank(medium, SMALL_BYTES),
+            image: Platter::blank(SIZE),
+            store_journal: Platter::blank(MIN_STORE_JOURNAL_BYTES as usize),
+        };
+        let world = World::new(blank, seed);
+        let (medium, host) = (world.journal.clone().into(), world.host());
+        simulation::format(&setup.builder(), medium, host).expect("it formats");
+        world.open(setup);
+        world.crash(&mut Rng::with_seed(seed))
+    }
+
+    /// Checks what is left if the host's journal is lost for good.
+    pub fn audit_image(&self, setup: Setup, model: &Model, rng: &mut Rng) {
+        let mut device =
+            |platter: &Platter| Device::new(platter.clone().after_power_cut(rng), rng.u64(..));
+        let (image, store_journal) = (device(&self.image), device(&self.store_journal));
+        if setup.policy == Policy::Ordered {
+            let is_possible = model.is_left_by_a_power_cut(&image.platter().content());
+            assert!(is_possible, "no power cut could have left this image");
+        } else if setup.policy == Policy::Journaled {
+            volume::replay(image.clone(), Some(Box::new(store_journal)), false)
+                .expect("it replays");
+            let content = image.platter().after_power_cut(rng).content();
+            assert!(
+                model.prefix(&content, 0).is_some(),
+                "the image is no prefix"
+            );
+            assert!(
+                !setup.has_points || model.is_point(&content),
+                "the image is at no point"
+            );
+        }
+    }
+
+    /// Recovers and drains, and gives the content that has survived.
+    pub fn recover(&self, setup: Setup, rng: &mut Rng) -> Vec<u8> {
+        let world = World::new(self.clone(), rng.u64(..));
+        let (volume, mut content) = (world.open(setup), vec![0; SIZE]);
+        volume.read(0, &mut content).expect("it reads");
+        volume.consistency_point().expect("it takes a point");
+        assert!(
+            volume.close(PATIENCE).expect("it closes").is_drained(),
+            "it does not drain"
+        );
+        let image = world.image.platter().after_power_cut(rng).content();
+        assert!(image == content, "the drained image is not what was read");
+        content
+    }
+}
+
+impl World {
+    pub fn new(remains: Remains, seed: u64) -> Arc<Self> {
+        let mut rng = Rng::with_seed(seed);
+        Arc::new(Self {
+            journal: Disk::new(remains.journal, rng.u64(..)),
+            image: Device::new(remains.image, rng.u64(..)),
+            store_journal: Device::new(remains.store_journal, rng.u64(..)),
+            volume: Mutex::default(),
+            now: Mutex::default(),
+            rng: Mutex::new(rng),
+            is_checkpointing: AtomicBool::new(false),
+        })
+    }
+
+    fn host(self: &Arc<Self>) -> Arc<dyn Host> {
+        Arc::new(Clock(Arc::downgrade(self)))
+    }
+
+    pub fn open(self: &Arc<Self>, setup: Setup) -> Volume {
+        let mut builder = setup.builder();
+        if setup.policy == Policy::Journaled {
+            builder = builder.store_journal(self.store_journal.clone());
+        }
+        let (medium, image) = (self.journal.clone().into(), self.image.clone());
+        let volume = simulation::open(builder, medium, image, self.host()).expect("it opens");
+        self.volume.lock().insert(volume).clone()
+    }
+
+    pub fn volume(&self) -> Option<Volume> {
+        self.volume.lock().clone()
+    }
+
+    pub fn pass(&self, time: Duration) {
+        *self.now.lock() += time;
+    }
+
+    pub fn step_keeper(&self) -> Duration {
+        (self.volume()).map_or(Duration::MAX, |volume| simulation::step_keeper(&volume))
+    }
+
+    pub fn step_checkpointer(&self) -> Duration {
+        let Some(volume) = self
+            .volume()
+            .filter(|_| !self.is_checkpointing.swap(true, Relaxed))
+        else {
+            return Duration::MAX;
+        };
+        let due = simulation::step_checkpointer(&volume);
+        self.is_checkpointing.store(false, Relaxed);
+        due
+    }
+
+    /// The host and the backing each lose their power, or do not.
+    pub fn crash(&self, rng: &mut Rng) -> Remains {
+        let journal = match rng.u8(..4) {
+            0 => self.journal.image().after_kill(),
+            _ => self.journal.image().after_power_cut(rng),
+        };
+        let mut cut = |device: &Device| match rng.bool() {
+            true => device.platter(),
+            false => device.platter().after_power_cut(rng),
+        };
+        Remains {
+            journal,
+            image: cut(&self.image),
+            store_journal: cut(&self.store_journal),
+        }
+    }
+}

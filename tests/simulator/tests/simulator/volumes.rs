@@ -1,0 +1,76 @@
+//! A volume's promises under crashes and a failing backing, and the proof that the checks bite.
+
+use holdback::Policy;
+use holdback_simulator::CRASH_STATES;
+use holdback_simulator::volume::explore;
+
+use crate::MEDIA;
+
+const SEEDS: u64 = 24;
+
+fn holds(policy: Policy, seeds: u64, also: &[&str]) {
+    for medium in MEDIA {
+        let counts = explore(medium, policy, 0..seeds).unwrap();
+        println!("{policy} on {medium}: {counts:?}");
+        let always = [
+            CRASH_STATES,
+            "groups",
+            "calls that hang",
+            "failures of the backing",
+        ];
+        for what in always.iter().chain(also) {
+            assert!(counts.get(what) > Some(&0), "no {what} on {medium}");
+        }
+    }
+}
+
+#[test]
+fn ordered_image_is_one_that_a_power_cut_could_have_left() {
+    holds(
+        Policy::Ordered,
+        SEEDS,
+        &["compactions", "refused writes", "failures of the journal"],
+    );
+}
+
+#[test]
+fn journaled_image_is_the_end_of_a_group_once_its_own_journal_is_replayed() {
+    holds(
+        Policy::Journaled,
+        SEEDS,
+        &["compactions", "failures of the journal"],
+    );
+}
+
+#[test]
+fn other_policies_lose_no_flushed_write() {
+    for policy in [Policy::Unordered, Policy::WriteThrough, Policy::WriteAround] {
+        holds(policy, SEEDS / 2, &["compactions"]);
+    }
+}
+
+#[cfg(debug_assertions)]
+#[test]
+fn each_missing_safety_measure_of_a_volume_is_caught() {
+    use holdback::Medium::{Dax, Ssd};
+    use holdback_journal::sabotage::{self, Sabotage};
+
+    for (sabotage, policy, medium) in [
+        (Sabotage::NoSync, Policy::Ordered, Ssd),
+        (Sabotage::NoFence, Policy::Ordered, Dax),
+        (Sabotage::NoBarrier, Policy::Ordered, Ssd),
+        (Sabotage::NoProgressMark, Policy::Ordered, Dax),
+        (Sabotage::NoBackingFence, Policy::Ordered, Ssd),
+        (Sabotage::TrustedRetry, Policy::Ordered, Dax),
+        (Sabotage::TrustedRetry, Policy::WriteThrough, Ssd),
+        (Sabotage::NoStoreJournal, Policy::Journaled, Dax),
+        (Sabotage::SplitMergedRange, Policy::Journaled, Ssd),
+    ] {
+        // The same histories pass above, so the sabotage is what fails them.
+        sabotage::set(Some(sabotage));
+        let explored = explore(medium, policy, 0..SEEDS);
+        sabotage::set(None);
+        println!("{sabotage:?}: {explored:?}");
+        assert!(explored.is_err(), "{sabotage:?} went unnoticed");
+    }
+}

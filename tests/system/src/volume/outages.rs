@@ -1,0 +1,222 @@
+//! A backing that is down, stuck or loses a flush, and a journal that fills.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
+
+use fastrand::Rng;
+use holdback::volume::{self, Builder};
+use holdback::{Durability, Error, Policy, StoreMode, Volume, WhenFull};
+
+use super::disk::{Call, Disk};
+use super::{MEDIA, MIB, Site, drain, read, write};
+use crate::rig::{BRIEF, LONG, POLICIES, SYNCHRONOUS, wait_until};
+
+fn builder(site: &Site, policy: Policy, store_journal: &Disk) -> Builder {
+    let (first, longest) = (Duration::from_millis(1), Duration::from_millis(20));
+    let builder = site.builder(policy).backoff(first, longest);
+    builder.store_journal(store_journal.clone())
+}
+
+fn open(site: &Site, policy: Policy, disk: &Disk) -> Volume {
+    let builder = builder(site, policy, &Disk::new(vec![0; 8 * MIB]));
+    builder.open(disk.clone()).unwrap()
+}
+
+#[test]
+fn failed_flush_is_not_trusted_and_its_writes_are_sent_again() {
+    for policy in POLICIES {
+        let (site, disk) = (Site::new(), Disk::new(vec![0; 4096]));
+        let volume = open(&site, policy, &disk);
+        let has_failed = AtomicBool::new(false);
+        disk.hook(
+            move |call| match call == Call::Flush && !has_failed.swap(true, SeqCst) {
+                true => Err(io::Error::other("lost")),
+                false => Ok(()),
+            },
+        );
+        write(&volume, 0, &[1; 4096]);
+        volume.checkpoint(LONG).unwrap();
+        assert_eq!(disk.durable(), [1; 4096], "{policy}");
+        assert_eq!(volume.stats().store_failures, 1);
+    }
+}
+
+#[test]
+fn synchronous_writes_go_to_the_journal_during_an_outage_and_back_after_it() {
+    for policy in SYNCHRONOUS {
+        let (site, disk) = (Site::new(), Disk::new(vec![0; 8192]));
+        let volume = open(&site, policy, &disk);
+        disk.set_down(true);
+        write(&volume, 0, b"early");
+        write(&volume, 3, b"th");
+        assert_eq!(volume.stats().store_mode, StoreMode::Failed);
+        assert!(matches!(volume.read(0, &mut [0; 6]), Err(Error::Store(_))));
+        let closed = volume.close(BRIEF).unwrap();
+        assert_eq!(closed.pending_writes, 2);
+        assert!(closed.cause.unwrap().contains("the disk is down"));
+
+        let volume = open(&site, policy, &disk);
+        assert_eq!(read(&volume, 0, 5), b"earth");
+        disk.set_down(false);
+        wait_until(|| volume.stats().store_mode == StoreMode::Normal);
+        write(&volume, 0, b"b");
+        assert_eq!(disk.durable()[..5], *b"barth");
+    }
+}
+
+#[test]
+fn outage_fits_as_long_as_the_distinct_dirty_data_does() {
+    let policies = [Policy::Journaled, Policy::Unordered, Policy::WriteThrough];
+    for (seed, policy) in policies.into_iter().enumerate() {
+        println!("{policy}");
+        let (site, mut flat) = (Site::new(), vec![0; 4 * MIB]);
+        let (disk, store_journal) = (Disk::new(flat.clone()), Disk::new(vec![0; 8 * MIB]));
+        let open = || builder(&site, policy, &store_journal).medium(MEDIA[seed % 2]);
+        let (volume, mut rng) = (open().open(disk.clone()).unwrap(), Rng::with_seed(1));
+        disk.set_down(true);
+        write(&volume, 0, &flat);
+        for _ in 0..600 {
+            let (start, len) = (rng.usize(..flat.len() - 100_000), rng.usize(..100_000));
+            rng.fill(&mut flat[start..start + len]);
+            write(&volume, start, &flat[start..start + len]);
+        }
+        assert!(volume.stats().compactions > 0);
+        drop(volume);
+        let volume = open().open(disk.clone()).unwrap();
+        assert!(read(&volume, 0, flat.len()) == flat);
+        disk.set_down(false);
+        drain(&volume);
+        assert!(disk.durable() == flat);
+    }
+}
+
+#[test]
+fn journal_is_compacted_while_a_call_hangs() {
+    let (site, disk) = (Site::new(), Disk::new(vec![0; MIB]));
+    let volume = open(&site, Policy::Unordered, &disk);
+    let is_released = Arc::new(AtomicBool::new(false));
+    let gate = Arc::clone(&is_released);
+    disk.hook(move |_| {
+        wait_until(|| gate.load(SeqCst));
+        Ok(())
+    });
+    (1..=24).for_each(|round| write(&volume, 0, &vec![round; MIB]));
+    is_released.store(true, SeqCst);
+    drain(&volume);
+    assert!(disk.durable() == vec![24; MIB]);
+}
+
+#[test]
+fn full_journal_refuses_a_write_unchanged_and_recovers() {
+    let (site, disk) = (Site::new(), Disk::new(vec![0; 65_536]));
+    let builder = site.builder(Policy::Ordered).when_full(WhenFull::Fail);
+    let volume = builder.open(disk.clone()).unwrap();
+    volume.pause();
+    let attempt = |byte| volume.write(0, &[byte; 65_536], Durability::Durable);
+    let (refused, error) = (1..)
+        .find_map(|byte| Some(byte).zip(attempt(byte).err()))
+        .unwrap();
+    assert_eq!(
+        error.to_string(),
+        "the journal is full: checkpointing is paused"
+    );
+    assert_eq!(read(&volume, 0, 1), [refused - 1]);
+    disk.set_down(true);
+    drop(volume);
+
+    let volume = open(&site, Policy::Ordered, &disk);
+    disk.set_down(false);
+    (0..640).for_each(|round| write(&volume, 0, &[round as u8; 65_536]));
+    drain(&volume);
+    assert_eq!(disk.durable(), [127; 65_536]);
+}
+
+#[test]
+fn full_journal_can_write_through_what_is_not_pending() {
+    let (site, disk) = (Site::new(), Disk::new(vec![0; 12 * MIB]));
+    let builder = site
+        .builder(Policy::Unordered)
+        .when_full(WhenFull::WriteThrough);
+    let volume = builder.open(disk.clone()).unwrap();
+    volume.pause();
+    write(&volume, 0, &vec![1; 12 * MIB]);
+    assert_eq!((disk.durable()[0], disk.durable()[12 * MIB - 1]), (0, 1));
+    drain(&volume);
+    assert!(disk.durable() == vec![1; 12 * MIB]);
+}
+
+#[test]
+fn backing_moves_only_between_consistency_points() {
+    let (site, disk) = (Site::new(), Disk::new(vec![0; 12 * MIB]));
+    let open = || builder(&site, Policy::Journaled, &Disk::new(vec![0; 8 * MIB]));
+    let volume = open().flushes_are_points(true).open(disk.clone()).unwrap();
+    write(&volume, 0, &vec![1; 3 * MIB]);
+    volume.flush().unwrap();
+    write(&volume, 0, &[2]);
+    volume.checkpoint(LONG).unwrap();
+    assert_eq!(disk.durable()[..2], [1, 1]);
+
+    let too_large = volume.write(1, &vec![3; 11 * MIB], Durability::Deferred);
+    assert!(
+        matches!(too_large, Err(Error::IntervalTooLarge)),
+        "{too_large:?}"
+    );
+    drain(&volume);
+    assert_eq!(disk.durable()[..2], [2, 3]);
+}
+
+#[test]
+fn store_side_journal_finishes_a_group_without_the_hosts_journal() {
+    let (site, disk) = (Site::new(), Disk::new(vec![0; MIB]));
+    let store_journal = Disk::new(vec![0; MIB]);
+    let open = || builder(&site, Policy::Journaled, &store_journal).open(disk.clone());
+    let volume = open().unwrap();
+    disk.hook(|call| match call {
+        Call::Write(9000, _) => Err(io::Error::other("a bad sector")),
+        _ => Ok(()),
+    });
+    write(&volume, 0, b"debit");
+    write(&volume, 9000, b"credit");
+    assert!(volume.checkpoint(Duration::ZERO).is_err());
+    wait_until(|| disk.durable().starts_with(b"debit"));
+    drop(volume);
+    disk.hook(|_| Ok(()));
+    std::fs::remove_file(site.path("journal")).unwrap();
+    assert!(
+        open()
+            .unwrap_err()
+            .to_string()
+            .contains("holdback volume replay")
+    );
+
+    let replay = |image: &Disk, from: &Disk| {
+        volume::replay(image.clone(), Some(Box::new(from.clone())), false)
+    };
+    let other_size = replay(&Disk::new(vec![0; 2 * MIB]), &store_journal);
+    assert!(matches!(other_size, Err(Error::WrongBacking { .. })));
+    let mut rotten = store_journal.durable();
+    rotten[4096 + 25] ^= 1;
+    disk.take_calls();
+    let damaged = replay(&disk, &Disk::new(rotten)).unwrap_err();
+    assert!(damaged.to_string().contains("is damaged") && disk.take_calls().is_empty());
+
+    assert!(replay(&disk, &store_journal).unwrap().group_bytes > 0);
+    assert_eq!(replay(&disk, &store_journal).unwrap().group_bytes, 0);
+    assert_eq!(read(&open().unwrap(), 9000, 6), b"credit");
+}
+
+#[test]
+fn panic_in_a_backing_loses_nothing() {
+    let (site, disk) = (Site::new(), Disk::new(vec![0; 4]));
+    let volume = open(&site, Policy::Ordered, &disk);
+    disk.hook(|_| panic!("on purpose"));
+    write(&volume, 0, b"ab");
+    let error = volume.read(0, &mut [0; 4]).unwrap_err();
+    assert!(error.to_string().contains("it panicked: on purpose"));
+    assert!(volume.checkpoint(BRIEF).is_err());
+    disk.hook(|_| Ok(()));
+    drain(&volume);
+    assert_eq!(disk.durable(), b"ab\0\0");
+}
