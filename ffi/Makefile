@@ -3,16 +3,12 @@
 PREFIX ?= /usr/local
 LIBDIR ?= $(PREFIX)/lib
 INCLUDEDIR ?= $(PREFIX)/include
-PROFILE ?= release
 CARGO ?= cargo
 CARGO_FLAGS ?= --package holdback-ffi
 NM ?= nm
 OBJCOPY ?= objcopy
 
-root := $(abspath ..)
-# Cargo runs in the root, so a relative CARGO_TARGET_DIR starts there.
-target := $(or $(CARGO_TARGET_DIR),target)
-built := $(if $(filter /%,$(target)),,$(root)/)$(target)/$(patsubst dev,debug,$(PROFILE))
+include built.mk
 version := $(shell sed -n 's/^version = "\(.*\)"/\1/p' $(root)/Cargo.toml)
 soname := libholdback.so.1
 

@@ -21,7 +21,7 @@
 //
 // Callbacks. One gets the context that was given with it. It must return, and not throw or longjmp. It
 // fails with a negative status, best through `holdback_error_set`. Holdback takes a value that it fills,
-// which starts empty. A callback of a store, a device or an operator must not use the cache that it serves.
+// which starts empty. A callback of a store, a backing or an operator must not use what it serves.
 //
 // Structs. In a *sized* struct, set `size` to its sizeof, and zero each field that you do not set: 0 and
 // NULL ask for the default. Fields are only added at the end, so a program works with later libraries, and
@@ -29,7 +29,7 @@
 // Holdback, and its `size` says which fields it has.
 //
 // Fork. In a forked child, a call on the parent's handle fails with HOLDBACK_ERROR_FORKED, and a `_free`
-// does nothing. Only builders, queues and values may cross a fork.
+// does nothing. Only queues and values may cross a fork.
 
 
 #ifndef HOLDBACK_H
@@ -60,10 +60,13 @@
 // The room for buckets in a histogram.
 #define HOLDBACK_MAX_BUCKETS 64
 
+// The bytes behind a volume: a file, a block device, a network disk.
+typedef struct holdback_backing_t holdback_backing_t;
+
 // The changes and mark moves that a store commits together. It lasts for one call of `apply`.
 typedef struct holdback_batch_t holdback_batch_t;
 
-// The options of a cache that is about to be opened. It holds nothing but them, so it may cross a fork.
+// The options of a cache that is about to be opened.
 typedef struct holdback_builder_t holdback_builder_t;
 
 // A write-back cache. Any number of threads may share the handle.
@@ -93,6 +96,15 @@ typedef struct holdback_store_t holdback_store_t;
 
 // The dead letters that arise from now on.
 typedef struct holdback_subscription_t holdback_subscription_t;
+
+// The options of a volume that is about to be opened.
+typedef struct holdback_volume_builder_t holdback_volume_builder_t;
+
+// An array of bytes, cached in front of a backing. Any number of threads may share the handle.
+//
+// A range past the end fails with `HOLDBACK_ERROR_OUT_OF_RANGE`, and changes nothing. As on a disk,
+// calls that overlap in both time and range may mix.
+typedef struct holdback_volume_t holdback_volume_t;
 
 // How a call ended: `HOLDBACK_OK`, a positive answer, or a negative `HOLDBACK_ERROR_*`. Later
 // releases may add errors.
@@ -446,6 +458,9 @@ typedef struct {
     size_t torn_tail_count;
     const holdback_damage_t *const *damage;
     size_t damage_count;
+    // The size of the volume if the journal is a volume's, or else 0. `name` is then how its backing
+    // described itself, and `store` that backing's identity.
+    uint64_t volume_bytes;
 } holdback_report_t;
 
 // Takes a report, which lasts for the call. The call that made it returns this one's status.
@@ -483,6 +498,8 @@ typedef struct {
     bool halted;
     // Whether the journal has failed, and refuses writes until it is reopened.
     bool journal_failed;
+    // Whether every call is refused: the cache is closed, or `failure` says what has stopped it.
+    bool stopped;
     // Why checkpointing is failing, or "".
     char failure[HOLDBACK_CAUSE_BYTES];
     // The limit on `cached_bytes`.
@@ -525,6 +542,69 @@ typedef struct {
     // From the start of a write or a commit to its answer. On pmem, one in 64 is timed.
     holdback_histogram_t commit_latency;
 } holdback_stats_t;
+
+// Bytes to write at an offset. This struct never grows.
+typedef struct {
+    uint64_t offset;
+    const void *data;
+    size_t len;
+} holdback_run_t;
+
+// A backing of your own. It needs `get_size`, `read`, `write` and `flush`. A sized struct.
+//
+// Calls come from many threads, always within the size, and at any alignment. Two writes that are under
+// way at once never overlap. Holdback cannot interrupt a call, so give each a time limit. After any
+// failed write or flush it calls `fence`, and writes again all that it wrote since the last good flush.
+typedef struct {
+    size_t size;
+    // The first argument of each callback.
+    void *context;
+    // What to call it in messages. Leave out passwords.
+    const char *description;
+    // How many calls are worth having under way at once. The default is 16.
+    size_t parallelism;
+    // Tells the size, which must not change.
+    holdback_status_t (*get_size)(void *context, uint64_t *bytes);
+    // Fills all of `buffer`.
+    holdback_status_t (*read)(void *context, uint64_t offset, void *buffer, size_t len);
+    // Writes all of `data`, so that later reads see it. It need not be durable before a flush.
+    holdback_status_t (*write)(void *context, uint64_t offset, const void *data, size_t len);
+    // Makes durable every write, trim and zeroing that has returned, on whichever thread.
+    holdback_status_t (*flush)(void *context);
+    // Writes runs that ascend and do not overlap, in any order and as many at once as it can. Without
+    // this, `parallelism` threads call `write`.
+    holdback_status_t (*write_many)(void *context, const holdback_run_t *runs, size_t count);
+    // Makes a range read as zeroes. Without this they are written.
+    holdback_status_t (*write_zeroes)(void *context, uint64_t offset, uint64_t len);
+    // The same, but it may free the space. A discard that is only a hint will not do.
+    holdback_status_t (*trim)(void *context, uint64_t offset, uint64_t len);
+    // Returns once no write that has failed or timed out can still land. Nothing is written until it
+    // succeeds, so it is the place to reconnect. You need none if a call is over when it returns.
+    holdback_status_t (*fence)(void *context);
+    // Fills `identity` with text whose first 255 bytes tell this backing from others. Without this,
+    // only the size is checked.
+    holdback_status_t (*identity)(void *context, holdback_value_t *identity);
+    // Fills `label` with what `set_label` last kept, or returns `HOLDBACK_NOT_FOUND`.
+    holdback_status_t (*label)(void *context, holdback_value_t *label);
+    // Durably keeps up to 255 bytes of text beside the data. With a label, a journal that is older than
+    // the last one to have this backing is refused.
+    holdback_status_t (*set_label)(void *context, const char *label);
+    // Gives the store-side journal that goes with this backing, or returns `HOLDBACK_NOT_FOUND`. If it
+    // is missing and `create_bytes` is not 0, it first creates it, as that many zeroes.
+    holdback_status_t (*store_journal)(void *context, uint64_t create_bytes, holdback_backing_t **journal);
+    // Runs once, after the last other callback. That is when the volume is closed or freed, or later,
+    // on Holdback's thread, if a call was stuck then.
+    void (*destroy)(void *context);
+} holdback_backing_callbacks_t;
+
+// What `holdback_volume_replay` has done. A sized struct.
+typedef struct {
+    size_t size;
+    // The size of the group that it finished, or 0 if the backing was between two groups.
+    uint64_t group_bytes;
+    // The backing now holds the writes up to this sequence of the host's journal, and no others.
+    uint64_t through;
+} holdback_replayed_t;
 
 // The call did what it was asked.
 #define HOLDBACK_OK 0
@@ -592,6 +672,9 @@ typedef struct {
 // The store cannot hold this write, or has rejected it.
 #define HOLDBACK_ERROR_REFUSED -26
 
+// A range reaches past the end of a volume.
+#define HOLDBACK_ERROR_OUT_OF_RANGE -27
+
 // The journal cannot be opened or read, for a cause that has no code of its own.
 #define HOLDBACK_ERROR_JOURNAL -40
 
@@ -620,7 +703,7 @@ typedef struct {
 // An NVDIMM reports that it failed to save its last writes.
 #define HOLDBACK_ERROR_UNSAFE_SHUTDOWN -48
 
-// The journal and the store do not belong together. `holdback_error_mismatch` says why.
+// The journal and the store or backing do not belong together. `holdback_error_mismatch` says why.
 #define HOLDBACK_ERROR_MISMATCH -49
 
 // The store committed nothing, and the same call may work later.
@@ -1617,10 +1700,254 @@ holdback_status_t holdback_offline_copy(const char *journal,
                                         holdback_report_fn visit,
                                         void *context);
 
+// Moves a journal that is not in use to `to`, which may be its own path, and reports on the result. A
+// file gets `size_bytes`, or the old size for 0. After a crash, calling this again finishes the move.
+//
+// Ownership: borrows. Threads: any.
+holdback_status_t holdback_offline_resize(const char *journal,
+                                          const char *to,
+                                          uint64_t size_bytes,
+                                          holdback_medium_t medium,
+                                          holdback_report_fn visit,
+                                          void *context);
+
 // Gives the cache's figures.
 //
 // Ownership: borrows. Threads: any.
 holdback_status_t holdback_cache_stats(const holdback_cache_t *cache, holdback_stats_t *stats);
+
+// Opens a file or a block device that exists, and locks it against other volumes.
+//
+// Ownership: gives `backing`. Threads: any.
+holdback_status_t holdback_backing_open(const char *path, holdback_backing_t **backing);
+
+// Opens a file, and first creates it as `size_bytes` of sparse zeroes if it is missing or empty.
+//
+// Ownership: gives `backing`. Threads: any.
+holdback_status_t holdback_backing_open_or_create(const char *path,
+                                                  uint64_t size_bytes,
+                                                  holdback_backing_t **backing);
+
+// Makes a backing from callbacks.
+//
+// Ownership: copies `callbacks`, takes their context if it succeeds, and gives `backing`. Threads: any.
+holdback_status_t holdback_backing_new(const holdback_backing_callbacks_t *callbacks,
+                                       holdback_backing_t **backing);
+
+// Frees a handle that no volume has taken.
+//
+// Ownership: takes `backing`. Threads: alone.
+void holdback_backing_free(holdback_backing_t *backing);
+
+// Starts to open a volume whose journal is the file or DAX device at `journal`.
+//
+// Ownership: gives `builder`. Threads: any.
+holdback_status_t holdback_volume_builder_new(const char *journal, holdback_volume_builder_t **builder);
+
+// The size of a new journal, from 8 MiB to 1 TiB. The default is 256 MiB.
+//
+// Ownership: borrows. Threads: one at a time.
+holdback_status_t holdback_volume_builder_set_journal_size(holdback_volume_builder_t *builder,
+                                                           uint64_t bytes);
+
+// The default is `HOLDBACK_MEDIUM_AUTO`.
+//
+// Ownership: borrows. Threads: one at a time.
+holdback_status_t holdback_volume_builder_set_medium(holdback_volume_builder_t *builder,
+                                                     holdback_medium_t medium);
+
+// Whether a missing journal is created. By default it is.
+//
+// Ownership: borrows. Threads: one at a time.
+holdback_status_t holdback_volume_builder_set_create(holdback_volume_builder_t *builder, bool create);
+
+// The memory for cached blocks, their overhead included. The default is 64 MiB.
+//
+// Ownership: borrows. Threads: one at a time.
+holdback_status_t holdback_volume_builder_set_memory(holdback_volume_builder_t *builder, uint64_t bytes);
+
+// The default is `HOLDBACK_POLICY_ORDERED`, which needs nothing on the store's side.
+//
+// Ownership: borrows. Threads: one at a time.
+holdback_status_t holdback_volume_builder_set_policy(holdback_volume_builder_t *builder,
+                                                     holdback_policy_t policy);
+
+// Where the journaled policy puts each group before it touches the backing. It must outlive the host,
+// be all zeroes at first, and have at least 1 MiB; for consistency points, as much as the journal. By
+// default the backing is asked for one: an image's is a file beside it.
+//
+// Ownership: takes `journal`, also if it fails. Threads: one at a time.
+holdback_status_t holdback_volume_builder_set_store_journal(holdback_volume_builder_t *builder,
+                                                            holdback_backing_t *journal);
+
+// The default is `HOLDBACK_WHEN_FULL_WAIT`.
+//
+// Ownership: borrows. Threads: one at a time.
+holdback_status_t holdback_volume_builder_set_when_full(holdback_volume_builder_t *builder,
+                                                        holdback_when_full_t action);
+
+// Ends groups only at `holdback_volume_consistency_point`. This needs the journaled policy.
+//
+// Ownership: borrows. Threads: one at a time.
+holdback_status_t holdback_volume_builder_set_consistency_points(holdback_volume_builder_t *builder,
+                                                                 bool enabled);
+
+// Turns consistency points on, and makes one of each flush, each durable write, and the close.
+//
+// Ownership: borrows. Threads: one at a time.
+holdback_status_t holdback_volume_builder_set_flushes_are_points(holdback_volume_builder_t *builder,
+                                                                 bool enabled);
+
+// How long a write may stay pending while the backing keeps up. The default is 1 s.
+//
+// Ownership: borrows. Threads: one at a time.
+holdback_status_t holdback_volume_builder_set_max_delay(holdback_volume_builder_t *builder,
+                                                        uint64_t delay_ms);
+
+// Starts a checkpoint once pending writes take this much of the journal. The default is a quarter.
+//
+// Ownership: borrows. Threads: one at a time.
+holdback_status_t holdback_volume_builder_set_max_pending_bytes(holdback_volume_builder_t *builder,
+                                                                uint64_t bytes);
+
+// The longest that a call waits for room, or for another thread's write. The default is 30 s.
+//
+// Ownership: borrows. Threads: one at a time.
+holdback_status_t holdback_volume_builder_set_timeout(holdback_volume_builder_t *builder,
+                                                      uint64_t timeout_ms);
+
+// The wait after a failed checkpoint, which doubles each time. The default is from 10 ms to 5 s.
+//
+// Ownership: borrows. Threads: one at a time.
+holdback_status_t holdback_volume_builder_set_backoff(holdback_volume_builder_t *builder,
+                                                      uint64_t first_ms,
+                                                      uint64_t longest_ms);
+
+// Opens although the journal and the backing do not belong together. The journal's pending writes
+// then go to this backing.
+//
+// Ownership: borrows. Threads: one at a time.
+holdback_status_t holdback_volume_builder_set_take_over(holdback_volume_builder_t *builder, bool take_over);
+
+// Opens although an NVDIMM reports that it failed to save its last writes.
+//
+// Ownership: borrows. Threads: one at a time.
+holdback_status_t holdback_volume_builder_set_accept_unsafe_shutdown(holdback_volume_builder_t *builder,
+                                                                     bool accept);
+
+// Has `report` called during recovery.
+//
+// Ownership: `context` must last as long as the builder. Threads: one at a time.
+holdback_status_t holdback_volume_builder_set_on_progress(holdback_volume_builder_t *builder,
+                                                          holdback_progress_fn report,
+                                                          void *context);
+
+// Opens the volume, and recovers the writes that are pending in its journal. A journal that has been
+// used with this backing before opens while the backing is down, too.
+//
+// Ownership: takes `builder` and `backing`, also if it fails, and gives `volume`. Threads: alone.
+holdback_status_t holdback_volume_builder_open(holdback_volume_builder_t *builder,
+                                               holdback_backing_t *backing,
+                                               holdback_volume_t **volume);
+
+// Frees a builder that has not been opened.
+//
+// Ownership: takes `builder`. Threads: alone.
+void holdback_volume_builder_free(holdback_volume_builder_t *builder);
+
+// Tells the size, which is the backing's.
+//
+// Ownership: borrows. Threads: any.
+holdback_status_t holdback_volume_size(const holdback_volume_t *volume, uint64_t *bytes);
+
+// Fills `buffer` from `offset`, at any alignment.
+//
+// Ownership: borrows. Threads: any.
+holdback_status_t holdback_volume_read(const holdback_volume_t *volume,
+                                       uint64_t offset,
+                                       void *buffer,
+                                       size_t len);
+
+// Writes at any offset and length, without reading the backing. `HOLDBACK_DURABILITY_DEFERRED` is a
+// disk's plain write, which the next flush covers, and `HOLDBACK_DURABILITY_DURABLE` is one with FUA.
+// A write over 256 KiB is split, so that a failure or a crash can leave its first parts.
+//
+// Ownership: borrows. Threads: any.
+holdback_status_t holdback_volume_write(const holdback_volume_t *volume,
+                                        uint64_t offset,
+                                        const void *data,
+                                        size_t len,
+                                        holdback_durability_t durability);
+
+// Makes a range read as zeroes. This takes one small record, whatever the length.
+//
+// Ownership: borrows. Threads: any.
+holdback_status_t holdback_volume_write_zeroes(const holdback_volume_t *volume,
+                                               uint64_t offset,
+                                               uint64_t len,
+                                               holdback_durability_t durability);
+
+// Like `holdback_volume_write_zeroes`, but lets the backing free the space.
+//
+// Ownership: borrows. Threads: any.
+holdback_status_t holdback_volume_trim(const holdback_volume_t *volume,
+                                       uint64_t offset,
+                                       uint64_t len,
+                                       holdback_durability_t durability);
+
+// Returns once every write that has returned, on any thread, is durable in the journal.
+//
+// Ownership: borrows. Threads: any.
+holdback_status_t holdback_volume_flush(const holdback_volume_t *volume);
+
+// Flushes, and declares that the writes so far leave the data consistent.
+//
+// Ownership: borrows. Threads: any.
+holdback_status_t holdback_volume_consistency_point(const holdback_volume_t *volume);
+
+// Returns once every write so far is durable in the backing. With consistency points, that is every
+// write before the last point. If it fails, the writes stay in the journal.
+//
+// Ownership: borrows. Threads: any.
+holdback_status_t holdback_volume_checkpoint(const holdback_volume_t *volume, uint64_t timeout_ms);
+
+// Starts no more batches until the volume is resumed or closed.
+//
+// Ownership: borrows. Threads: any.
+holdback_status_t holdback_volume_pause(const holdback_volume_t *volume);
+
+// Ends a pause.
+//
+// Ownership: borrows. Threads: any.
+holdback_status_t holdback_volume_resume(const holdback_volume_t *volume);
+
+// Gives the volume's figures. An entry and a key are a block, and a load is a read of the backing.
+//
+// Ownership: borrows. Threads: any.
+holdback_status_t holdback_volume_stats(const holdback_volume_t *volume, holdback_stats_t *stats);
+
+// Like `holdback_cache_close`. It also frees the backing.
+//
+// Ownership: borrows, so the handle must still be freed. Threads: any.
+holdback_status_t holdback_volume_close(const holdback_volume_t *volume,
+                                        uint64_t timeout_ms,
+                                        holdback_closed_t *closed);
+
+// Frees the handle, and stops the volume without waiting for the backing: pending writes are delivered
+// at the next opening. `holdback_volume_close` delivers them first.
+//
+// Ownership: takes `volume`. Threads: alone.
+void holdback_volume_free(holdback_volume_t *volume);
+
+// Makes the backing of a journaled volume consistent without the host's journal, by finishing the group
+// that was on its way. If `store_journal` is NULL, the backing is asked for its own. `take_over` accepts
+// a backing of another identity, such as a copy. `replayed` may be NULL.
+//
+// Ownership: takes `backing` and `store_journal`, also if it fails. Threads: alone.
+holdback_status_t holdback_volume_replay(holdback_backing_t *backing,
+                                         holdback_backing_t *store_journal,
+                                         bool take_over,
+                                         holdback_replayed_t *replayed);
 
 #ifdef __cplusplus
 }  // extern "C"

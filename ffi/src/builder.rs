@@ -14,8 +14,8 @@ use crate::fork::Local;
 use crate::status::holdback_status_t;
 use crate::store::holdback_store_t;
 
-/// The options of a cache that is about to be opened. It holds nothing but them, so it may cross a fork.
-pub struct holdback_builder_t(Option<Builder>);
+/// The options of a cache that is about to be opened.
+pub struct holdback_builder_t(Local<Option<Builder>>);
 
 /// Takes the bytes that recovery has read so far, and the total. It runs on the thread that opens.
 pub type holdback_progress_fn =
@@ -28,15 +28,25 @@ pub fn set<T>(
     apply: impl FnOnce(Builder, T) -> Builder,
 ) -> holdback_status_t {
     guard(|| {
-        let builder = &mut required(builder, "builder")?.0;
+        let builder = required(builder, "builder")?.0.get_mut()?;
         let option = read()?;
         *builder = builder.take().map(|builder| apply(builder, option));
         Ok(())
     })
 }
 
-pub fn finish(builder: Option<Box<holdback_builder_t>>) -> Result<Builder> {
-    required(builder.and_then(|builder| builder.0), "builder")
+/// # Safety
+/// `report` may be called with `context` while the result lives.
+pub unsafe fn reporter(
+    report: holdback_progress_fn,
+    context: *mut c_void,
+) -> Result<impl FnMut(u64, u64) + Send + 'static> {
+    // SAFETY: there is nothing to destroy.
+    let (report, context) = (required(report, "report")?, unsafe {
+        Context::new(context, None)
+    });
+    // SAFETY: the caller vouches for it.
+    Ok(move |done, total| unsafe { report(context.pointer(), done, total) })
 }
 
 /// Starts to open a cache whose journal is the file or DAX device at `journal`.
@@ -50,7 +60,9 @@ pub unsafe extern "C" fn holdback_builder_new(
     let make = || {
         // SAFETY: the header's rule for strings.
         let journal = unsafe { path_at(journal, "journal") }?;
-        Ok(holdback_builder_t(Some(Cache::builder(journal))))
+        Ok(holdback_builder_t(Local::new(Some(Cache::builder(
+            journal,
+        )))))
     };
     guard(|| give(builder, "builder", make))
 }
@@ -334,17 +346,9 @@ pub unsafe extern "C" fn holdback_builder_set_on_progress(
     report: holdback_progress_fn,
     context: *mut c_void,
 ) -> holdback_status_t {
-    // SAFETY: there is nothing to destroy.
-    let context = unsafe { Context::new(context, None) };
-    set(
-        builder,
-        || required(report, "report"),
-        |builder, report| {
-            // SAFETY: the callback and its context last as long as the builder.
-            builder
-                .on_progress(move |done, total| unsafe { report(context.pointer(), done, total) })
-        },
-    )
+    // SAFETY: the callback and its context last as long as the builder.
+    let read = || unsafe { reporter(report, context) };
+    set(builder, read, Builder::on_progress)
 }
 
 /// Opens the cache, and recovers the writes that are pending in its journal. A journal that has been
@@ -358,8 +362,9 @@ pub extern "C" fn holdback_builder_open(
     cache: Option<&mut MaybeUninit<*mut holdback_cache_t>>,
 ) -> holdback_status_t {
     let open = || {
+        let builder = required(required(builder, "builder")?.0.into_inner()?, "builder")?;
         let store = required(store, "store")?.0.into_inner()?;
-        Ok(holdback_cache_t(Local::new(finish(builder)?.open(store)?)))
+        Ok(holdback_cache_t(Local::new(builder.open(store)?)))
     };
     guard(|| give(cache, "cache", open))
 }

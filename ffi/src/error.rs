@@ -102,17 +102,20 @@ impl From<Error> for Failure {
     #[cold]
     fn from(error: Error) -> Self {
         let mut failure = Self::new(status::of_error(&error), &error);
-        if let Error::Mismatch(mismatch) = error {
-            failure.0.mismatch = match mismatch.kind() {
-                MismatchKind::OtherStore => HOLDBACK_MISMATCH_OTHER_STORE,
-                MismatchKind::OtherName => HOLDBACK_MISMATCH_OTHER_NAME,
-                MismatchKind::OtherJournal => HOLDBACK_MISMATCH_OTHER_JOURNAL,
-                MismatchKind::MissingJournal => HOLDBACK_MISMATCH_MISSING_JOURNAL,
-                MismatchKind::StaleCopy => HOLDBACK_MISMATCH_STALE_COPY,
-                MismatchKind::RestoredStore => HOLDBACK_MISMATCH_RESTORED_STORE,
-                _ => HOLDBACK_MISMATCH_NONE,
-            };
-        }
+        let kind = match error {
+            Error::Mismatch(mismatch) => mismatch.kind(),
+            Error::WrongBacking { kind, .. } => kind,
+            _ => return failure,
+        };
+        failure.0.mismatch = match kind {
+            MismatchKind::OtherStore => HOLDBACK_MISMATCH_OTHER_STORE,
+            MismatchKind::OtherName => HOLDBACK_MISMATCH_OTHER_NAME,
+            MismatchKind::OtherJournal => HOLDBACK_MISMATCH_OTHER_JOURNAL,
+            MismatchKind::MissingJournal => HOLDBACK_MISMATCH_MISSING_JOURNAL,
+            MismatchKind::StaleCopy => HOLDBACK_MISMATCH_STALE_COPY,
+            MismatchKind::RestoredStore => HOLDBACK_MISMATCH_RESTORED_STORE,
+            _ => HOLDBACK_MISMATCH_NONE,
+        };
         failure
     }
 }

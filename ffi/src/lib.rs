@@ -42,3 +42,4 @@ mod control;
 mod letters;
 mod offline;
 mod stats;
+mod volume;

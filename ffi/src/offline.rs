@@ -4,8 +4,8 @@ use std::ffi::{c_char, c_void};
 
 use holdback::offline::{self, Report};
 
-use crate::arguments::{c_string, path_at, required};
-use crate::choices::{Choice, holdback_policy_t};
+use crate::arguments::{c_string, nonzero, path_at, required};
+use crate::choices::{Choice, holdback_medium_t, holdback_policy_t};
 use crate::error::{Result, call_back, guard};
 use crate::status::holdback_status_t;
 
@@ -50,6 +50,9 @@ pub struct holdback_report_t {
     pub torn_tail_count: usize,
     pub damage: *const *const holdback_damage_t,
     pub damage_count: usize,
+    /// The size of the volume if the journal is a volume's, or else 0. `name` is then how its backing
+    /// described itself, and `store` that backing's identity.
+    pub volume_bytes: u64,
 }
 
 /// Takes a report, which lasts for the call. The call that made it returns this one's status.
@@ -109,6 +112,7 @@ unsafe fn show(
             torn_tail_count: report.torn_tails.len(),
             damage: places.as_ptr(),
             damage_count: places.len(),
+            volume_bytes: report.volume_bytes.unwrap_or(0),
         };
         // SAFETY: the caller vouches for the callback, and what the report points to outlives the call.
         call_back("visit", || unsafe { visit(context, &raw const shown) })
@@ -173,6 +177,29 @@ pub unsafe extern "C" fn holdback_offline_copy(
                 path_at(new_journal, "new_journal")?,
                 size_bytes,
             )?)
+        })
+    }
+}
+
+/// Moves a journal that is not in use to `to`, which may be its own path, and reports on the result. A
+/// file gets `size_bytes`, or the old size for 0. After a crash, calling this again finishes the move.
+///
+/// Ownership: borrows. Threads: any.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn holdback_offline_resize(
+    journal: *const c_char,
+    to: *const c_char,
+    size_bytes: u64,
+    medium: holdback_medium_t,
+    visit: holdback_report_fn,
+    context: *mut c_void,
+) -> holdback_status_t {
+    // SAFETY: the header's rules for strings and callbacks.
+    unsafe {
+        show(visit, context, || {
+            let (journal, to) = (path_at(journal, "journal")?, path_at(to, "to")?);
+            let medium = Choice::from_code(medium)?;
+            Ok(offline::resize(journal, to, nonzero(size_bytes), medium)?)
         })
     }
 }

@@ -65,6 +65,8 @@ pub struct holdback_stats_t {
     pub halted: bool,
     /// Whether the journal has failed, and refuses writes until it is reopened.
     pub journal_failed: bool,
+    /// Whether every call is refused: the cache is closed, or `failure` says what has stopped it.
+    pub stopped: bool,
     /// Why checkpointing is failing, or "".
     pub failure: [c_char; HOLDBACK_CAUSE_BYTES],
     /// The limit on `cached_bytes`.
@@ -130,6 +132,7 @@ pub unsafe fn give_stats(
             paused: stats.paused,
             halted: stats.halted,
             journal_failed: stats.journal_failed,
+            stopped: stats.stopped,
             failure: c_array(stats.failure.as_deref()),
             memory_bytes: stats.memory_bytes,
             cached_bytes: stats.cached_bytes,

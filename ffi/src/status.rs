@@ -55,6 +55,8 @@ pub const HOLDBACK_ERROR_MERGE: holdback_status_t = -24;
 pub const HOLDBACK_ERROR_UNKNOWN_OPERATOR: holdback_status_t = -25;
 /// The store cannot hold this write, or has rejected it.
 pub const HOLDBACK_ERROR_REFUSED: holdback_status_t = -26;
+/// A range reaches past the end of a volume.
+pub const HOLDBACK_ERROR_OUT_OF_RANGE: holdback_status_t = -27;
 
 /// The journal cannot be opened or read, for a cause that has no code of its own.
 pub const HOLDBACK_ERROR_JOURNAL: holdback_status_t = -40;
@@ -75,7 +77,7 @@ pub const HOLDBACK_ERROR_INTERVAL_TOO_LARGE: holdback_status_t = -46;
 pub const HOLDBACK_ERROR_UNREADABLE: holdback_status_t = -47;
 /// An NVDIMM reports that it failed to save its last writes.
 pub const HOLDBACK_ERROR_UNSAFE_SHUTDOWN: holdback_status_t = -48;
-/// The journal and the store do not belong together. `holdback_error_mismatch` says why.
+/// The journal and the store or backing do not belong together. `holdback_error_mismatch` says why.
 pub const HOLDBACK_ERROR_MISMATCH: holdback_status_t = -49;
 
 /// The store committed nothing, and the same call may work later.
@@ -108,6 +110,7 @@ const NAMES: &[(holdback_status_t, &str)] = names! {
     HOLDBACK_ERROR_CONFLICT HOLDBACK_ERROR_CALLBACK HOLDBACK_ERROR_KEY_LENGTH
     HOLDBACK_ERROR_VALUE_TOO_LARGE HOLDBACK_ERROR_SESSION_TOO_LARGE HOLDBACK_ERROR_NOT_A_NUMBER
     HOLDBACK_ERROR_MERGE HOLDBACK_ERROR_UNKNOWN_OPERATOR HOLDBACK_ERROR_REFUSED
+    HOLDBACK_ERROR_OUT_OF_RANGE
     HOLDBACK_ERROR_JOURNAL HOLDBACK_ERROR_JOURNAL_MISSING HOLDBACK_ERROR_JOURNAL_LOCKED
     HOLDBACK_ERROR_JOURNAL_DAMAGED HOLDBACK_ERROR_JOURNAL_FAILED HOLDBACK_ERROR_JOURNAL_FULL
     HOLDBACK_ERROR_INTERVAL_TOO_LARGE HOLDBACK_ERROR_UNREADABLE HOLDBACK_ERROR_UNSAFE_SHUTDOWN
@@ -164,7 +167,8 @@ pub fn of_error(error: &Error) -> holdback_status_t {
     match error {
         Error::Journal { cause, .. } => of_journal_error(cause),
         Error::Unreadable(_) => HOLDBACK_ERROR_UNREADABLE,
-        Error::Mismatch(_) => HOLDBACK_ERROR_MISMATCH,
+        Error::Mismatch(_) | Error::WrongBacking { .. } => HOLDBACK_ERROR_MISMATCH,
+        Error::OutOfRange { .. } => HOLDBACK_ERROR_OUT_OF_RANGE,
         Error::Invalid(_) => HOLDBACK_ERROR_INVALID,
         Error::Store(cause) => of_store_error(cause),
         Error::Refused(_) => HOLDBACK_ERROR_REFUSED,

@@ -60,6 +60,7 @@ TEST(input_past_a_limit_is_refused_unread) {
     EXPECT(HOLDBACK_ERROR_SESSION_TOO_LARGE, holdback_cache_put(cache, TEXT("k"), large, HOLDBACK_MAX_VALUE_BYTES));
     free(large);
     OK(holdback_cache_close(cache, 0, NULL));
+    CHECK(stats_of(cache).stopped);
     EXPECT(HOLDBACK_ERROR_CLOSED, holdback_cache_put(cache, TEXT("k"), TEXT("v")));
     holdback_cache_free(cache);
 }

@@ -231,4 +231,6 @@ TEST(journal_is_inspected_and_copied_offline) {
     OK(holdback_offline_copy("salvaged", "larger", 16 << 20, keep_report, &size_bytes));
     OK(holdback_offline_inspect("larger", keep_report, &size_bytes));
     CHECK(size_bytes == 16 << 20);
+    OK(holdback_offline_resize("larger", "larger", 12 << 20, HOLDBACK_MEDIUM_AUTO, keep_report, &size_bytes));
+    CHECK(size_bytes == 12 << 20);
 }

@@ -8,6 +8,7 @@
 FIXED(holdback_bytes_t, 16);
 FIXED(holdback_value_t, 96);
 FIXED(holdback_param_t, 40);
+FIXED(holdback_run_t, 24);
 FIXED(holdback_histogram_t, 1064);
 
 ENDS_WITH(holdback_store_options_t, pool_size, 72);
@@ -22,5 +23,7 @@ ENDS_WITH(holdback_completion_t, value, 136);
 ENDS_WITH(holdback_closed_t, cause, 536);
 ENDS_WITH(holdback_dead_letter_t, reason, 72);
 ENDS_WITH(holdback_damage_t, cause, 40);
-ENDS_WITH(holdback_report_t, damage_count, 144);
+ENDS_WITH(holdback_report_t, volume_bytes, 152);
 ENDS_WITH(holdback_stats_t, commit_latency, 1768);
+ENDS_WITH(holdback_backing_callbacks_t, destroy, 136);
+ENDS_WITH(holdback_replayed_t, through, 24);

@@ -8,7 +8,8 @@ BEGIN {
 {
     split(substr($0, RSTART, RLENGTH), words, " ")
     call = words[2] "0"
-    for (commas = gsub(/,/, ","); commas > 0; commas--)
+    parameters = substr($0, RSTART)
+    for (commas = gsub(/,/, ",", parameters); commas > 0; commas--)
         call = call ", 0"
     if (words[1] == "void")
         print "    " call ");"

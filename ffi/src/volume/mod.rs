@@ -1,0 +1,5 @@
+//! Block volumes.
+
+mod backing;
+mod builder;
+mod handle;
