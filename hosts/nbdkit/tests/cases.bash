@@ -1,0 +1,252 @@
+#!/bin/bash
+# The tests that `run` runs, each in an empty folder.
+# shellcheck disable=SC2154 # `run` sets the variables
+
+odd_writes=(
+    "write -P 1 0 512" "write -P 2 4000 200" "write -f -P 3 1M 3M" flush
+    "write -z 1500001 70000" "write -z -u 2M 512k" "write -P 4 2200000 1" "write -P 5 8388607 1"
+)
+
+# QEMU may drop the unaligned ends of a discard on a file, so the model gets zeroes.
+trim_both() {
+    io "$front" "discard $1 $2"
+    io model "write -z $1 $2"
+}
+
+verify_with_fio() {
+    fio --name=verify --ioengine=nbd "--uri=$front" --rw=randwrite --bsrange=512-64k --iodepth=8 --fsync=16 \
+        --verify=crc32c --verify_state_save=0 --numjobs=2 --size=4M --offset_increment=4M --randseed=1 \
+        >fio.log 2>&1 || fail "fio has found wrong data"
+}
+
+# exercise ARGUMENT...
+exercise() {
+    start_front "$@"
+    both "${odd_writes[@]}"
+    trim_both 3M 1M
+    matches_model "$front"
+    stop front
+    matches_model image
+
+    start_front "$@"
+    verify_with_fio
+    nbdcopy "$front" model
+    stop front
+    matches_model image
+    [[ ! -s front.log ]] || fail "the plugin has logged an error"
+}
+
+test_each_policy_over_an_image() {
+    for policy in "${policies[@]}"; do
+        new_image
+        exercise image "policy=$policy"
+    done
+}
+
+test_each_policy_over_nbd() {
+    truncate --size 1M side.img
+    start side file side.img
+    for policy in "${policies[@]}"; do
+        new_image
+        start back file image
+        side=()
+        [[ $policy != journaled ]] || side=('store-journal=nbd+unix:///?socket=side.sock')
+        exercise "backing=$back" "policy=$policy" "${side[@]}"
+        stop back
+    done
+    stop side
+}
+
+test_server_with_small_requests_and_no_zeroing_will_do() {
+    new_image
+    start back --filter=nozero --filter=blocksize-policy file image blocksize-maximum=64K blocksize-error-policy=error
+    exercise "$back"
+    stop back
+}
+
+test_it_offers_fua_trim_zero_and_several_connections() {
+    new_image
+    start_front image
+    for ability in flush fua trim zero fast-zero multi-conn; do
+        nbdinfo --can "$ability" "$front" || fail "it cannot $ability"
+    done
+    head -c 8M /dev/urandom >model
+    nbdcopy --connections=4 --threads=4 --request-size=65536 --flush model "$front"
+    crash front
+    start_front image
+    matches_model "$front"
+    stop front
+}
+
+test_trim_frees_space_and_zeroing_keeps_it() {
+    new_image
+    start_front image
+    both "write -z 0 2M"
+    trim_both 4M 4M
+    stop front
+    matches_model image
+    local kib
+    kib=$(du -k image | cut -f 1)
+    ((kib >= 4096 && kib < 5000)) || fail "the image takes $kib KiB, and should take 4,096"
+}
+
+test_clean_stop_drains_from_the_background() {
+    new_image
+    start back --filter=delay file image wdelay=10ms
+    nbdkit --unix front.sock --pidfile front.pid "$plugin" "$back" journal=journal journal-size=32M max-delay=3600s
+    wait_until test -s front.pid
+    daemon=$(<front.pid)
+    both "${odd_writes[@]}"
+    ! cmp -s image model || fail "the writes were not held back"
+    kill -TERM "$daemon"
+    # It holds this lock until it has drained.
+    flock --timeout 120 journal true
+    daemon=
+    matches_model image
+    stop back
+}
+
+has_written() {
+    (($(grep -c 'wrote 700/700' writer.log) >= $1))
+}
+
+# Numbered pieces smaller than a block, each flushed, while the cache drains as fast as it can.
+test_kill_loses_no_flushed_write() {
+    for policy in "${policies[@]}"; do
+        new_image
+        start_front image "policy=$policy" max-delay=1ms
+        : >writer.log
+        for ((piece = 0; piece < 10000; piece++)); do
+            printf 'write -P %d %d 700\nflush\n' $((piece % 255 + 1)) $((piece * 700))
+        done >commands
+        qemu-io --format raw --cache writeback "$front" <commands >>writer.log 2>&1 &
+        wait_until has_written 100
+        crash front
+        wait $! || true
+
+        # That a piece was written shows that the flush before it had been answered.
+        local flushed=$(($(grep -c 'wrote 700/700' writer.log) - 1))
+        start_front image "policy=$policy"
+        head -n $((2 * flushed)) commands | sed -n 's/^write/read/p' >checks
+        qemu-io --format raw "$front" <checks >reader.log 2>&1 || fail "under $policy, a flushed write is lost"
+        stop front
+        qemu-io --format raw image <checks >reader.log 2>&1 || fail "under $policy, the image lacks a write"
+        rm -f image.holdback
+    done
+}
+
+test_write_with_fua_survives_a_kill_without_a_flush() {
+    new_image
+    start_front image max-delay=3600s
+    # The client dies too, and so never flushes.
+    (qemu-io --format raw --cache writeback -c "write -f -P 9 100 1000" -c "sigraise 9" "$front" || true) >io.log 2>&1
+    crash front
+    start_front image
+    io "$front" "read -P 9 100 1000"
+    stop front
+}
+
+test_outage_loses_nothing_and_ends_by_itself() {
+    for policy in ordered write-through; do
+        new_image
+        # This server holds writes in a cache, and never gets through a flush.
+        start back --filter=log --filter=cache --filter=delay file image wdelay=1000 logfile=requests
+        start_front "$back" "policy=$policy" max-delay=1ms
+        both "write -P 1 0 64k" &
+        wait_until grep -q ' Write id' requests
+        crash back
+        wait $!
+
+        both "write -P 2 100 5000"
+        io "$front" "read -P 2 100 5000"
+        ! qemu-io --format raw -c "read 4M 512" "$front" >io.log 2>&1 || fail "a read has made up data"
+        start back file image
+        wait_until cmp -s image model
+        matches_model "$front"
+
+        # Now there is no write to bring the connection back.
+        crash back
+        start back file image
+        matches_model "$front"
+        stop front
+        stop back
+    done
+}
+
+test_write_that_timed_out_is_not_overtaken() {
+    new_image
+    start back file image
+    start_front "$back" policy=write-through timeout=2s
+    kill -STOP "${pids[back]}"
+    both "write -P 1 0 1M" "write -P 2 0 1M"
+    wait_until grep -q 'not answered in time' front.log
+    kill -CONT "${pids[back]}"
+    wait_until cmp -s image model
+    stop front
+    stop back
+    matches_model image
+}
+
+test_stop_during_an_outage_keeps_the_writes_for_the_next_start() {
+    new_image
+    start back file image
+    start_front "$back" timeout=1s
+    crash back
+    both "${odd_writes[@]}"
+    stop front
+    grep -q 'the backing is behind' front.log || fail "it has stopped without a word"
+
+    start_front "$back"
+    io "$front" "read -P 2 4000 200"
+    start back file image
+    stop front
+    stop back
+    matches_model image
+}
+
+test_wrong_backing_is_refused_and_left_alone() {
+    new_image
+    start_front image max-delay=3600s
+    both "write -P 1 0 4k"
+    refuses "in use" image journal=another
+    crash front
+
+    truncate --size 8M other
+    truncate --size 4M smaller
+    refuses "take-over=true" other journal=journal
+    refuses "has 4194304" smaller journal=journal
+    start back file other
+    refuses "is another" "$back" journal=journal
+    stop back
+    cmp -n 8M other /dev/zero
+
+    cp image copy
+    start_front copy take-over=true
+    stop front
+    matches_model copy
+}
+
+test_bad_parameters_are_refused_before_the_fork() {
+    new_image
+    refuses "backing= is required" journal=journal
+    refuses "journal= is required" image
+    refuses "no parameter colour" image journal=journal colour=blue
+    refuses "one of ordered, journaled" image journal=journal policy=fast
+    refuses "medium=tape" image journal=journal medium=tape
+    refuses "memory=much" image journal=journal memory=much
+    refuses "max-delay=5" image journal=journal max-delay=5
+    refuses "from 8 MiB" image journal=journal journal-size=1M
+    refuses "No such file" missing journal=journal
+    refuses "not a Holdback journal" image journal=model
+    refuses "an NBD URI" ftp://localhost/image journal=journal
+    refuses "need the policy journaled" image journal=journal flushes-are-points=true
+    refuses "needs store-journal=" "$back" journal=journal policy=journaled
+    refuses "cannot reach" "$back" journal=journal journal-size=8M
+    start back --readonly file image
+    refuses "read-only" "$back" journal=journal
+    stop back
+    start back --filter=blocksize-policy file image blocksize-minimum=512
+    refuses "aligned" "$back" journal=journal
+    stop back
+    matches_model image
+}
