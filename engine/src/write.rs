@@ -20,16 +20,22 @@ use crate::{Durability, Error, Key, Merge, Queue, Result, Value, Version};
 pub struct Write {
     pub(crate) key: Key,
     action: Action,
+    condition: Condition,
+    /// What to write if the key has no value and the action needs one.
+    fallback: Option<Box<Value>>,
     flags: u32,
     expiry: Expiry,
+    /// Whether an edited value gets `expiry` too.
+    touches: bool,
+    returns_value: bool,
     pub(crate) durability: Durability,
     pub(crate) queue: Option<Queue>,
 }
 
 #[derive(Clone, Debug)]
 enum Action {
-    Put(Condition, Value),
-    Delete(Condition),
+    Put(Value),
+    Delete,
     Count(fn(u64, u64) -> u64, u64),
     Append(Value),
     Prepend(Value),
@@ -64,6 +70,8 @@ pub enum Outcome {
     Counter(u64),
     /// This value has its new expiry.
     Touched(Value),
+    /// The key now holds this. Only a write that [asks for it](Write::returning) ends so.
+    Written(Value),
     /// The merge was accepted.
     Merged,
     /// Nothing was written, as the key has no value.
@@ -85,27 +93,36 @@ impl Write {
         Self {
             key: Key::new(key),
             action,
+            condition: Condition::Always,
+            fallback: None,
             flags: 0,
             expiry: Expiry::Never,
+            touches: false,
+            returns_value: false,
             durability: Durability::Durable,
             queue: None,
         }
     }
 
+    fn when(mut self, condition: Condition) -> Self {
+        self.condition = condition;
+        self
+    }
+
     /// Sets a key's value.
     #[inline]
     pub fn put(key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
-        Self::new(key, Action::Put(Condition::Always, Value::new(value)))
+        Self::new(key, Action::Put(Value::new(value)))
     }
 
     /// Sets a key's value if it has none.
     pub fn add(key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
-        Self::new(key, Action::Put(Condition::Absent, Value::new(value)))
+        Self::put(key, value).when(Condition::Absent)
     }
 
     /// Sets a key's value if it has one.
     pub fn replace(key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
-        Self::new(key, Action::Put(Condition::Present, Value::new(value)))
+        Self::put(key, value).when(Condition::Present)
     }
 
     /// Sets a key's value if that still has `version`.
@@ -114,22 +131,22 @@ impl Write {
         version: Version,
         value: impl AsRef<[u8]>,
     ) -> Self {
-        Self::new(key, Action::Put(Condition::At(version), Value::new(value)))
+        Self::put(key, value).if_version(version)
     }
 
     /// Deletes a key, without reading whether it has a value.
     pub fn delete(key: impl AsRef<[u8]>) -> Self {
-        Self::new(key, Action::Delete(Condition::Always))
+        Self::new(key, Action::Delete)
     }
 
     /// Deletes a key, and tells whether it had a value.
     pub fn remove(key: impl AsRef<[u8]>) -> Self {
-        Self::new(key, Action::Delete(Condition::Present))
+        Self::delete(key).when(Condition::Present)
     }
 
     /// Deletes a key if its value still has `version`.
     pub fn compare_and_remove(key: impl AsRef<[u8]>, version: Version) -> Self {
-        Self::new(key, Action::Delete(Condition::At(version)))
+        Self::delete(key).if_version(version)
     }
 
     /// Adds to an unsigned 64-bit decimal, which wraps around.
@@ -181,6 +198,41 @@ impl Write {
         self
     }
 
+    /// Makes the write only if the key's value still has `version`. This takes the place of the
+    /// condition of [`Write::add`], and makes a merge read the key.
+    pub fn if_version(self, version: Version) -> Self {
+        self.when(Condition::At(version))
+    }
+
+    /// Where the write would end in [`Outcome::NotFound`], writes `value` as it is, with its own
+    /// flags and expiry. A delete ignores this.
+    ///
+    /// ```
+    /// use holdback::{Value, Write};
+    ///
+    /// let visit = Write::increment("visits", 1).or_insert(Value::new("1"));
+    /// ```
+    pub fn or_insert(mut self, mut value: Value) -> Self {
+        // It may have been read from a cache, and no version may be used twice.
+        value.version = Version::NONE;
+        self.fallback = Some(value.into());
+        self
+    }
+
+    /// Makes an increment, a decrement, an append or a prepend also give the value this write's
+    /// expiry, or none.
+    pub fn and_touch(mut self) -> Self {
+        self.touches = true;
+        self
+    }
+
+    /// Makes a write that leaves a value end in [`Outcome::Written`], with that value's version and
+    /// expiry. A merge then reads the key.
+    pub fn returning(mut self) -> Self {
+        self.returns_value = true;
+        self
+    }
+
     /// The default is [`Durability::Durable`]. In a session, the session's own counts.
     pub fn durability(mut self, durability: Durability) -> Self {
         self.durability = durability;
@@ -197,34 +249,44 @@ impl Write {
     #[inline]
     pub(crate) fn check(&self, operators: &Operators) -> Result<()> {
         check_key(&self.key)?;
+        check_value_len(self.fallback_bytes())?;
         match &self.action {
             Action::Merge(merge) => operators.check(merge),
-            _ => check_value_len(self.bytes()),
+            _ => check_value_len(self.action_bytes()),
         }
     }
 
     #[inline]
     pub(crate) fn bytes(&self) -> usize {
+        self.action_bytes() + self.fallback_bytes()
+    }
+
+    #[inline]
+    fn fallback_bytes(&self) -> usize {
+        self.fallback.as_ref().map_or(0, |value| value.len())
+    }
+
+    #[inline]
+    fn action_bytes(&self) -> usize {
         match &self.action {
-            Action::Put(_, value) | Action::Append(value) | Action::Prepend(value) => value.len(),
+            Action::Put(value) | Action::Append(value) | Action::Prepend(value) => value.len(),
             Action::Merge(merge) => merge.operand.len(),
-            Action::Delete(_) | Action::Count(..) | Action::Touch => 0,
+            Action::Delete | Action::Count(..) | Action::Touch => 0,
         }
     }
 
     #[inline]
     pub(crate) fn needs_value(&self) -> bool {
-        !matches!(
-            self.action,
-            Action::Put(Condition::Always, _) | Action::Delete(Condition::Always)
-        )
+        self.condition != Condition::Always
+            || !matches!(self.action, Action::Put(_) | Action::Delete)
     }
 
+    /// The write's merge, if that may be journaled without a look at the key.
     pub(crate) fn as_merge(&self) -> Option<&Merge> {
-        if let Action::Merge(merge) = &self.action {
-            Some(merge)
-        } else {
-            None
+        let is_blind = self.condition == Condition::Always && !self.returns_value;
+        match &self.action {
+            Action::Merge(merge) if is_blind => Some(merge),
+            _ => None,
         }
     }
 
@@ -238,43 +300,49 @@ impl Write {
         operators: &Operators,
     ) -> Result<Result<Effect, Outcome>> {
         let current = current.filter(|value| !value.has_expired(|| time));
+        if let Some(refusal) = self.condition.refusal(current) {
+            return Ok(self.fall_back(refusal));
+        }
+        let timed = |value: Value| value.with_expiry(self.expiry.unix_seconds(time));
+        let edited = |old: &Value, bytes: &[u8]| match self.touches {
+            true => timed(old.with_bytes(bytes)),
+            false => old.with_bytes(bytes),
+        };
         let joined = |front: &[u8], back: &[u8]| {
             check_value_len(front.len() + back.len()).map(|()| [front, back].concat())
         };
         let value = match (&self.action, current) {
-            (Action::Put(condition, value), _) => match condition.refusal(current) {
-                Some(outcome) => return Ok(Err(outcome)),
-                None => value
-                    .clone()
-                    .with_flags(self.flags)
-                    .with_expiry(self.expiry.unix_seconds(time)),
-            },
-            (Action::Delete(condition), _) => {
-                return Ok(condition.refusal(current).map_or(Ok(Effect::Delete), Err));
-            }
+            (Action::Put(value), _) => timed(value.clone().with_flags(self.flags)),
+            (Action::Delete, _) => return Ok(Ok(Effect::Delete)),
             (Action::Merge(merge), _) => operators.apply(merge, current, time)?,
-            (_, None) => return Ok(Err(Outcome::NotFound)),
-            (Action::Count(step, amount), Some(value)) => value.with_bytes(
-                step(parse_count(value).ok_or(Error::NotANumber)?, *amount)
-                    .to_string()
-                    .as_bytes(),
-            ),
-            (Action::Append(bytes), Some(value)) => value.with_bytes(&joined(value, bytes)?),
-            (Action::Prepend(bytes), Some(value)) => value.with_bytes(&joined(bytes, value)?),
-            (Action::Touch, Some(value)) => {
-                value.clone().with_expiry(self.expiry.unix_seconds(time))
+            (_, None) => return Ok(self.fall_back(Outcome::NotFound)),
+            (Action::Count(step, amount), Some(value)) => {
+                let count = step(parse_count(value).ok_or(Error::NotANumber)?, *amount);
+                edited(value, count.to_string().as_bytes())
             }
+            (Action::Append(bytes), Some(value)) => edited(value, &joined(value, bytes)?),
+            (Action::Prepend(bytes), Some(value)) => edited(value, &joined(bytes, value)?),
+            (Action::Touch, Some(value)) => timed(value.clone()),
         };
         Ok(Ok(Effect::Put(value)))
+    }
+
+    fn fall_back(&self, refusal: Outcome) -> Result<Effect, Outcome> {
+        match (&self.fallback, &self.action, refusal) {
+            (_, Action::Delete, refusal) => Err(refusal),
+            (Some(value), _, Outcome::NotFound) => Ok(Effect::Put(Value::clone(value))),
+            (.., refusal) => Err(refusal),
+        }
     }
 
     /// What to tell the caller about `effect`, once its value has a version.
     #[inline]
     pub(crate) fn outcome(&self, effect: &Effect) -> Outcome {
         match (&self.action, effect) {
+            (_, Effect::Put(value)) if self.returns_value => Outcome::Written(value.clone()),
             (Action::Merge(_), _) => Outcome::Merged,
             (Action::Count(..), Effect::Put(value)) => {
-                parse_count(value).map_or(Outcome::NotFound, Outcome::Counter)
+                parse_count(value).map_or(Outcome::Stored(value.version), Outcome::Counter)
             }
             (Action::Touch, Effect::Put(value)) => Outcome::Touched(value.clone()),
             (_, Effect::Put(value)) => Outcome::Stored(value.version),
