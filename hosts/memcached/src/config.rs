@@ -12,12 +12,15 @@ use crate::Users;
 pub struct Config {
     /// Event loops. The default is one for each core, up to four.
     pub threads: NonZeroUsize,
-    /// Further clients get an error and are disconnected. The default is 1,024.
+    /// Further clients get an error and are disconnected. The default is 1,024. Each takes a file
+    /// descriptor, and raising the process's limit on those is up to the host.
     pub max_connections: usize,
     /// The largest value that a client may send. The default is 1 MiB.
     pub max_value_bytes: usize,
     /// What `flush_all` does. The default is [`FlushAll::Evict`].
     pub flush_all: FlushAll,
+    /// The memory for the meta commands' stale marks, wins and placeholders. The default is 32 MiB.
+    pub max_mark_bytes: usize,
     /// If set, a client must log in as one of these before any other command, on every listener.
     pub users: Option<Users>,
     /// If set, every TCP listener speaks TLS alone. Unix sockets never do.
@@ -34,6 +37,7 @@ impl Default for Config {
             max_connections: 1024,
             max_value_bytes: 1 << 20,
             flush_all: FlushAll::Evict,
+            max_mark_bytes: 32 << 20,
             users: None,
             #[cfg(feature = "tls")]
             tls: None,
@@ -70,6 +74,16 @@ pub enum FlushAll {
     Delete,
     /// Answers with an error.
     Refuse,
+}
+
+impl std::fmt::Display for FlushAll {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(match self {
+            Self::Evict => "evict",
+            Self::Delete => "delete",
+            Self::Refuse => "refuse",
+        })
+    }
 }
 
 impl FromStr for FlushAll {

@@ -1,4 +1,4 @@
-//! A server for memcached's classic text protocol in front of a Holdback cache.
+//! A server for memcached's text, meta and binary protocols in front of a Holdback cache.
 //!
 //! `STORED` means durable. The event loops never wait for the store or the journal, and each
 //! connection's memory is bounded whatever its client does.
@@ -19,16 +19,20 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! A wire format ([`text`]) turns bytes into [`command`]s and answers into bytes. Running commands
-//! and moving bytes are the same for any format.
+//! A wire format turns bytes into commands and answers into bytes. Running commands and moving bytes
+//! are the same for every format.
 
+// The hidden modules are public for the fuzz targets alone, and may change in any release.
+#[doc(hidden)]
 pub mod command;
 mod config;
 mod counters;
+mod marks;
 mod net;
 mod server;
-pub mod text;
 mod users;
+#[doc(hidden)]
+pub mod wire;
 
 pub use config::{Config, FileError, FlushAll};
 pub use counters::{Counters, Monitor};

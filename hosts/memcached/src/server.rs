@@ -6,13 +6,14 @@ use std::thread::{self, JoinHandle};
 
 use holdback::Cache;
 
+use crate::command::chores::Chores;
 use crate::command::executor::Executor;
-use crate::command::flush::{self, Flusher};
 use crate::command::stats::Statistics;
+use crate::marks::Marks;
 use crate::net::acceptor::Acceptor;
 use crate::net::inbox::Inbox;
 use crate::net::worker::Worker;
-use crate::text::Parser;
+use crate::wire::{Gate, Parser};
 use crate::{Config, Listener, Monitor};
 
 /// A running server. Dropping it is the same as [`Server::stop`].
@@ -33,18 +34,17 @@ impl Server {
             inboxes: Vec::new(),
             threads: Vec::new(),
         };
-        let statistics = Arc::new(Statistics::new(&config, server.monitor()));
-        let (flusher, orders) = Flusher::new();
-        let flushed = cache.clone();
-        server.spawn("holdback-flush", move || {
-            flush::run(&flushed, config.flush_all, &orders);
-        })?;
+        let marks = Arc::new(Marks::new(config.max_mark_bytes));
+        let (chores, run_chores) = Chores::new(cache.clone(), Arc::clone(&marks), config.flush_all);
+        server.spawn("holdback-chores", run_chores)?;
 
-        let mut parser = Parser::new(config.max_value_bytes);
-        parser.set_locked(config.users.is_some());
+        let addresses = listeners.iter().map(Listener::address).cloned().collect();
+        let statistics = Statistics::new(&config, addresses, server.monitor());
+        let executor = Executor::new(cache, config.clone(), chores, marks, statistics);
+        let gate = config.users.as_ref().map_or(Gate::Open, |_| Gate::Locked);
+        let parser = Parser::new(config.max_value_bytes, gate);
         for index in 0..config.threads.get() {
-            let executor = Executor::new(&cache, &config, &flusher, &statistics, index);
-            let worker = Worker::new(executor, parser)?;
+            let worker = Worker::new(executor.for_thread(index), parser)?;
             server.inboxes.push(worker.inbox());
             server.spawn("holdback-serve", move || worker.run())?;
         }

@@ -1,11 +1,21 @@
 //! What a client can ask for and what it is told, whatever the wire format.
 
+mod answer;
+pub(crate) mod chores;
 pub(crate) mod executor;
-pub(crate) mod flush;
+mod expiry;
 pub(crate) mod pipeline;
 pub(crate) mod stats;
+mod tally;
+mod writes;
 
-use holdback::{Error, Outcome, Value, Version};
+use std::borrow::Cow;
+
+use holdback::Version;
+
+pub(crate) use answer::{Answer, Item, printable};
+pub use expiry::Expiry;
+pub(crate) use expiry::{seconds_left, unix_seconds};
 
 /// The longest key that the protocol allows.
 pub const MAX_KEY_BYTES: usize = 250;
@@ -14,61 +24,105 @@ pub const MAX_KEY_BYTES: usize = 250;
 pub(crate) const SERVER_VERSION: &str = concat!("1.6.18-holdback-", env!("CARGO_PKG_VERSION"));
 
 /// One action on at most one key. It borrows from the connection's input.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Command<'a> {
     /// What to do.
     pub action: Action,
-    /// Empty if the action takes no key.
-    pub key: &'a [u8],
-    /// Empty unless the action is [`Action::Store`].
+    /// Empty if the action takes no key, and owned if it came in base64.
+    pub key: Cow<'a, [u8]>,
+    /// Empty unless the action is [`Action::Store`] or [`Action::Login`].
     pub data: &'a [u8],
 }
 
 impl<'a> Command<'a> {
-    pub(crate) fn new(action: Action, key: &'a [u8]) -> Self {
+    pub(crate) fn new(action: Action, key: impl Into<Cow<'a, [u8]>>) -> Self {
         Self {
             action,
-            key,
+            key: key.into(),
             data: &[],
+        }
+    }
+
+    pub(crate) fn keyless(action: Action) -> Self {
+        Self::new(action, &[][..])
+    }
+
+    pub(crate) fn login(user: &'a [u8], password: &'a [u8]) -> Self {
+        Self {
+            data: password,
+            ..Self::new(Action::Login, user)
         }
     }
 }
 
-/// What a [`Command`] does.
+/// What a [`Command`] does. One that has a [`Version`] acts only on a value of that version.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Action {
     /// Reads a value.
     Get,
-    /// Reads a value and sets its expiry.
-    GetAndTouch(Expiry),
-    /// Writes the command's data, with these flags and this expiry.
-    Store(StoreMode, u32, Expiry),
-    /// Deletes a key and tells whether it was there.
-    Delete,
-    /// Adds to a decimal value.
-    Increment(u64),
-    /// Subtracts from a decimal value.
-    Decrement(u64),
-    /// Sets a value's expiry.
+    /// Sets a value's expiry, and reads it.
     Touch(Expiry),
+    /// Reads a value with its marks, and may win the right to recache it.
+    Inspect(Inspection),
+    /// Reads a value and its last access, and changes nothing.
+    Describe,
+    /// Writes the command's data.
+    Store(Storage),
+    /// Deletes a key and tells whether it was there.
+    Delete(Option<Version>),
+    /// Marks a value as stale, and may set its expiry.
+    Invalidate(Option<Version>, Option<Expiry>),
+    /// Changes a decimal value.
+    Count(Counting),
     /// Flushes every key at the given time. [`Expiry::Never`] means now.
     Flush(Expiry),
+    /// Sets the cache's memory, in bytes.
+    SetMemory(u64),
     /// Checks a user, who is the command's key, and a password, which is its data.
     Login,
-    /// Reports the server's figures.
-    Stats,
+    /// Reports some of the server's figures.
+    Stats(Report),
+    /// Makes `stats` count from zero.
+    ResetStats,
+    /// Does nothing but count a value that was refused for its size.
+    Oversized,
     /// Does nothing. It keeps the place of a reply that the wire format makes up alone.
     Nothing,
 }
 
+/// The options of [`Action::Inspect`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Inspection {
+    /// Gives the value this expiry.
+    pub touch: Option<Expiry>,
+    /// On a miss, leaves a placeholder until then.
+    pub vivify: Option<Expiry>,
+    /// Tries to win a value that expires before then.
+    pub recache: Option<Expiry>,
+    /// Whether this counts as the value's last access.
+    pub is_access: bool,
+}
+
+/// The options of [`Action::Store`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Storage {
+    /// When and how to write.
+    pub mode: StoreMode,
+    /// The flags of a whole value.
+    pub flags: u32,
+    /// The expiry of a whole value.
+    pub expiry: Expiry,
+    /// The version that the key must have.
+    pub version: Option<Version>,
+}
+
 /// When and how [`Action::Store`] writes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum StoreMode {
     /// Always.
     Set,
+    /// Like `Set`, but an older version will do if the value is stale, which it then stays.
+    SetOverStale,
     /// Only if the key is absent.
     Add,
     /// Only if the key is present.
@@ -77,67 +131,77 @@ pub enum StoreMode {
     Append,
     /// Before the present value, which keeps its flags and expiry.
     Prepend,
-    /// Only if the key still has this version.
-    CompareAndSwap(Version),
 }
 
-/// A time, as memcached's clients give it.
+impl Storage {
+    /// Whether this is a compare-and-swap, for which an absent key is not merely "not stored".
+    pub(crate) fn is_swap(&self) -> bool {
+        self.version.is_some() && matches!(self.mode, StoreMode::Set | StoreMode::SetOverStale)
+    }
+}
+
+/// The options of [`Action::Count`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Expiry {
-    /// No time was given.
-    Never,
-    /// This many seconds from now.
-    After(u64),
-    /// At this Unix time, which may have passed.
-    At(u64),
+pub struct Counting {
+    /// Whether to add or subtract.
+    pub direction: Direction,
+    /// How much.
+    pub amount: u64,
+    /// The version that the key must have.
+    pub version: Option<Version>,
+    /// What to write if the key is absent.
+    pub initial: Option<(u64, Expiry)>,
+    /// The new expiry of a counter that was there.
+    pub touch: Option<Expiry>,
 }
 
-impl Expiry {
-    /// Reads an `exptime`: up to 30 days is relative, more is a Unix time, negative has passed.
-    pub fn from_exptime(exptime: i64) -> Self {
-        const THIRTY_DAYS: i64 = 30 * 24 * 60 * 60;
-        match exptime {
-            ..0 => Self::At(1),
-            0 => Self::Never,
-            1..=THIRTY_DAYS => Self::After(exptime.unsigned_abs()),
-            _ => Self::At(exptime.unsigned_abs()),
+impl Counting {
+    pub(crate) fn new(direction: Direction, amount: u64) -> Self {
+        Self {
+            direction,
+            amount,
+            version: None,
+            initial: None,
+            touch: None,
         }
     }
 }
 
-/// How a command ended.
-pub(crate) enum Answer {
-    /// A read or a touch found this value.
-    Found(Value),
-    /// The key is absent, so nothing was read or written.
-    Absent,
-    /// An add found the key present, or a compare-and-swap found another version.
-    Exists,
-    /// The command took effect, and has nothing to tell.
-    Done,
-    Counter(u64),
-    Stats(Vec<(&'static str, String)>),
-    /// The server's options forbid the command.
-    Forbidden,
-    Failed(Box<Error>),
+/// Which way [`Action::Count`] goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    /// Adds, and wraps around.
+    Up,
+    /// Subtracts, and stops at 0.
+    Down,
 }
 
-impl Answer {
-    fn of_read(result: Result<Option<Value>, Error>) -> Self {
-        match result {
-            Ok(value) => value.map_or(Self::Absent, Self::Found),
-            Err(error) => Self::Failed(error.into()),
-        }
-    }
+/// Which figures [`Action::Stats`] reports.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Report {
+    /// Counts and the cache's state.
+    General,
+    /// The server's options.
+    Settings,
+    /// The totals that end memcached's list of slab classes.
+    Slabs,
+    /// That sizes are not tracked.
+    Sizes,
+    /// Nothing: monitors ask for lists that Holdback does not keep.
+    Empty,
+}
 
-    fn of_write(result: Result<Outcome, Error>) -> Self {
-        match result {
-            Ok(Outcome::Touched(value)) => Self::Found(value),
-            Ok(Outcome::Counter(count)) => Self::Counter(count),
-            Ok(Outcome::NotFound) => Self::Absent,
-            Ok(Outcome::Exists) => Self::Exists,
-            Ok(_) => Self::Done,
-            Err(error) => Self::Failed(error.into()),
-        }
+impl Action {
+    /// Reads the argument of `stats`.
+    pub(crate) fn of_stats(argument: &[u8]) -> Option<Self> {
+        Some(Self::Stats(match argument {
+            b"" => Report::General,
+            b"settings" => Report::Settings,
+            b"slabs" => Report::Slabs,
+            b"sizes" => Report::Sizes,
+            b"items" | b"conns" | b"extstore" => Report::Empty,
+            b"reset" => return Some(Self::ResetStats),
+            _ => return None,
+        }))
     }
 }

@@ -6,15 +6,16 @@
 //! - Answers leave in the order of the commands.
 //! - A read and a write of one key never overlap, since a write is invisible until it is durable.
 //! - Writes enter the journal, and so the store, in the order in which they were sent.
-//! - A command on the whole cache runs alone.
+//! - A command on the whole cache runs alone, and so does one that reads before it writes.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::task::{Poll, Waker};
 
+use foldhash::HashMap;
 use holdback::Key;
 
-use super::executor::{Executor, Progress};
-use super::{Action, Answer, Command};
+use super::executor::{Executor, Progress, Running};
+use super::{Action, Answer, Command, StoreMode};
 
 const MAX_COMMANDS: usize = 512;
 /// For values being written, and values read that wait behind another command.
@@ -25,27 +26,20 @@ const MAX_UNSIZED: usize = 16;
 /// `Tag` is what a wire format needs to know to encode an answer.
 pub(crate) struct Pipeline<Tag> {
     slots: VecDeque<Slot<Tag>>,
-    /// The keys of unfinished commands: how each is used, and by how many.
+    /// The keys of unfinished commands: how each is used, and by how many. A command that started
+    /// in an empty pipeline is left out, so a client that sends one at a time hashes nothing.
     busy_keys: HashMap<Key, (Access, usize)>,
     held_bytes: usize,
     unsized_count: usize,
-}
-
-/// A finished command.
-pub(crate) struct Finished<Tag> {
-    pub tag: Tag,
-    pub action: Action,
-    pub key: Key,
-    pub answer: Answer,
 }
 
 struct Slot<Tag> {
     tag: Tag,
     action: Action,
     key: Key,
-    progress: Progress,
+    running: Running,
     held_bytes: usize,
-    holds_key: bool,
+    is_listed: bool,
     is_unsized: bool,
 }
 
@@ -54,58 +48,67 @@ enum Access {
     None,
     Read,
     Write,
+    /// A write that shares its key with nothing, because it changes the key's mark as it ends.
+    Sole,
     Everything,
 }
 
 impl Access {
-    fn of(action: Action) -> Self {
+    fn of(action: &Action) -> Self {
         match action {
-            Action::Nothing | Action::Login => Self::None,
-            Action::Get => Self::Read,
-            Action::Flush(_) | Action::Stats => Self::Everything,
-            Action::GetAndTouch(_)
-            | Action::Store(..)
-            | Action::Delete
-            | Action::Increment(_)
-            | Action::Decrement(_)
-            | Action::Touch(_) => Self::Write,
+            Action::Nothing | Action::Oversized | Action::Login => Self::None,
+            Action::Inspect(inspection) if inspection.touch.is_some() => Self::Sole,
+            Action::Get | Action::Inspect(_) | Action::Describe => Self::Read,
+            Action::Store(storage) if storage.mode == StoreMode::SetOverStale => Self::Everything,
+            Action::Store(_) | Action::Delete(_) | Action::Count(_) | Action::Touch(_) => {
+                Self::Write
+            }
+            Action::Invalidate(..)
+            | Action::Flush(_)
+            | Action::SetMemory(_)
+            | Action::Stats(_)
+            | Action::ResetStats => Self::Everything,
+        }
+    }
+}
+
+impl<Tag> Default for Pipeline<Tag> {
+    fn default() -> Self {
+        Self {
+            slots: VecDeque::new(),
+            busy_keys: HashMap::default(),
+            held_bytes: 0,
+            unsized_count: 0,
         }
     }
 }
 
 impl<Tag> Pipeline<Tag> {
-    pub fn new() -> Self {
-        Self {
-            slots: VecDeque::new(),
-            busy_keys: HashMap::new(),
-            held_bytes: 0,
-            unsized_count: 0,
-        }
-    }
-
     pub fn is_empty(&self) -> bool {
         self.slots.is_empty()
     }
 
     /// Whether `command` may start now. If not, it may once earlier ones have finished.
-    pub fn admits(&self, command: Command<'_>) -> bool {
+    pub fn admits(&self, command: &Command<'_>) -> bool {
         let Some(first) = self.slots.front() else {
             return true;
         };
         let is_full = self.slots.len() >= MAX_COMMANDS
             || self.held_bytes >= MAX_HELD_BYTES
             || self.unsized_count >= MAX_UNSIZED;
-        if is_full || Access::of(first.action) == Access::Everything {
+        let (access, first_access) = (Access::of(&command.action), Access::of(&first.action));
+        if is_full || first_access == Access::Everything {
             return false;
         }
-        let key_allows = |access| {
-            let busy = self.busy_keys.get(command.key);
-            busy.is_none_or(|&(held, _)| held == access)
+        let key_allows = || {
+            let listed = self.busy_keys.get(&*command.key).map(|&(held, _)| held);
+            let held = listed.or((*first.key == *command.key).then_some(first_access));
+            held.is_none_or(|held| held == access && access != Access::Sole)
         };
-        match Access::of(command.action) {
+        match access {
             Access::None => true,
-            Access::Read => key_allows(Access::Read),
-            Access::Write => key_allows(Access::Write) && !self.has_queued_write(),
+            Access::Read => key_allows(),
+            Access::Write | Access::Sole => key_allows() && !self.has_queued_write(),
             Access::Everything => false,
         }
     }
@@ -113,74 +116,93 @@ impl<Tag> Pipeline<Tag> {
     /// Whether a write has no place in the journal yet. Only the last one can be in that state.
     pub fn has_queued_write(&self) -> bool {
         let mut newest_first = self.slots.iter().rev();
-        let queued = newest_first.find_map(|slot| match &slot.progress {
+        let queued = newest_first.find_map(|slot| match &slot.running.progress {
             Progress::Writing(ticket) => Some(ticket.is_queued()),
             _ => None,
         });
         queued == Some(true)
     }
 
-    /// Starts an admitted command. Returns its answer if that is ready and next in line.
+    /// Starts an admitted command. Returns its answer if that is ready and next in line. It asks for
+    /// no sync: [`Pipeline::finish`] does.
+    #[inline]
     pub fn start(
         &mut self,
         executor: &Executor,
-        command: Command<'_>,
-        tag: Tag,
+        command: &Command<'_>,
+        tag: &Tag,
         waker: &Waker,
-    ) -> Option<Answer> {
-        let Command { action, key, data } = command;
-        let mut progress = executor.start(command);
+    ) -> Option<Answer>
+    where
+        Tag: Copy,
+    {
+        let mut running = executor.start(command);
         if self.is_empty()
-            && let Poll::Ready(answer) = progress.poll(waker)
+            && !(executor.shares_syncs && matches!(running.progress, Progress::Writing(_)))
+            && let Poll::Ready(answer) =
+                executor.poll(&mut running, &command.action, &command.key, waker)
         {
-            executor.count(action, &answer);
             return Some(answer);
         }
 
-        let (held_bytes, holds_key, is_unsized) = match (&progress, action) {
-            (Progress::Ready(Answer::Found(value)), _) => (value.len(), false, false),
-            (Progress::Ready(_) | Progress::Flushing(_), _) => (0, false, false),
-            (_, Action::Get | Action::GetAndTouch(_) | Action::Touch(_)) => (0, true, true),
-            _ => (data.len(), true, false),
+        let (held_bytes, is_unsized) = match (&running.progress, &command.action) {
+            (Progress::Ready(Answer::Found(value)), _) => (value.len(), false),
+            (Progress::Ready(_), _) => (0, false),
+            (Progress::Loading(_), _) | (_, Action::Touch(_) | Action::Inspect(_)) => (0, true),
+            _ => (command.data.len(), false),
         };
         self.held_bytes += held_bytes;
         self.unsized_count += usize::from(is_unsized);
-        if holds_key {
-            let entry = self.busy_keys.entry(Key::new(key));
-            entry.or_insert((Access::of(action), 0)).1 += 1;
+        let is_settled = matches!(
+            (&running.progress, &command.action),
+            (
+                Progress::Ready(_),
+                Action::Get | Action::Nothing | Action::Oversized | Action::Login
+            )
+        );
+        let is_listed = !is_settled && !self.is_empty();
+        if is_listed {
+            let entry = self.busy_keys.entry(Key::new(&command.key));
+            entry.or_insert((Access::of(&command.action), 0)).1 += 1;
         }
         self.slots.push_back(Slot {
-            tag,
-            action,
-            key: Key::new(key),
-            progress,
+            tag: *tag,
+            action: command.action,
+            key: Key::new(&command.key),
+            running,
             held_bytes,
-            holds_key,
+            is_listed,
             is_unsized,
         });
         None
     }
 
-    /// Takes the oldest command if it has finished. Otherwise `waker` is called when it has.
-    pub fn finish(&mut self, executor: &Executor, waker: &Waker) -> Option<Finished<Tag>> {
-        let Poll::Ready(answer) = self.slots.front_mut()?.progress.poll(waker) else {
-            return None;
+    /// Gives the oldest command to `encode` if it has finished, and says whether it had. Otherwise
+    /// `waker` is called when it has.
+    #[inline]
+    pub fn finish(
+        &mut self,
+        executor: &Executor,
+        waker: &Waker,
+        encode: impl FnOnce(&Tag, &Action, &[u8], Answer),
+    ) -> bool {
+        let Some(slot) = self.slots.front_mut() else {
+            return false;
         };
-        let slot = self.slots.pop_front()?;
+        let Poll::Ready(answer) = executor.poll(&mut slot.running, &slot.action, &slot.key, waker)
+        else {
+            return false;
+        };
+        encode(&slot.tag, &slot.action, &slot.key, answer);
         self.held_bytes -= slot.held_bytes;
         self.unsized_count -= usize::from(slot.is_unsized);
-        if slot.holds_key {
+        if slot.is_listed {
             match self.busy_keys.get_mut(&slot.key) {
                 Some((_, users @ 2..)) => *users -= 1,
                 _ => drop(self.busy_keys.remove(&slot.key)),
             }
         }
-        executor.count(slot.action, &answer);
-        Some(Finished {
-            tag: slot.tag,
-            action: slot.action,
-            key: slot.key,
-            answer,
-        })
+        self.slots.pop_front();
+        true
     }
 }

@@ -9,14 +9,13 @@ use std::task::Waker;
 use mio::event::Event;
 use mio::{Interest, Registry, Token};
 
-use super::input::{Input, Received};
-use super::output::Output;
+use super::buffers::{Buffers, Spares};
+use super::input::Received;
 use super::stream::Stream;
 use crate::command::executor::Executor;
-use crate::command::pipeline::Pipeline;
 use crate::command::{Action, Answer};
 use crate::counters::Seat;
-use crate::text::{Encoder, Parser, Reply};
+use crate::wire::{Encoder, Parser};
 
 /// A turn ends after this many steps of the parser or this many reads, so that others get theirs.
 const STEPS_PER_TURN: usize = 512;
@@ -30,6 +29,9 @@ pub(super) enum Turn {
     Waiting,
     /// There is more to do now.
     Unfinished,
+    /// Writes have started that nobody has asked to sync. [`Connection::reply`] is due once the
+    /// round's other connections have started theirs, so that all share one sync.
+    Unsynced,
     Closed,
 }
 
@@ -50,11 +52,10 @@ pub(super) struct Connection {
     _seat: Seat,
     stream: Box<dyn Stream>,
     waker: Waker,
-    input: Input,
     parser: Parser,
-    pipeline: Pipeline<Reply>,
     encoder: Encoder,
-    output: Output,
+    buffers: Option<Box<Buffers>>,
+    pause: Pause,
     interest: Interest,
     /// How many bytes at the front of the input have been searched for values to load.
     prefetched_bytes: usize,
@@ -71,11 +72,10 @@ impl Connection {
             _seat: seat,
             stream,
             waker,
-            input: Input::default(),
             parser,
-            pipeline: Pipeline::new(),
             encoder: Encoder::default(),
-            output: Output::default(),
+            buffers: None,
+            pause: Pause::NeedsInput,
             interest: Interest::READABLE,
             prefetched_bytes: 0,
             is_readable: false,
@@ -94,29 +94,46 @@ impl Connection {
         self.has_ended = true;
     }
 
-    pub fn take_turn(&mut self, executor: &Executor) -> io::Result<Turn> {
-        self.finish_commands(executor);
-        let pause = self.read_and_start(executor)?;
-        self.input.shrink();
+    pub fn take_turn(&mut self, executor: &Executor, spares: &mut Spares) -> io::Result<Turn> {
+        let mut buffers = self.buffers.take().unwrap_or_else(|| spares.lend());
+        self.finish_commands(&mut buffers, executor);
+        self.pause = self.read_and_start(&mut buffers, executor)?;
+        buffers.input.shrink();
 
+        let is_unsynced = executor.shares_syncs && !buffers.pipeline.is_empty();
+        self.buffers = Some(buffers);
+        match is_unsynced {
+            true => Ok(Turn::Unsynced),
+            false => self.reply(executor, spares),
+        }
+    }
+
+    /// The second half of a turn.
+    pub fn reply(&mut self, executor: &Executor, spares: &mut Spares) -> io::Result<Turn> {
+        let mut buffers = self.buffers.take().unwrap_or_else(|| spares.lend());
         // Whatever the pipeline still holds after this has either the waker or a full output.
-        let freed_pipeline = self.finish_commands(executor);
-        let was_full = self.output.is_full();
-        let unsent_bytes = self.output.len();
-        let sent = self.output.send(&mut self.stream);
+        let freed_pipeline = self.finish_commands(&mut buffers, executor);
+        let (was_full, unsent_bytes) = (buffers.output.is_full(), buffers.output.len());
+        let sent = buffers.output.send(&mut self.stream);
         let tally = executor.tally();
-        tally.bytes_written.add(unsent_bytes - self.output.len());
-        tally.conn_yields.add(usize::from(pause == Pause::TurnOver));
+        tally.bytes_written.add(unsent_bytes - buffers.output.len());
+        tally
+            .conn_yields
+            .add((self.pause == Pause::TurnOver).into());
         match sent {
             Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(error),
             _ => {}
         }
 
-        let can_go_on = pause == Pause::TurnOver
-            || (pause == Pause::NeedsAnswers && freed_pipeline)
-            || (was_full && !self.output.is_full());
-        let is_done = pause == Pause::Ended && self.pipeline.is_empty() && !self.has_unsent();
-        Ok(match (is_done, can_go_on) {
+        let can_go_on = self.pause == Pause::TurnOver
+            || (self.pause == Pause::NeedsAnswers && freed_pipeline)
+            || (was_full && !buffers.output.is_full());
+        let has_finished = self.pause == Pause::Ended && buffers.pipeline.is_empty();
+        match buffers.are_empty() {
+            true => spares.take_back(buffers),
+            false => self.buffers = Some(buffers),
+        }
+        Ok(match (has_finished && !self.has_unsent(), can_go_on) {
             (true, _) => Turn::Closed,
             (false, true) => Turn::Unfinished,
             (false, false) => Turn::Waiting,
@@ -137,14 +154,15 @@ impl Connection {
     }
 
     fn has_unsent(&self) -> bool {
-        !self.output.is_empty() || self.stream.has_unsent()
+        (self.buffers.as_ref()).is_some_and(|buffers| !buffers.output.is_empty())
+            || self.stream.has_unsent()
     }
 
-    fn read_and_start(&mut self, executor: &Executor) -> io::Result<Pause> {
+    fn read_and_start(&mut self, buffers: &mut Buffers, executor: &Executor) -> io::Result<Pause> {
         let mut steps_left = STEPS_PER_TURN;
         let mut reads_left = READS_PER_TURN;
         loop {
-            let pause = self.start_commands(executor, &mut steps_left);
+            let pause = self.start_commands(buffers, executor, &mut steps_left);
             if pause != Pause::NeedsInput || !self.is_readable {
                 return Ok(pause);
             }
@@ -152,14 +170,14 @@ impl Connection {
                 return Ok(Pause::TurnOver);
             }
             reads_left -= 1;
-            let held_bytes = self.input.bytes().len();
-            let received = self.input.receive(&mut self.stream);
-            (executor.tally().bytes_read).add(self.input.bytes().len() - held_bytes);
+            let held_bytes = buffers.input.bytes().len();
+            let received = buffers.input.receive(&mut self.stream);
+            (executor.tally().bytes_read).add(buffers.input.bytes().len() - held_bytes);
             match received {
                 Ok(Received::Plenty) => {}
                 // New bytes bring a new event, which saves the read that would only say "none".
                 Ok(Received::All) => {
-                    self.is_readable = self.saw_hang_up || self.stream.may_hold_back()
+                    self.is_readable = self.saw_hang_up || self.stream.may_hold_back();
                 }
                 Ok(Received::End) => self.has_ended = true,
                 Err(error) if error.kind() == ErrorKind::WouldBlock => self.is_readable = false,
@@ -168,12 +186,19 @@ impl Connection {
         }
     }
 
-    fn start_commands(&mut self, executor: &Executor, steps_left: &mut usize) -> Pause {
+    fn start_commands(
+        &mut self,
+        buffers: &mut Buffers,
+        executor: &Executor,
+        steps_left: &mut usize,
+    ) -> Pause {
         loop {
             if self.has_ended || self.parser.has_ended() {
                 return Pause::Ended;
-            } else if self.output.is_full() {
+            } else if buffers.output.is_full() {
                 return Pause::OutputFull;
+            } else if buffers.input.bytes().is_empty() {
+                return Pause::NeedsInput;
             } else if *steps_left == 0 {
                 return Pause::TurnOver;
             }
@@ -181,57 +206,62 @@ impl Connection {
 
             // A request that must wait stays in the input, to be parsed again.
             let mut parser = self.parser;
-            let step = parser.parse(self.input.bytes());
-            if let Some(request) = step.request {
-                let (command, reply) = (request.command, request.reply);
-                if !self.pipeline.admits(command) {
-                    self.prefetch(executor);
+            let step = parser.parse(buffers.input.bytes());
+            if let Some(request) = &step.request {
+                let (command, reply) = (&request.command, &request.reply);
+                if !buffers.pipeline.admits(command) {
+                    self.prefetch(buffers, executor);
                     return Pause::NeedsAnswers;
                 }
-                if let Some(answer) = self.pipeline.start(executor, command, reply, &self.waker) {
-                    if (command.action, matches!(answer, Answer::Done)) == (Action::Login, true) {
-                        parser.set_locked(false);
+                if let Some(answer) =
+                    (buffers.pipeline).start(executor, command, reply, &self.waker)
+                {
+                    // Nothing waits on a locked connection, so its login always ends here.
+                    if matches!((&command.action, &answer), (Action::Login, Answer::Done)) {
+                        parser.unlock();
                     }
-                    let output = &mut self.output;
-                    (self.encoder).encode(output, reply, command.action, command.key, answer);
+                    let output = &mut buffers.output;
+                    (self.encoder).encode(output, reply, &command.action, &command.key, answer);
                 }
             }
             self.parser = parser;
             if step.is_stuck() {
                 return Pause::NeedsInput;
             }
-            self.prefetched_bytes = self.prefetched_bytes.saturating_sub(step.consumed);
-            self.input.consume(step.consumed);
+            let consumed = step.consumed;
+            self.prefetched_bytes = self.prefetched_bytes.saturating_sub(consumed);
+            buffers.input.consume(consumed);
         }
     }
 
     /// Writes keep their order, so a run of them that each miss would take a load and a sync
     /// apiece. Loading ahead lets them go together.
-    fn prefetch(&mut self, executor: &Executor) {
-        if self.prefetched_bytes > 0 || !self.pipeline.has_queued_write() {
+    fn prefetch(&mut self, buffers: &Buffers, executor: &Executor) {
+        if self.prefetched_bytes > 0 || !buffers.pipeline.has_queued_write() {
             return;
         }
         let mut parser = self.parser;
         for _ in 0..PREFETCH_STEPS {
-            let step = parser.parse(&self.input.bytes()[self.prefetched_bytes..]);
+            let step = parser.parse(&buffers.input.bytes()[self.prefetched_bytes..]);
             if step.is_stuck() {
                 break;
             }
             self.prefetched_bytes += step.consumed;
-            if let Some(request) = step.request {
-                executor.prefetch(request.command);
+            if let Some(request) = &step.request {
+                executor.prefetch(&request.command);
             }
         }
     }
 
     /// Encodes the answers that are next in line, and tells whether there were any.
-    fn finish_commands(&mut self, executor: &Executor) -> bool {
+    fn finish_commands(&mut self, buffers: &mut Buffers, executor: &Executor) -> bool {
+        let (pipeline, output) = (&mut buffers.pipeline, &mut buffers.output);
         let mut any = false;
-        while !self.output.is_full()
-            && let Some(done) = self.pipeline.finish(executor, &self.waker)
+        while !output.is_full()
+            && pipeline.finish(executor, &self.waker, |reply, action, key, answer| {
+                self.encoder.encode(output, reply, action, key, answer);
+            })
         {
-            let output = &mut self.output;
-            (self.encoder).encode(output, done.tag, done.action, &done.key, done.answer);
             any = true;
         }
         any

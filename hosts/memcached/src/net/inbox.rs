@@ -23,14 +23,21 @@ pub(super) enum Message {
 }
 
 pub(crate) struct Inbox {
-    messages: Mutex<Vec<Message>>,
+    state: Mutex<State>,
     bell: mio::Waker,
+}
+
+#[derive(Default)]
+struct State {
+    messages: Vec<Message>,
+    /// Whether the loop will look for messages before it next sleeps.
+    will_look: bool,
 }
 
 impl Inbox {
     pub(super) fn new(registry: &Registry) -> io::Result<Arc<Self>> {
         Ok(Arc::new(Self {
-            messages: Mutex::default(),
+            state: Mutex::default(),
             bell: mio::Waker::new(registry, INBOX)?,
         }))
     }
@@ -40,19 +47,28 @@ impl Inbox {
     }
 
     pub(super) fn send(&self, message: Message) {
-        let mut messages = self.messages.lock();
-        let is_first = messages.is_empty();
-        messages.push(message);
-        drop(messages);
-        // One sync finishes the writes of many connections, and only the first pays for a syscall.
-        if is_first && let Err(error) = self.bell.wake() {
+        let mut state = self.state.lock();
+        state.messages.push(message);
+        let needs_bell = !std::mem::replace(&mut state.will_look, true);
+        drop(state);
+        // One sync finishes the writes of many connections. At most the first pays for a syscall.
+        if needs_bell && let Err(error) = self.bell.wake() {
             tracing::error!(%error, "cannot wake an event loop");
         }
     }
 
+    /// Has the next message ring the bell, unless one is waiting. Says whether the loop may sleep.
+    pub(super) fn go_to_sleep(&self) -> bool {
+        let mut state = self.state.lock();
+        state.will_look = !state.messages.is_empty();
+        !state.will_look
+    }
+
     /// Trades the waiting messages for an empty list, so that neither side allocates.
-    pub(super) fn swap(&self, empty: &mut Vec<Message>) {
-        std::mem::swap(&mut *self.messages.lock(), empty);
+    pub(super) fn wake_up(&self, empty: &mut Vec<Message>) {
+        let mut state = self.state.lock();
+        state.will_look = true;
+        std::mem::swap(&mut state.messages, empty);
     }
 
     /// A waker that sends [`Message::Resume`].

@@ -4,7 +4,7 @@
 
 use std::io::{self, Read};
 
-const FIRST_BYTES: usize = 4 << 10;
+const FIRST_BYTES: usize = 8 << 10;
 /// A busy connection's buffer grows to this size to save reads. A larger one is freed after use.
 const KEPT_BYTES: usize = 64 << 10;
 

@@ -14,7 +14,7 @@ use super::stream::Stream;
 use crate::Config;
 
 /// A pool of clients connects all at once, and one that overflows the backlog waits a second.
-const BACKLOG: i32 = 1024;
+pub(crate) const BACKLOG: i32 = 1024;
 
 /// Where a server listens.
 #[derive(Clone, Debug, PartialEq, Eq)]

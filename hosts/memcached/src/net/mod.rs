@@ -1,6 +1,7 @@
 //! Sockets and event loops. One thread accepts, and deals connections out to the workers.
 
 pub mod acceptor;
+mod buffers;
 mod connection;
 pub mod inbox;
 mod input;

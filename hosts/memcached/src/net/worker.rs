@@ -7,10 +7,11 @@ use std::time::{Duration, Instant};
 use mio::{Events, Interest, Poll, Token};
 use slab::Slab;
 
+use super::buffers::Spares;
 use super::connection::{Connection, Turn};
 use super::inbox::{INBOX, Inbox, Message};
 use crate::command::executor::Executor;
-use crate::text::Parser;
+use crate::wire::Parser;
 
 const EVENTS_PER_ROUND: usize = 1024;
 /// How long a stopping server waits to answer the commands that it has started.
@@ -25,6 +26,9 @@ pub(crate) struct Worker {
     connections: Slab<Connection>,
     /// The connections that get a turn in the next round, each listed once.
     scheduled: Vec<Token>,
+    /// The connections whose turn will go on at the end of this round.
+    unsynced: Vec<Token>,
+    spares: Spares,
     stop_at: Option<Instant>,
 }
 
@@ -34,6 +38,8 @@ impl Worker {
         Ok(Self {
             inbox: Inbox::new(poll.registry())?,
             poll,
+            spares: Spares::new(Arc::downgrade(&executor.statistics.buffers)),
+            unsynced: Vec::new(),
             executor,
             parser,
             connections: Slab::new(),
@@ -55,7 +61,7 @@ impl Worker {
             if grace.is_some_and(|left| left.is_zero() || self.connections.is_empty()) {
                 return;
             }
-            let has_work = !self.scheduled.is_empty();
+            let has_work = !self.scheduled.is_empty() || !self.inbox.go_to_sleep();
             let timeout = has_work.then_some(Duration::ZERO).or(grace);
             if let Err(error) = self.poll.poll(&mut events, timeout)
                 && error.kind() != ErrorKind::Interrupted
@@ -63,17 +69,24 @@ impl Worker {
                 return tracing::error!(%error, "cannot wait for requests");
             }
 
-            for event in &events {
-                if event.token() == INBOX {
-                    self.inbox.swap(&mut messages);
-                    messages.drain(..).for_each(|message| self.obey(message));
-                } else if let Some(connection) = self.connections.get_mut(event.token().0) {
+            self.inbox.wake_up(&mut messages);
+            for event in events.iter().filter(|event| event.token() != INBOX) {
+                if let Some(connection) = self.connections.get_mut(event.token().0) {
                     connection.notice(event);
                     self.schedule(event.token());
                 }
             }
+            messages.drain(..).for_each(|message| self.obey(message));
+
             std::mem::swap(&mut round, &mut self.scheduled);
-            round.drain(..).for_each(|token| self.give_turn(token));
+            for token in round.drain(..) {
+                self.connections[token.0].is_scheduled = false;
+                self.give(token, Connection::take_turn);
+            }
+            std::mem::swap(&mut round, &mut self.unsynced);
+            round
+                .drain(..)
+                .for_each(|token| self.give(token, Connection::reply));
         }
     }
 
@@ -110,19 +123,25 @@ impl Worker {
         }
     }
 
-    fn give_turn(&mut self, token: Token) {
+    fn give(
+        &mut self,
+        token: Token,
+        turn: impl FnOnce(&mut Connection, &Executor, &mut Spares) -> io::Result<Turn>,
+    ) {
         let connection = &mut self.connections[token.0];
-        connection.is_scheduled = false;
-        let turn = connection.take_turn(&self.executor).and_then(|turn| {
-            connection.update_interest(self.poll.registry(), token)?;
+        let turn = turn(connection, &self.executor, &mut self.spares).and_then(|turn| {
+            if !matches!(turn, Turn::Unsynced) {
+                connection.update_interest(self.poll.registry(), token)?;
+            }
             Ok(turn)
         });
         match turn {
             Ok(Turn::Waiting) => {}
             Ok(Turn::Unfinished) => self.schedule(token),
+            Ok(Turn::Unsynced) => self.unsynced.push(token),
             Ok(Turn::Closed) => drop(self.connections.remove(token.0)),
             Err(error) => {
-                tracing::debug!(%error, "lost a client");
+                tracing::debug!(error = ?error.to_string(), "lost a client");
                 self.connections.remove(token.0);
             }
         }

@@ -11,6 +11,8 @@ use holdback_memcached::{Address, Config, Listener, Server};
 use holdback_stores::MemoryStore;
 use tempfile::TempDir;
 
+use crate::packet::Packet;
+
 /// Only a hang takes this long.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -69,6 +71,15 @@ impl Client {
 
     pub fn send(&mut self, request: &str) {
         self.socket().write_all(request.as_bytes()).unwrap();
+    }
+
+    pub fn ask(&mut self, request: &Packet) -> Packet {
+        self.socket().write_all(&request.bytes()).unwrap();
+        self.packet()
+    }
+
+    pub fn packet(&mut self) -> Packet {
+        Packet::read(&mut self.0)
     }
 
     pub fn line(&mut self) -> String {

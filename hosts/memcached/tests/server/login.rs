@@ -3,6 +3,7 @@
 use holdback_memcached::Users;
 
 use crate::fixture::{Fixture, set};
+use crate::packet::*;
 
 const REFUSED: &str = "CLIENT_ERROR unauthenticated\r\n";
 const WRONG: &str = "CLIENT_ERROR authentication failure\r\n";
@@ -58,4 +59,38 @@ fn a_stranger_cannot_make_the_server_hold_a_long_line() {
     let line = format!("get{}", " k".repeat(1500));
     client.check(&line, "CLIENT_ERROR line too long\r\n");
     client.expect_closed();
+}
+
+#[test]
+fn no_binary_command_runs_before_a_login() {
+    const FORBIDDEN: u16 = 0x20;
+    let fixture = guarded();
+    let get = Packet::new(GET, &[], "k", "");
+    for packet in [
+        &get,
+        &Packet::new(SET_QUIETLY, &[0; 8], "k", "2"),
+        &Packet::bare(STAT),
+        &Packet::bare(FLUSH),
+    ] {
+        let mut client = fixture.client();
+        assert_eq!(client.ask(packet).status, FORBIDDEN);
+        client.expect_closed();
+    }
+
+    let mut client = fixture.client();
+    assert_eq!(client.ask(&Packet::bare(LIST_MECHANISMS)).value, b"PLAIN");
+    for (mechanism, login, status) in [
+        ("PLAIN", "\0ann\0other", FORBIDDEN),
+        ("PLAIN", "ann\0secret", FORBIDDEN),
+        ("CRAM-MD5", "\0ann\0secret", FORBIDDEN),
+        ("PLAIN", "\0ann\0secret", 0),
+    ] {
+        assert_eq!(
+            client
+                .ask(&Packet::new(LOG_IN, &[], mechanism, login))
+                .status,
+            status
+        );
+    }
+    assert_eq!(client.ask(&get).value, b"1");
 }

@@ -1,0 +1,223 @@
+//! Turns commands into calls on the cache. None of them blocks.
+
+mod marked;
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
+
+use holdback::{Cache, Lookup, Medium, Outcome, Ticket, Value, Write};
+
+use super::chores::{Chore, Chores, Receipt};
+use super::stats::Statistics;
+use super::{Action, Answer, Command, Inspection, StoreMode, tally, writes};
+use crate::counters::Tally;
+use crate::marks::accesses::Accesses;
+use crate::marks::{Entry, Mark, Marks};
+use crate::{Config, FlushAll};
+
+/// A command that has started.
+pub(super) struct Running {
+    pub progress: Progress,
+    sequel: Sequel,
+}
+
+pub(super) enum Progress {
+    Ready(Answer),
+    Loading(Ticket<Option<Value>>),
+    Writing(Ticket<Outcome>),
+    Queued(Arc<Receipt>),
+}
+
+/// What is left to do once the cache has answered.
+enum Sequel {
+    Nothing,
+    /// A write has started on a key with this mark.
+    Settle(Box<Mark>),
+    /// The key's value is being read, to be inspected, invalidated or overwritten with these bytes.
+    Judge(Box<[u8]>),
+    /// A value has been marked as stale, and is getting its expiry.
+    Confirm,
+}
+
+impl From<Progress> for Running {
+    fn from(progress: Progress) -> Self {
+        progress.then(Sequel::Nothing)
+    }
+}
+
+impl From<Answer> for Running {
+    fn from(answer: Answer) -> Self {
+        Progress::Ready(answer).into()
+    }
+}
+
+impl Progress {
+    fn then(self, sequel: Sequel) -> Running {
+        Running {
+            progress: self,
+            sequel,
+        }
+    }
+
+    fn poll(&mut self, waker: &Waker) -> Poll<Answer> {
+        let context = &mut Context::from_waker(waker);
+        match self {
+            Self::Ready(answer) => Poll::Ready(std::mem::replace(answer, Answer::Done)),
+            Self::Loading(ticket) => Pin::new(ticket).poll(context).map(Answer::of_read),
+            Self::Writing(ticket) => Pin::new(ticket).poll(context).map(Answer::of_write),
+            Self::Queued(receipt) => receipt.poll(waker),
+        }
+    }
+}
+
+/// One event loop's way to the cache.
+#[derive(Clone)]
+pub(crate) struct Executor {
+    cache: Cache,
+    /// Whether a write waits for a sync, which later ones can share until someone asks after it.
+    pub shares_syncs: bool,
+    config: Config,
+    chores: Chores,
+    marks: Arc<Marks>,
+    accesses: Arc<Accesses>,
+    pub statistics: Arc<Statistics>,
+    thread: usize,
+}
+
+impl Executor {
+    pub fn new(
+        cache: Cache,
+        config: Config,
+        chores: Chores,
+        marks: Arc<Marks>,
+        statistics: Statistics,
+    ) -> Self {
+        Self {
+            shares_syncs: cache.stats().medium == Medium::Ssd,
+            cache,
+            config,
+            chores,
+            marks,
+            accesses: Accesses::new().into(),
+            statistics: statistics.into(),
+            thread: 0,
+        }
+    }
+
+    pub fn for_thread(&self, thread: usize) -> Self {
+        Self {
+            thread,
+            ..self.clone()
+        }
+    }
+
+    pub fn tally(&self) -> &Tally {
+        self.statistics.monitor.tally(self.thread)
+    }
+
+    #[inline]
+    pub(super) fn start(&self, command: &Command<'_>) -> Running {
+        let (key, data) = (&*command.key, command.data);
+        match command.action {
+            Action::Get => self.read(key).into(),
+            Action::Store(storage) => self.store(key, data, storage),
+            Action::Delete(version) => self.delete(key, version),
+            Action::Count(counting) => self.write(key, writes::count(key, counting)),
+            Action::Touch(expiry) => self.write(key, expiry.apply(Write::touch(key))),
+            Action::Inspect(Inspection {
+                touch: Some(expiry),
+                ..
+            }) => (self.submit(expiry.apply(Write::touch(key)))).then(Sequel::Judge([].into())),
+            Action::Inspect(_) | Action::Describe | Action::Invalidate(..) => {
+                self.read(key).then(Sequel::Judge([].into()))
+            }
+            Action::Flush(_) if self.config.flush_all == FlushAll::Refuse => {
+                Answer::Forbidden.into()
+            }
+            Action::Flush(when) => Progress::Queued(self.chores.order(Chore::Flush(when))).into(),
+            Action::SetMemory(bytes) => {
+                Progress::Queued(self.chores.order(Chore::SetMemory(bytes))).into()
+            }
+            Action::Login => match &self.config.users {
+                Some(users) if users.admits(key, data) => Answer::Done.into(),
+                _ => Answer::Forbidden.into(),
+            },
+            Action::Stats(report) => {
+                let (cache, marks) = (self.cache.stats(), self.marks.count());
+                Answer::Stats(self.statistics.report(report, &cache, marks)).into()
+            }
+            Action::ResetStats => {
+                self.statistics.reset(&self.cache.stats());
+                Answer::Done.into()
+            }
+            Action::Oversized | Action::Nothing => Answer::Done.into(),
+        }
+    }
+
+    /// Takes a command's answer and counts it, or arranges for `waker` to be called.
+    #[inline]
+    pub(super) fn poll(
+        &self,
+        running: &mut Running,
+        action: &Action,
+        key: &[u8],
+        waker: &Waker,
+    ) -> Poll<Answer> {
+        loop {
+            let answer = ready!(running.progress.poll(waker));
+            *running = match std::mem::replace(&mut running.sequel, Sequel::Nothing) {
+                Sequel::Nothing => {
+                    tally::count(self.tally(), action, &answer);
+                    return Poll::Ready(answer);
+                }
+                Sequel::Settle(mark) => self.settle(action, key, &mark, answer).into(),
+                Sequel::Judge(data) => self.judge(action, key, &data, answer),
+                Sequel::Confirm => match answer {
+                    Answer::Failed(_) => answer.into(),
+                    _ => Answer::Done.into(),
+                },
+            };
+        }
+    }
+
+    /// Starts loading the value that a write will need when its turn comes.
+    pub fn prefetch(&self, command: &Command<'_>) {
+        let needs_value = match command.action {
+            Action::Store(storage) => storage.mode != StoreMode::Set || storage.version.is_some(),
+            Action::Inspect(inspection) => inspection.touch.is_some(),
+            Action::Delete(_) | Action::Invalidate(..) | Action::Count(_) | Action::Touch(_) => {
+                true
+            }
+            _ => false,
+        };
+        if needs_value {
+            drop(self.read(&command.key));
+        }
+    }
+
+    #[inline]
+    fn read(&self, key: &[u8]) -> Progress {
+        match self.cache.try_get(key) {
+            Lookup::Hit(value) => Progress::Ready(Answer::Found(value)),
+            Lookup::Absent => Progress::Ready(Answer::Absent),
+            Lookup::Unknown => Progress::Loading(self.cache.fetch(key)),
+        }
+    }
+
+    fn submit(&self, write: Write) -> Progress {
+        match self.cache.submit(write) {
+            Ok(ticket) => Progress::Writing(ticket),
+            Err(error) => Progress::Ready(Answer::Failed(error.into())),
+        }
+    }
+
+    fn write(&self, key: &[u8], write: Write) -> Running {
+        self.write_under(self.marks.find(key), write)
+    }
+
+    fn write_under(&self, marked: Option<(Entry<'_>, Mark)>, write: Write) -> Running {
+        let progress = self.submit(write);
+        progress.then(marked.map_or(Sequel::Nothing, |(_, mark)| Sequel::Settle(mark.into())))
+    }
+}

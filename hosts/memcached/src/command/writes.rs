@@ -1,0 +1,36 @@
+//! The cache's write for each action that makes one.
+
+use holdback::{Value, Version, Write};
+
+use super::{Counting, Direction, Storage, StoreMode};
+
+pub(super) fn store(key: &[u8], data: &[u8], storage: Storage) -> Write {
+    let write = match storage.mode {
+        StoreMode::Set | StoreMode::SetOverStale => Write::put(key, data),
+        StoreMode::Add => Write::add(key, data),
+        StoreMode::Replace => Write::replace(key, data),
+        StoreMode::Append => Write::append(key, data),
+        StoreMode::Prepend => Write::prepend(key, data),
+    };
+    let write = storage.expiry.apply(write.flags(storage.flags));
+    conditional(write, storage.version)
+}
+
+pub(super) fn count(key: &[u8], counting: Counting) -> Write {
+    let mut write = match counting.direction {
+        Direction::Up => Write::increment(key, counting.amount),
+        Direction::Down => Write::decrement(key, counting.amount),
+    };
+    if let Some((count, expiry)) = counting.initial {
+        let value = Value::new(itoa::Buffer::new().format(count));
+        write = write.or_insert(value.with_expiry(expiry.at()));
+    }
+    if let Some(expiry) = counting.touch {
+        write = expiry.apply(write.and_touch());
+    }
+    conditional(write.returning(), counting.version)
+}
+
+pub(super) fn conditional(write: Write, version: Option<Version>) -> Write {
+    version.into_iter().fold(write, Write::if_version)
+}
