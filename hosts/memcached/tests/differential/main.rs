@@ -91,7 +91,10 @@ fn the_figures_that_monitors_read_have_memcacheds_names() {
                    evictions reclaimed direct_reclaims store_no_memory lru_crawler_starts \
                    crawler_reclaimed crawler_items_checked moves_to_cold moves_to_warm moves_within_lru \
                    incr_hits decr_hits cas_hits cas_badval auth_cmds auth_errors";
-    for server in [Running::memcached(), Running::holdback(Medium::Emulated)] {
+    for server in [
+        Running::memcached_with(&[]),
+        Running::holdback(Medium::Emulated),
+    ] {
         let mut peer = Peer::new(&server);
         for (argument, names) in [
             ("", general),

@@ -29,11 +29,17 @@ pub struct Running {
 }
 
 impl Running {
+    /// A thread that holds an item changes how a counter is edited, so this one has no such thread.
     pub fn memcached() -> Self {
+        Self::memcached_with(&["-o", "no_lru_maintainer,no_lru_crawler"])
+    }
+
+    pub fn memcached_with(flags: &[&str]) -> Self {
         let folder = TempDir::new().unwrap();
         let socket = folder.path().join("socket");
-        // It reads -u only when it runs as root, and then insists on it.
         let mut command = Command::new("memcached");
+        command.args(flags);
+        // It reads -u only when it runs as root, and then insists on it.
         let child = command
             .args(["-u", "root", "-t", "1", "-s"])
             .arg(&socket)
@@ -118,8 +124,18 @@ impl Peer {
         lines.map(figure).collect()
     }
 
-    /// Sends requests of one protocol together. A no-op behind each tells whose replies are whose.
+    /// Runs requests of one protocol. Each `ma` waits for earlier replies: while one of those holds
+    /// the counter, memcached edits a copy, and applies `T` and `c` to the original.
     pub fn run(&mut self, batch: &[Request]) -> Vec<String> {
+        let may_follow = |_: &Request, next: &Request| !matches!(&next.wire, Wire::Text(text) if text.starts_with("ma "));
+        batch
+            .chunk_by(may_follow)
+            .flat_map(|part| self.run_together(part))
+            .collect()
+    }
+
+    /// A no-op behind each request tells whose replies are whose.
+    fn run_together(&mut self, batch: &[Request]) -> Vec<String> {
         let bytes: Vec<u8> = batch
             .iter()
             .flat_map(|request| self.encode(request))
