@@ -166,3 +166,26 @@ fn a_device_that_holds_another_journal_is_left_untouched() {
     assert!(other.disk.image().content() == before.content());
     assert!(stage.opens(&old.image(), 0));
 }
+
+#[test]
+fn records_of_an_earlier_stay_on_a_device_do_not_come_back() {
+    let stage = Stage::new(Medium::Dax);
+    let mut world = stage.crashed.clone();
+    let mut images = [world.image.clone(), Image::blank(Medium::Dax, SMALL_BYTES)];
+    // Records of one size line up, so that the last of a short stay is followed by an old one.
+    for (stay, writes) in [0, 0, 7, 0, 5].into_iter().enumerate() {
+        let (seed, here) = (stay as u64 + 1, 1 - stay % 2);
+        images = stage.resize(images, 1 - here, seed).pop().unwrap();
+        world.image = images[here].clone();
+        let life = world.revive(&stage.setup, seed);
+        let cache = life.open().unwrap();
+        let drained = cache.checkpoint(PATIENCE);
+        assert!(matches!(drained, Err(Error::DeadLetter(_))), "{drained:?}");
+        cache.pause();
+        (0..writes).for_each(|_| cache.put("again", [b'y'; 900]).unwrap());
+        world = life.snapshot();
+        images[here] = world.image.clone();
+    }
+    let life = world.revive(&stage.setup, 9);
+    assert_eq!(life.open().unwrap().stats().pending_writes, 5);
+}
