@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::Read;
 use std::os::unix::fs::OpenOptionsExt;
+use std::process::Stdio;
 
 use nix::fcntl::OFlag;
 use nix::pty::{self, PtyMaster};
@@ -27,6 +28,7 @@ fn recovery_and_drain_show_bars_on_a_terminal() {
     site.crash_with("", &[("a", "1"), ("b", "2"), ("c", "3")]);
     let (mut terminal, device) = open_terminal();
     let mut command = site.command("drain");
+    command.stdout(Stdio::null());
     let mut child = command.env("TERM", "xterm").stderr(device).spawn().unwrap();
     drop(command);
 
