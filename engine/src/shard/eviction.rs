@@ -1,6 +1,6 @@
 //! Chooses which cached entry makes room, in the manner of S3-FIFO (Yang et al., SOSP 2023).
 //!
-//! A new entry starts on *probation*, in a tenth of the cache. If it is used there, or comes back
+//! A new entry starts on *probation*, in an eighth of the cache. If it is used there, or comes back
 //! soon after it left, it joins the *main* queue, where each use buys it another round. A scan thus
 //! displaces only probation, and a hit changes nothing but a counter.
 
@@ -68,7 +68,7 @@ impl Eviction {
     }
 
     fn main_share_bytes(&self) -> u64 {
-        self.capacity_bytes - self.capacity_bytes / 10
+        self.capacity_bytes - self.capacity_bytes / 8
     }
 
     pub fn admit(&mut self, slot: SlotId, hash: u64, bytes: u64) -> Standing {

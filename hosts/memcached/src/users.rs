@@ -71,6 +71,12 @@ fn parse_line(line: &[u8]) -> Result<Login, String> {
         return Err("has an empty user or password".into());
     } else if user.contains(&b' ') {
         return Err("has a space in its user, which no client can send".into());
+    } else if line.iter().any(u8::is_ascii_control) {
+        return Err("has a control character: end each line with LF or CRLF".into());
+    } else if password.trim_ascii() != password {
+        return Err("has a space at an end of its password".into());
+    } else if str::from_utf8(line).is_err() {
+        return Err("is not UTF-8: save the file as that".into());
     }
     padded(user, password).ok_or_else(|| format!("is over {MAX_LOGIN_BYTES} bytes"))
 }
@@ -115,6 +121,8 @@ mod tests {
             ("ann:", "line 1 has an empty"),
             ("a n:secret", "line 1 has a space"),
             ("a\0:\0b\0", "UTF-16"),
+            ("a:secret\rb:secret\r", "line 1 has a control"),
+            ("ann:secret ", "line 1 has a space at an end"),
             (&long, "line 1 is over"),
         ] {
             let error = Users::parse(text.as_bytes()).unwrap_err();
@@ -123,5 +131,10 @@ mod tests {
                 "{error}"
             );
         }
+        assert!(
+            Users::parse(b"ann:caf\xe9")
+                .unwrap_err()
+                .contains("line 1 is not UTF-8")
+        );
     }
 }
