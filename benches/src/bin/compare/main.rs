@@ -3,6 +3,8 @@
 mod allocations;
 mod bench;
 mod contest;
+mod installed;
+mod library;
 mod lines;
 mod load;
 mod machine;

@@ -2,11 +2,13 @@
 
 mod append;
 mod applications;
+mod c_calls;
 mod drain;
 mod hit;
 mod hit_ratio;
 mod idle;
 pub mod memory;
+mod nbd;
 mod outage;
 mod put;
 mod recovery;
@@ -60,6 +62,8 @@ pub static LINES: &[Line] = &[
     line("server-get", server::get, "No writes: gets from 64 connections"),
     line("server-pmem", server::set_on_pmem, "Sustained: durable sets from 64 connections, on emulated pmem"),
     line("server-ssd", server::set_on_ssd, "Sustained: durable sets from 64 connections, on the SSD"),
+    line("c-calls", c_calls::measure, "Burst: hits and puts through the C library, against Rust"),
+    line("nbd", nbd::measure, "Burst and sustained: flushed writes over NBD, to a backing that takes 2 ms"),
     line("drain", drain::measure, "No writes: draining new rows into PostgreSQL"),
     line("ycsb", ycsb::level, "Sustained: YCSB-A over PostgreSQL for 60 s, 2 threads"),
     line("outage", outage::measure, "With a backlog: puts while PostgreSQL is killed, compaction included"),

@@ -3,6 +3,7 @@
 pub mod client;
 pub mod holdback;
 pub mod memcached;
+pub mod nbdkit;
 pub mod redis;
 
 use std::net::SocketAddr;

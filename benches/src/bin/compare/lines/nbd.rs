@@ -1,0 +1,193 @@
+//! Flushed random writes over NBD, to an image behind nbdkit's delay filter.
+//!
+//! The image is on tmpfs and its flushes are not delayed, so a write-through costs the delay and
+//! little else. Each turn starts its own servers, and checks the image after they have stopped.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use holdback::Medium;
+use holdback_cli::display::count;
+
+use crate::bench::{Bench, MIB, Site};
+use crate::contest::{Contest, Turn, Turns};
+use crate::installed::Installed;
+use crate::load::Load;
+use crate::results::{Case, Target};
+use crate::servers::nbdkit::{Client, Nbdkit};
+use crate::writer::Writer;
+
+const BLOCK_BYTES: usize = 4096;
+const IMAGE_MIB: u32 = 1024;
+/// They take about an eighth of the journal.
+const BURST_WRITES: u32 = 4000;
+
+#[derive(Clone, Copy)]
+enum Front<'a> {
+    Holdback { plugin: &'a Path, policy: &'a str },
+    CacheFilter,
+}
+
+#[derive(Clone, Copy)]
+struct Work<'a> {
+    bench: &'a Bench,
+    connections: u32,
+    /// Whether the clock stops before the drain.
+    is_burst: bool,
+}
+
+/// It has a part of the image to itself.
+struct Connection {
+    client: Option<Client>,
+    writer: Writer,
+    random: fastrand::Rng,
+    first_block: u32,
+}
+
+impl Connection {
+    fn offset(&self, block: u32) -> u64 {
+        u64::from(self.first_block + block) * BLOCK_BYTES as u64
+    }
+
+    fn write(&mut self) -> Result<()> {
+        let block = self.random.u32(..self.writer.records());
+        let (offset, client) = (self.offset(block), self.client.as_mut());
+        client
+            .context("it has left")?
+            .write_flushed(offset, self.writer.next_for(block).1)
+    }
+
+    fn check(&self, image: &File) -> Result<()> {
+        let (mut found, mut last) = (vec![0; BLOCK_BYTES], Vec::new());
+        for block in 0..self.writer.records() {
+            image.read_exact_at(&mut found, self.offset(block))?;
+            last.clear();
+            self.writer.recall(block, &mut last);
+            let was_written = last[..4] != [0; 4];
+            if !was_written {
+                last.fill(0);
+            }
+            ensure!(found == last, "a block does not hold its last write");
+        }
+        Ok(())
+    }
+}
+
+impl Front<'_> {
+    fn start(self, site: &Site, backing: &Nbdkit) -> Result<Nbdkit> {
+        let uri = format!("nbd+unix:///?socket={}", backing.socket.display());
+        let Self::Holdback { plugin, policy } = self else {
+            let uri = format!("uri={uri}");
+            return Nbdkit::start(
+                site.folder(),
+                &["--filter=cache", "nbd", &uri, "cache=writeback"],
+            );
+        };
+        let arguments = [
+            plugin.display().to_string(),
+            format!("backing={uri}"),
+            format!("journal={}", site.journal().display()),
+            format!("journal-size={}", site.journal_bytes),
+            "medium=ssd".into(),
+            format!("policy={policy}"),
+        ];
+        Nbdkit::start(site.folder(), &arguments)
+    }
+
+    /// Whether a flushed write may still be pending.
+    fn holds_back(self) -> bool {
+        matches!(
+            self,
+            Self::Holdback {
+                policy: "ordered",
+                ..
+            }
+        )
+    }
+}
+
+impl Work<'_> {
+    fn turn(self, front: Front) -> Result<Turn> {
+        let bench = self.bench;
+        let (local, remote) = (bench.site(Medium::Ssd)?, bench.site(Medium::Emulated)?);
+        let (path, image_bytes) = (
+            remote.folder().join("image"),
+            u64::from(bench.count(IMAGE_MIB)) * MIB,
+        );
+        let image = File::create_new(&path)?;
+        image.set_len(image_bytes)?;
+        let file = format!("file={}", path.display());
+        let delayed = ["--filter=delay", "file", &file, "rdelay=2ms", "wdelay=2ms"];
+        let backing = Nbdkit::start(remote.folder(), &delayed)?;
+        let server = front.start(&local, &backing)?;
+
+        let blocks = (image_bytes / BLOCK_BYTES as u64) as u32 / self.connections;
+        let connect = |index: u32| {
+            Ok(Connection {
+                client: Some(Client::connect(&server)?),
+                writer: Writer::new(blocks, BLOCK_BYTES),
+                random: fastrand::Rng::with_seed(index.into()),
+                first_block: index * blocks,
+            })
+        };
+        let mut connections = (0..self.connections)
+            .map(connect)
+            .collect::<Result<Vec<_>>>()?;
+        let load = match self.is_burst {
+            true => Load::of_steps(bench.count(BURST_WRITES / self.connections).into()),
+            false => Load::lasting(bench.millis(15_000)),
+        };
+        let mut done = load.run(&mut connections, Connection::write)?;
+        connections
+            .iter_mut()
+            .for_each(|connection| connection.client = None);
+        // A clean stop drains.
+        if front.holds_back() && !self.is_burst {
+            done = done.followed_by(|| server.stop())?;
+        } else {
+            server.stop()?;
+        }
+        backing.stop()?;
+        connections
+            .iter()
+            .try_for_each(|connection| connection.check(&image))?;
+        Ok(done.rate())
+    }
+
+    fn compare(self, plugin: &Path) -> Result<Case> {
+        let pace = if self.is_burst { "Burst" } else { "Sustained" };
+        let name = format!("{pace}, {}", count(self.connections.into(), "connection"));
+        let mut contest = Contest::new(self.bench, name, "writes/s");
+        let side = |front| move || Ok(Turns(move || self.turn(front)));
+        let holdback = |policy| side(Front::Holdback { plugin, policy });
+        let ours = contest.ours("Holdback, ordered", holdback("ordered"))?;
+        let through = contest.theirs("Holdback, write-through", holdback("write-through"))?;
+        let filter = contest.theirs("nbdkit's cache filter", side(Front::CacheFilter))?;
+        let target = if self.is_burst && self.connections == 1 {
+            Target::AtLeast(5.0)
+        } else {
+            Target::None
+        };
+        contest.ratio(ours, through, target);
+        contest.ratio(ours, filter, target);
+        contest.run(3)
+    }
+}
+
+pub fn measure(bench: &Bench) -> Result<Vec<Case>> {
+    let installed = Installed::new(bench, &["ffi", "hosts/nbdkit"])?;
+    let plugin = installed.file("lib/nbdkit/plugins/nbdkit-holdback-plugin.so")?;
+    let cases = [(1, true), (1, false), (8, true)].into_iter();
+    cases
+        .map(|(connections, is_burst)| {
+            Work {
+                bench,
+                connections,
+                is_burst,
+            }
+            .compare(&plugin)
+        })
+        .collect()
+}
