@@ -20,6 +20,7 @@ pub struct Builder {
     pub(super) path: Arc<Path>,
     pub(super) options: Options,
     pub(super) flushes_are_points: bool,
+    pub(super) is_paused: bool,
     pub(super) store_journal: Option<Arc<dyn Backing>>,
     pub(super) progress: Progress,
     journal_size: u64,
@@ -36,6 +37,7 @@ impl Builder {
                 ..Options::default()
             },
             flushes_are_points: false,
+            is_paused: false,
             store_journal: None,
             progress: Box::new(|_, _| {}),
             journal_size: 256 << 20,
@@ -129,6 +131,13 @@ impl Builder {
     /// is from 10 ms to 5 s.
     pub fn backoff(mut self, first: Duration, longest: Duration) -> Self {
         self.options.backoff = (first, longest.max(first));
+        self
+    }
+
+    /// Opens [paused](Volume::pause), so that not even the recovered writes are sent. Dropping such a
+    /// volume leaves no batch under way.
+    pub fn paused(mut self, paused: bool) -> Self {
+        self.is_paused = paused;
         self
     }
 

@@ -129,6 +129,7 @@ fn assemble(
         }),
         status: Mutex::new(Status {
             wanted: last,
+            is_paused: builder.is_paused,
             ..Status::default()
         }),
         compaction: Mutex::default(),
