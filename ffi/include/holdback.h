@@ -307,6 +307,9 @@ typedef uint32_t holdback_write_kind_t;
 // When a write returns: a `HOLDBACK_DURABILITY_*`.
 typedef uint32_t holdback_durability_t;
 
+// What else a write does: any of `HOLDBACK_IF_VERSION`, `HOLDBACK_AND_TOUCH` and `HOLDBACK_RETURNING`.
+typedef uint32_t holdback_modifiers_t;
+
 // An edit that is made without reading the store. It keeps the flags and the expiry. A sized struct.
 typedef struct {
     size_t size;
@@ -331,8 +334,7 @@ typedef struct {
     size_t value_len;
     // The flags of a whole new value. Other writes keep those that are there.
     uint32_t flags;
-    // It must be 0.
-    uint32_t reserved;
+    holdback_modifiers_t modifiers;
     // Makes a whole new value, or a touched one, expire after this long, rounded up to a second.
     uint64_t ttl_ms;
     // The same, at a Unix time in seconds. Set at most one of the two.
@@ -342,6 +344,9 @@ typedef struct {
     const holdback_merge_t *merge;
     // Sends the write to the store through a named queue. In a session, the session's own counts.
     const holdback_queue_t *queue;
+    // Where the write would return `HOLDBACK_NOT_FOUND`, it writes this value, with its own flags and
+    // expiry. The reference stays yours. A delete ignores it.
+    const holdback_value_t *or_insert;
 } holdback_write_t;
 
 // What a write has made, beyond its status. A sized struct.
@@ -351,7 +356,7 @@ typedef struct {
     uint64_t version;
     // What a counter holds after an increment or a decrement.
     uint64_t counter;
-    // The value after a touch, which you must release. After any other write it is empty.
+    // The value after a touch or with `HOLDBACK_RETURNING`, which you must release. Else it is empty.
     holdback_value_t value;
 } holdback_outcome_t;
 
@@ -376,7 +381,7 @@ typedef struct {
     // As in `holdback_outcome_t`.
     uint64_t version;
     uint64_t counter;
-    // What a fetch has found, or a touch has left. You must release it.
+    // What a fetch has found, or a write has returned. You must release it.
     holdback_value_t value;
 } holdback_completion_t;
 
@@ -891,6 +896,15 @@ typedef struct {
 
 // Makes the edit in `merge`.
 #define HOLDBACK_WRITE_MERGE 12
+
+// It is made only if the key's value still has `version`. A merge then reads the key.
+#define HOLDBACK_IF_VERSION 1
+
+// An increment, a decrement, an append or a prepend also gives the value this write's expiry, or none.
+#define HOLDBACK_AND_TOUCH 2
+
+// Its outcome has the value that it leaves, in place of `counter`. A merge then reads the key.
+#define HOLDBACK_RETURNING 4
 
 // SQL's NULL.
 #define HOLDBACK_PARAM_NULL 0
@@ -1822,6 +1836,11 @@ holdback_status_t holdback_volume_builder_set_timeout(holdback_volume_builder_t 
 holdback_status_t holdback_volume_builder_set_backoff(holdback_volume_builder_t *builder,
                                                       uint64_t first_ms,
                                                       uint64_t longest_ms);
+
+// Opens paused, so that not even the recovered writes are sent until `holdback_volume_resume`.
+//
+// Ownership: borrows. Threads: one at a time.
+holdback_status_t holdback_volume_builder_set_paused(holdback_volume_builder_t *builder, bool paused);
 
 // Opens although the journal and the backing do not belong together. The journal's pending writes
 // then go to this backing.

@@ -36,7 +36,7 @@ pub struct holdback_completion_t {
     /// As in `holdback_outcome_t`.
     pub version: u64,
     pub counter: u64,
-    /// What a fetch has found, or a touch has left. You must release it.
+    /// What a fetch has found, or a write has returned. You must release it.
     pub value: holdback_value_t,
 }
 

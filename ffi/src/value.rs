@@ -85,6 +85,22 @@ impl holdback_value_t {
         value.map_or_else(Self::empty, Self::new)
     }
 
+    /// A second reference, with the flags and the expiry that the struct has now.
+    ///
+    /// # Safety
+    /// As [`holdback_value_t::take`].
+    pub unsafe fn share(&self) -> Option<Value> {
+        // SAFETY: unless the struct is empty, `new` has put a value there.
+        let value =
+            (!self.data.is_null()).then(|| unsafe { &*self.owner.as_ptr().cast::<Value>() })?;
+        Some(
+            value
+                .clone()
+                .with_flags(self.flags)
+                .with_expiry(Some(self.expires_at)),
+        )
+    }
+
     /// Takes the reference back, with the flags and the expiry that the struct has now.
     ///
     /// # Safety
@@ -197,6 +213,10 @@ pub unsafe extern "C" fn holdback_value_init(
 /// Ownership: takes the reference. Threads: any, not only the one that read it.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn holdback_value_release(value: Option<&mut holdback_value_t>) {
-    // SAFETY: the header's rule for values.
-    drop(value.and_then(|value| unsafe { value.take() }));
+    if let Some(held) = value.filter(|held| !held.data.is_null()) {
+        // SAFETY: by the header's rule for values, `new` has put one there. It is not used again.
+        unsafe { held.owner.as_mut_ptr().cast::<Value>().drop_in_place() };
+        // Only now, since the count's atomic decrement would wait for these stores.
+        *held = holdback_value_t::empty();
+    }
 }

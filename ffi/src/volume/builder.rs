@@ -213,6 +213,17 @@ pub extern "C" fn holdback_volume_builder_set_backoff(
     )
 }
 
+/// Opens paused, so that not even the recovered writes are sent until `holdback_volume_resume`.
+///
+/// Ownership: borrows. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_volume_builder_set_paused(
+    builder: Option<&mut holdback_volume_builder_t>,
+    paused: bool,
+) -> holdback_status_t {
+    set(builder, || Ok(paused), Builder::paused)
+}
+
 /// Opens although the journal and the backing do not belong together. The journal's pending writes
 /// then go to this backing.
 ///

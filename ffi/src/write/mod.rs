@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use holdback::{Outcome, Version, Write};
 
-use crate::arguments::{Growing, SizedOut, key_at, read_sized, value_at};
+use crate::arguments::{Growing, SizedOut, key_at, read_sized, required, value_at};
 use crate::cache::{cache_of, holdback_cache_t, with_cache};
 use crate::choices::{Choice, holdback_durability_t, unknown};
 use crate::control::holdback_queue_t;
@@ -45,6 +45,15 @@ pub const HOLDBACK_WRITE_TOUCH: holdback_write_kind_t = 11;
 /// Makes the edit in `merge`.
 pub const HOLDBACK_WRITE_MERGE: holdback_write_kind_t = 12;
 
+/// What else a write does: any of `HOLDBACK_IF_VERSION`, `HOLDBACK_AND_TOUCH` and `HOLDBACK_RETURNING`.
+pub type holdback_modifiers_t = u32;
+/// It is made only if the key's value still has `version`. A merge then reads the key.
+pub const HOLDBACK_IF_VERSION: holdback_modifiers_t = 1;
+/// An increment, a decrement, an append or a prepend also gives the value this write's expiry, or none.
+pub const HOLDBACK_AND_TOUCH: holdback_modifiers_t = 2;
+/// Its outcome has the value that it leaves, in place of `counter`. A merge then reads the key.
+pub const HOLDBACK_RETURNING: holdback_modifiers_t = 4;
+
 /// Any write of one key. Fields that its kind has no use for are ignored. A sized struct.
 #[repr(C)]
 pub struct holdback_write_t {
@@ -58,8 +67,7 @@ pub struct holdback_write_t {
     pub value_len: usize,
     /// The flags of a whole new value. Other writes keep those that are there.
     pub flags: u32,
-    /// It must be 0.
-    pub reserved: u32,
+    pub modifiers: holdback_modifiers_t,
     /// Makes a whole new value, or a touched one, expire after this long, rounded up to a second.
     pub ttl_ms: u64,
     /// The same, at a Unix time in seconds. Set at most one of the two.
@@ -69,6 +77,9 @@ pub struct holdback_write_t {
     pub merge: *const holdback_merge_t,
     /// Sends the write to the store through a named queue. In a session, the session's own counts.
     pub queue: *const holdback_queue_t,
+    /// Where the write would return `HOLDBACK_NOT_FOUND`, it writes this value, with its own flags and
+    /// expiry. The reference stays yours. A delete ignores it.
+    pub or_insert: *const holdback_value_t,
 }
 
 // SAFETY: it starts with its size, and has only integers and raw pointers.
@@ -82,7 +93,7 @@ pub struct holdback_outcome_t {
     pub version: u64,
     /// What a counter holds after an increment or a decrement.
     pub counter: u64,
-    /// The value after a touch, which you must release. After any other write it is empty.
+    /// The value after a touch or with `HOLDBACK_RETURNING`, which you must release. Else it is empty.
     pub value: holdback_value_t,
 }
 
@@ -94,7 +105,9 @@ impl holdback_outcome_t {
         let (version, counter, value) = match outcome {
             Outcome::Stored(version) => (version.0, 0, None),
             Outcome::Counter(counter) => (0, counter, None),
-            Outcome::Touched(value) => (value.version().0, 0, Some(value)),
+            Outcome::Touched(value) | Outcome::Written(value) => {
+                (value.version().0, 0, Some(value))
+            }
             _ => (0, 0, None),
         };
         Self {
@@ -141,24 +154,48 @@ pub unsafe fn write_at(write: *const holdback_write_t) -> Result<Write> {
             HOLDBACK_WRITE_MERGE => Write::merge(key, merge_at(given.merge)?),
             kind => return Err(unknown(kind, "WRITE")),
         };
-        let write = match (given.ttl_ms, given.expires_at, given.reserved) {
-            (0, 0, 0) => write,
-            (ttl_ms, 0, 0) => write.ttl(Duration::from_millis(ttl_ms)),
-            (0, expires_at, 0) => write.expires_at(expires_at),
-            (_, _, 0) => {
+        let mut write = given.modify(write)?;
+        if let Some(queue) = given.queue.as_ref() {
+            write = write.queue(queue.0);
+        }
+        if let Some(value) = given.or_insert.as_ref() {
+            write = write.or_insert(required(value.share(), "or_insert->data")?);
+        }
+        Ok(write)
+    }
+}
+
+impl holdback_write_t {
+    fn modify(&self, write: Write) -> Result<Write> {
+        let mut write = match (self.ttl_ms, self.expires_at) {
+            (0, 0) => write,
+            (ttl_ms, 0) => write.ttl(Duration::from_millis(ttl_ms)),
+            (0, expires_at) => write.expires_at(expires_at),
+            _ => {
                 return Err(Failure::invalid(
                     "a write has `ttl_ms` or `expires_at`, not both",
                 ));
             }
-            _ => return Err(Failure::invalid("`write->reserved` must be 0")),
         };
-        let write = write
-            .flags(given.flags)
-            .durability(Choice::from_code(given.durability)?);
-        Ok(match given.queue.as_ref() {
-            Some(queue) => write.queue(queue.0),
-            None => write,
-        })
+        let unknown =
+            self.modifiers & !(HOLDBACK_IF_VERSION | HOLDBACK_AND_TOUCH | HOLDBACK_RETURNING);
+        if unknown != 0 {
+            return Err(Failure::invalid(format_args!(
+                "`write->modifiers` has the unknown bits {unknown:#x}"
+            )));
+        }
+        if self.modifiers & HOLDBACK_IF_VERSION != 0 {
+            write = write.if_version(Version(self.version));
+        }
+        if self.modifiers & HOLDBACK_AND_TOUCH != 0 {
+            write = write.and_touch();
+        }
+        if self.modifiers & HOLDBACK_RETURNING != 0 {
+            write = write.returning();
+        }
+        Ok(write
+            .flags(self.flags)
+            .durability(Choice::from_code(self.durability)?))
     }
 }
 

@@ -52,6 +52,30 @@ TEST(each_kind_of_write_tells_its_outcome) {
     finish(cache);
 }
 
+TEST(write_takes_a_fallback_a_version_and_an_expiry_and_returns_its_value) {
+    holdback_cache_t *cache = open_cache();
+    holdback_outcome_t outcome = {.size = sizeof outcome};
+    holdback_value_t first;
+    OK(holdback_value_init(&first, TEXT("10")));
+    first.flags = 6;
+    holdback_write_t *visit = WRITE(INCREMENT, "n", .amount = 1, .or_insert = &first, .expires_at = 9000000000);
+    OK(holdback_cache_write(cache, visit, &outcome));
+    CHECK(outcome.counter == 10);
+    visit->modifiers = HOLDBACK_AND_TOUCH | HOLDBACK_RETURNING;
+    OK(holdback_cache_write(cache, visit, &outcome));
+    CHECK(outcome.value.flags == 6 && outcome.value.expires_at == 9000000000 && is(&outcome.value, "11"));
+
+    visit->modifiers = HOLDBACK_IF_VERSION;
+    visit->version = outcome.version;
+    OK(holdback_cache_write(cache, visit, NULL));
+    EXPECT(HOLDBACK_EXISTS, holdback_cache_write(cache, visit, NULL));
+    CHECK(is(&first, "10") && holds(cache, "n", "12"));
+    FAILS(HOLDBACK_ERROR_NULL, "or_insert", holdback_cache_write(cache, visit, NULL));
+    visit->modifiers = 8;
+    FAILS(HOLDBACK_ERROR_INVALID, "0x8", holdback_cache_write(cache, visit, NULL));
+    finish(cache);
+}
+
 TEST(flags_and_expiry_come_back_from_the_store) {
     holdback_cache_t *cache = open_cache();
     uint64_t now = time(NULL);

@@ -17,7 +17,7 @@ ENDS_WITH(holdback_change_t, left_in_chunk, 88);
 ENDS_WITH(holdback_mark_move_t, to, 32);
 ENDS_WITH(holdback_operator_t, destroy, 48);
 ENDS_WITH(holdback_merge_t, amount, 40);
-ENDS_WITH(holdback_write_t, queue, 104);
+ENDS_WITH(holdback_write_t, or_insert, 112);
 ENDS_WITH(holdback_outcome_t, value, 120);
 ENDS_WITH(holdback_completion_t, value, 136);
 ENDS_WITH(holdback_closed_t, cause, 536);

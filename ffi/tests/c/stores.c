@@ -2,6 +2,7 @@
 #include "check.h"
 
 #include <pthread.h>
+#include <unistd.h>
 
 struct row {
     bool is_mark;
@@ -273,6 +274,20 @@ TEST(store_options_choose_the_table) {
     options.key_column = "login";
     FAILS(HOLDBACK_ERROR_STORE_MISCONFIGURED, "login", holdback_store_open("sqlite:store.db", &options, &store));
     FAILS(HOLDBACK_ERROR_STORE_MISCONFIGURED, "sqlite:PATH", holdback_store_open("store.db", NULL, &store));
+}
+
+TEST(database_server_that_is_down_fails_the_first_start) {
+    const char *urls[] = {"postgres://app@localhost/shop?host=%s", "mysql://app@localhost/shop?socket=%s/absent"};
+    for (int i = 0; i < 2; i++) {
+        char folder[200], url[300];
+        holdback_store_t *store;
+        holdback_cache_t *cache;
+        CHECK(getcwd(folder, sizeof folder));
+        snprintf(url, sizeof url, urls[i], folder);
+        OK(holdback_store_open(url, NULL, &store));
+        EXPECT(HOLDBACK_ERROR_STORE_TRANSIENT, holdback_builder_open(new_builder(), store, &cache));
+        remove("journal");
+    }
 }
 
 TEST(journal_of_another_store_is_refused_until_taken_over) {

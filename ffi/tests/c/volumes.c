@@ -226,7 +226,11 @@ TEST(volume_keeps_its_writes_through_an_outage_and_for_its_own_backing) {
     CHECK(holdback_error_mismatch() == HOLDBACK_MISMATCH_OTHER_STORE && disk.destructions == 1);
     builder = builder_for(HOLDBACK_POLICY_ORDERED);
     OK(holdback_volume_builder_set_take_over(builder, true));
-    finish_volume(open_volume(builder, on_disk(&disk, true)));
+    OK(holdback_volume_builder_set_paused(builder, true));
+    volume = open_volume(builder, on_disk(&disk, true));
+    FAILS(HOLDBACK_ERROR_TIMED_OUT, "paused", holdback_volume_checkpoint(volume, 50));
+    CHECK(disk.bytes[7] == 0);
+    finish_volume(volume);
     CHECK(equals(disk.bytes + 7, 4, "kept"));
 }
 
