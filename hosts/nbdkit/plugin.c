@@ -54,12 +54,13 @@ static int configure(holdback_volume_builder_t *builder) {
            answer(holdback_volume_builder_set_accept_unsafe_shutdown(builder, config.accept_unsafe_shutdown));
 }
 
-static int open_volume(void) {
+static int open_volume(bool is_paused) {
     holdback_volume_builder_t *builder;
     holdback_backing_t *backing;
     if (answer(holdback_volume_builder_new(config.journal, &builder)))
         return -1;
-    if (configure(builder) || answer(open_backing(config.backing, &backing))) {
+    if (configure(builder) || answer(holdback_volume_builder_set_paused(builder, is_paused)) ||
+        answer(open_backing(config.backing, &backing))) {
         holdback_volume_builder_free(builder);
         return -1;
     }
@@ -73,14 +74,19 @@ static int open_volume(void) {
 }
 
 // Threads do not survive the fork, and nobody sees an error after it. So the volume is opened once
-// before the fork, only to learn whether it can be.
+// before the fork, only to learn whether it can be. It is paused then, or a slow batch could outlive it
+// and land on newer writes.
 static int get_ready(void) {
-    if (answer(holdback_log_set(HOLDBACK_LOG_DEBUG, log_line, NULL)) || open_volume())
+    if (answer(holdback_log_set(HOLDBACK_LOG_DEBUG, log_line, NULL)) || open_volume(true))
         return -1;
     holdback_volume_free(volume);
     volume = NULL;
     config.take_over = false;
     return 0;
+}
+
+static int after_fork(void) {
+    return open_volume(false);
 }
 
 static uint64_t pending_writes(void) {
@@ -186,7 +192,7 @@ static struct nbdkit_plugin plugin = {
     .magic_config_key = "backing",
     .dump_plugin = dump_plugin,
     .get_ready = get_ready,
-    .after_fork = open_volume,
+    .after_fork = after_fork,
     .cleanup = cleanup,
     .open = open_connection,
     .get_size = get_size,

@@ -106,6 +106,19 @@ test_clean_stop_drains_from_the_background() {
     stop back
 }
 
+test_start_sends_a_backlog_only_once() {
+    new_image
+    start back --filter=log --filter=delay file image wdelay=2 logfile=requests
+    start_front "$back" max-delay=3600s
+    both "write -P 1 0 4k"
+    crash front
+    start_front "$back"
+    stop front
+    stop back
+    matches_model image
+    (($(grep -c ' Write id' requests) == 1)) || fail "the opening before the fork has written too"
+}
+
 has_written() {
     (($(grep -c 'wrote 700/700' writer.log) >= $1))
 }
