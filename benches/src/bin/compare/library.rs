@@ -107,10 +107,8 @@ impl LibraryCache {
     fn check(&self, status: i32) -> Result<i32> {
         if status < 0 {
             // SAFETY: the message is a C string, and lasts until this thread's next call.
-            bail!(
-                "{}",
-                unsafe { CStr::from_ptr((self.message)()) }.to_string_lossy()
-            );
+            let message = unsafe { CStr::from_ptr((self.message)()) };
+            bail!("{}", message.to_string_lossy());
         }
         Ok(status)
     }

@@ -18,7 +18,7 @@ use crate::subject::MEMORY_BYTES;
 use crate::writer::{Writer, check};
 
 /// A call may take 5% longer.
-const TARGET: Target = Target::AtLeast(1.0 / 1.05);
+const TARGET: Target = Target::AtLeast(0.953);
 
 trait Calls: Sync {
     fn read<T>(&self, key: &[u8], read: impl FnOnce(&[u8]) -> T) -> Result<Option<T>>;

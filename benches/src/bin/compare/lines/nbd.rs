@@ -21,8 +21,10 @@ use crate::writer::Writer;
 
 const BLOCK_BYTES: usize = 4096;
 const IMAGE_MIB: u32 = 1024;
-/// They take about an eighth of the journal.
-const BURST_WRITES: u32 = 4000;
+/// They take about a quarter of the journal.
+const BURST_WRITES: u32 = 8000;
+/// It fills early in a turn.
+const SUSTAINED_JOURNAL_BYTES: u64 = 16 * MIB;
 
 #[derive(Clone, Copy)]
 enum Front<'a> {
@@ -79,10 +81,17 @@ impl Front<'_> {
     fn start(self, site: &Site, backing: &Nbdkit) -> Result<Nbdkit> {
         let uri = format!("nbd+unix:///?socket={}", backing.socket.display());
         let Self::Holdback { plugin, policy } = self else {
+            // With its default blocks of 64 KiB, it would first read the backing for each write.
             let uri = format!("uri={uri}");
             return Nbdkit::start(
                 site.folder(),
-                &["--filter=cache", "nbd", &uri, "cache=writeback"],
+                &[
+                    "--filter=cache",
+                    "nbd",
+                    &uri,
+                    "cache=writeback",
+                    "cache-min-block-size=4096",
+                ],
             );
         };
         let arguments = [
@@ -101,7 +110,7 @@ impl Front<'_> {
         matches!(
             self,
             Self::Holdback {
-                policy: "ordered",
+                policy: "ordered" | "unordered",
                 ..
             }
         )
@@ -111,7 +120,10 @@ impl Front<'_> {
 impl Work<'_> {
     fn turn(self, front: Front) -> Result<Turn> {
         let bench = self.bench;
-        let (local, remote) = (bench.site(Medium::Ssd)?, bench.site(Medium::Emulated)?);
+        let (mut local, remote) = (bench.site(Medium::Ssd)?, bench.site(Medium::Emulated)?);
+        if !self.is_burst {
+            local.journal_bytes = bench.journal_bytes(SUSTAINED_JOURNAL_BYTES);
+        }
         let (path, image_bytes) = (
             remote.folder().join("image"),
             u64::from(bench.count(IMAGE_MIB)) * MIB,
@@ -135,9 +147,10 @@ impl Work<'_> {
         let mut connections = (0..self.connections)
             .map(connect)
             .collect::<Result<Vec<_>>>()?;
-        let load = match self.is_burst {
-            true => Load::of_steps(bench.count(BURST_WRITES / self.connections).into()),
-            false => Load::lasting(bench.millis(15_000)),
+        let load = match (front.holds_back(), self.is_burst) {
+            (true, true) => Load::of_steps(bench.count(BURST_WRITES / self.connections).into()),
+            (true, false) => Load::lasting(bench.millis(5000)),
+            (false, _) => Load::lasting(bench.millis(2000)),
         };
         let mut done = load.run(&mut connections, Connection::write)?;
         connections
@@ -163,6 +176,7 @@ impl Work<'_> {
         let side = |front| move || Ok(Turns(move || self.turn(front)));
         let holdback = |policy| side(Front::Holdback { plugin, policy });
         let ours = contest.ours("Holdback, ordered", holdback("ordered"))?;
+        contest.ours("Holdback, unordered", holdback("unordered"))?;
         let through = contest.theirs("Holdback, write-through", holdback("write-through"))?;
         let filter = contest.theirs("nbdkit's cache filter", side(Front::CacheFilter))?;
         let target = if self.is_burst && self.connections == 1 {
