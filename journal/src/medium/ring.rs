@@ -7,11 +7,14 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use io_uring::{IoUring, opcode, types};
 use parking_lot::Mutex;
 
 const DEPTH: usize = 32;
+/// How often a ring that cannot be waited on is looked at.
+const POLL: Duration = Duration::from_millis(1);
 
 /// Writes many runs of bytes to a file at once. It keeps a ring for each thread that is writing.
 #[derive(Default)]
@@ -21,7 +24,8 @@ pub struct Rings {
 }
 
 impl Rings {
-    pub(super) fn disable(&self) {
+    /// Makes every later [`Rings::write_all`] leave the writes to its caller.
+    pub fn disable(&self) {
         self.is_unavailable.store(true, Ordering::Relaxed);
     }
 
@@ -38,18 +42,12 @@ impl Rings {
                 .ok()
         })?;
         for extents in extents.chunks(DEPTH) {
-            let Some(results) = submit(&mut ring, file, extents) else {
+            let Some(results) = submit(&mut ring, file, extents, IoUring::submit_and_wait) else {
                 self.disable();
                 return None;
             };
             for ((offset, bytes), result) in extents.iter().zip(results) {
-                let written = match usize::try_from(result) {
-                    Ok(written) => written,
-                    // An old kernel lacks the opcode, and any may ask to be called again.
-                    Err(_) if [libc::EINVAL, libc::EAGAIN, libc::EINTR].contains(&-result) => 0,
-                    Err(_) => return Some(Err(io::Error::from_raw_os_error(-result))),
-                };
-                if let Err(cause) = file.write_all_at(&bytes[written..], offset + written as u64) {
+                if let Err(cause) = complete(file, *offset, bytes, result) {
                     return Some(Err(cause));
                 }
             }
@@ -59,8 +57,25 @@ impl Rings {
     }
 }
 
-/// Returns each write's result, or `None` if the ring took none of them and must be dropped.
-fn submit(ring: &mut IoUring, file: &File, extents: &[(u64, &[u8])]) -> Option<Vec<i32>> {
+/// Writes what a request that ended with `result` has left unwritten.
+fn complete(file: &File, offset: u64, bytes: &[u8], result: i32) -> io::Result<()> {
+    // An old kernel lacks the opcode, and any may cancel a request or ask to be called again.
+    const NOT_TRIED: [i32; 4] = [libc::EINVAL, libc::EAGAIN, libc::EINTR, libc::ECANCELED];
+    let written = match usize::try_from(result) {
+        Ok(written) => written,
+        Err(_) if NOT_TRIED.contains(&-result) => 0,
+        Err(_) => return Err(io::Error::from_raw_os_error(-result)),
+    };
+    file.write_all_at(&bytes[written..], offset + written as u64)
+}
+
+/// Returns each write's result, or `None` if the ring has failed and must be dropped.
+fn submit(
+    ring: &mut IoUring,
+    file: &File,
+    extents: &[(u64, &[u8])],
+    mut enter: impl FnMut(&IoUring, usize) -> io::Result<usize>,
+) -> Option<Vec<i32>> {
     for (index, (offset, bytes)) in extents.iter().enumerate() {
         let write = opcode::Write::new(
             types::Fd(file.as_raw_fd()),
@@ -68,7 +83,7 @@ fn submit(ring: &mut IoUring, file: &File, extents: &[(u64, &[u8])]) -> Option<V
             bytes.len() as u32,
         );
         // SAFETY: `file` and `bytes` outlive the request. This function returns only when every
-        // request has completed, or when the kernel has taken none and never will.
+        // request that the kernel has taken has completed, and it never takes the others.
         unsafe {
             ring.submission()
                 .push(&write.offset(*offset).build().user_data(index as u64))
@@ -78,7 +93,12 @@ fn submit(ring: &mut IoUring, file: &File, extents: &[(u64, &[u8])]) -> Option<V
     let mut results = vec![0; extents.len()];
     let mut missing = extents.len();
     while missing > 0 {
-        if ring.submit_and_wait(missing).is_err() && ring.submission().len() == extents.len() {
+        if enter(ring, missing).is_err_and(|cause| cause.kind() != io::ErrorKind::Interrupted) {
+            // What the kernel has taken still reads the buffers, and completes without being asked.
+            let taken = missing - ring.submission().len();
+            while ring.completion().len() < taken {
+                std::thread::sleep(POLL);
+            }
             return None;
         }
         for completion in ring.completion() {
@@ -87,4 +107,38 @@ fn submit(ring: &mut IoUring, file: &File, extents: &[(u64, &[u8])]) -> Option<V
         }
     }
     Some(results)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cancelled_or_short_write_is_completed_and_a_failed_one_is_not() {
+        let (file, mut bytes) = (tempfile::tempfile().unwrap(), [0; 4]);
+        complete(&file, 0, b"ab", -libc::ECANCELED).unwrap();
+        complete(&file, 2, b"cd", 1).unwrap();
+        complete(&file, 0, b"xy", -libc::EIO).unwrap_err();
+        file.read_exact_at(&mut bytes, 0).unwrap();
+        assert_eq!(&bytes, b"ab\0d");
+    }
+
+    #[test]
+    #[ignore = "needs io_uring, which many containers block"]
+    fn a_ring_that_fails_after_taking_some_writes_is_given_up_once_those_have_ended() {
+        let (file, mut ring) = (tempfile::tempfile().unwrap(), IoUring::new(4).unwrap());
+        let mut calls = 0;
+        let results = submit(&mut ring, &file, &[(0, b"a"), (1, b"b")], |ring, _| {
+            calls += 1;
+            match calls {
+                // SAFETY: the call has no argument to point to.
+                1 => unsafe { ring.submitter().enter::<libc::sigset_t>(1, 0, 0, None) },
+                _ => Err(io::Error::from_raw_os_error(libc::ENOMEM)),
+            }
+        });
+        assert_eq!(
+            (results, calls, file.metadata().unwrap().len()),
+            (None, 2, 1)
+        );
+    }
 }
