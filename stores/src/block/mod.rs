@@ -4,7 +4,7 @@ mod identity;
 
 use std::fs::{File, TryLockError};
 use std::io::{self, Seek, SeekFrom};
-use std::os::unix::fs::{FileExt, FileTypeExt};
+use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use holdback::volume::Backing;
@@ -13,7 +13,8 @@ use holdback_journal::medium::Rings;
 
 /// A disk image or a block device behind a [`Volume`](holdback::Volume).
 ///
-/// It is locked while it is open, which keeps out other volumes but not other programs. A batch is
+/// It is locked while it is open, which keeps out other volumes but not other programs. On Linux, a
+/// device that is mounted is refused, and it cannot be mounted while it is open. A batch is
 /// written through io_uring where the system allows that, and with `pwrite` elsewhere.
 ///
 /// Under [`Policy::Journaled`](holdback::Policy::Journaled), an image's store-side journal is by
@@ -75,7 +76,17 @@ impl FileBacking {
             let cause = "it is neither a file nor a block device";
             return Err(io::Error::new(io::ErrorKind::InvalidInput, cause));
         }
-        let file = File::options().read(true).write(true).open(&path)?;
+        let mut options = File::options();
+        if cfg!(target_os = "linux") && kind.is_block_device() {
+            options.custom_flags(rustix::fs::OFlags::EXCL.bits() as i32);
+        }
+        let opened = options.read(true).write(true).open(&path);
+        let file = opened.map_err(|cause| match cause.kind() {
+            kind @ io::ErrorKind::ResourceBusy => {
+                io::Error::new(kind, "it is mounted, or in use by this process or another")
+            }
+            _ => cause,
+        })?;
         file.try_lock().map_err(|cause| match cause {
             TryLockError::WouldBlock => io::Error::new(
                 io::ErrorKind::ResourceBusy,
@@ -94,9 +105,14 @@ impl FileBacking {
 
     fn fill_with_zeroes(&self, offset: u64, len: u64) -> io::Result<()> {
         let zeroes = vec![0; len.min(1 << 20) as usize];
-        (0..len).step_by(1 << 20).try_for_each(|done| {
-            self.write(offset + done, &zeroes[..(len - done).min(1 << 20) as usize])
-        })
+        let mut at = offset;
+        while at < offset + len {
+            // A step that ended inside a sector would let a power cut tear it.
+            let end = (at + 1).next_multiple_of(1 << 20).min(offset + len);
+            self.write(at, &zeroes[..(end - at) as usize])?;
+            at = end;
+        }
+        Ok(())
     }
 
     /// Zeroes whole blocks without writing them where the system can, and the edges by writing.
@@ -198,14 +214,58 @@ impl Backing for FileBacking {
     }
 
     fn store_journal(&self, create_bytes: Option<u64>) -> io::Result<Option<Box<dyn Backing>>> {
+        // What is beside a device node does not outlive the host.
+        if self.is_device {
+            return Ok(None);
+        }
         let path = self.path.with_added_extension("holdback");
-        let exists = path.metadata().is_ok_and(|metadata| metadata.len() > 0);
-        Ok(match create_bytes {
-            // What is beside a device node does not outlive the host.
-            _ if self.is_device => None,
-            Some(size_bytes) => Some(Box::new(Self::open_or_create(path, size_bytes)?)),
-            None if exists => Some(Box::new(Self::open(path)?)),
-            None => None,
-        })
+        if let Some(size_bytes) = create_bytes {
+            let own = Self::open_or_create(&path, size_bytes)?;
+            if !own.is_device && own.size()? < size_bytes {
+                let grown = own
+                    .file
+                    .set_len(size_bytes)
+                    .and_then(|()| own.file.sync_all());
+                grown.map_err(named("extend", &path))?;
+            }
+            return Ok(Some(Box::new(own)));
+        }
+        match path.metadata() {
+            Ok(metadata) if metadata.is_file() && metadata.len() == 0 => Ok(None),
+            Ok(_) => Ok(Some(Box::new(Self::open(path)?))),
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
+            Err(cause) => Err(named("look for", &path)(cause)),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_missing_or_empty_store_side_journal_is_absent() {
+        let folder = tempfile::tempdir().unwrap();
+        let image = FileBacking::open_or_create(folder.path().join("image"), 512).unwrap();
+        let path = folder.path().join("image.holdback");
+        assert!(image.store_journal(None).unwrap().is_none());
+        std::fs::write(&path, "").unwrap();
+        assert!(image.store_journal(None).unwrap().is_none());
+
+        std::fs::remove_file(&path).unwrap();
+        std::os::unix::fs::symlink(&path, &path).unwrap();
+        let error = image.store_journal(None).err().unwrap();
+        assert!(error.to_string().contains("image.holdback"), "{error}");
+    }
+
+    #[test]
+    #[cfg(target_os = "linux")]
+    fn a_batch_is_written_without_io_uring() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("image");
+        let image = FileBacking::open_or_create(&path, 8).unwrap();
+        image.rings.disable();
+        image.write_many(&[(1, b"ab"), (5, b"cde")]).unwrap();
+        assert_eq!(std::fs::read(path).unwrap(), b"\0ab\0\0cde");
     }
 }
