@@ -4,6 +4,8 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use super::gate::{self, Gate};
+
 /// The bytes behind a [`Volume`](super::Volume): a file, a block device, a network disk.
 ///
 /// Calls come from many threads, always within the size, and at any alignment. Two writes that are
@@ -61,9 +63,16 @@ pub trait Backing: Send + Sync + 'static {
     /// As [`Backing::write`].
     fn write_zeroes(&self, offset: u64, len: u64) -> io::Result<()> {
         let zeroes = vec![0; len.min(1 << 20) as usize];
-        (0..len).step_by(1 << 20).try_for_each(|done| {
-            self.write(offset + done, &zeroes[..(len - done).min(1 << 20) as usize])
-        })
+        let (gate, mut at) = (Gate::current(), offset);
+        while at < offset + len {
+            // A step that ended inside a sector would let a power cut tear it.
+            let end = (at + 1).next_multiple_of(1 << 20).min(offset + len);
+            gate::step(gate.as_ref(), || {
+                self.write(at, &zeroes[..(end - at) as usize])
+            })?;
+            at = end;
+        }
+        Ok(())
     }
 
     /// Like [`Backing::write_zeroes`], which is the default, but may free the space. The range must
@@ -76,9 +85,9 @@ pub trait Backing: Send + Sync + 'static {
     }
 
     /// Returns once no write that has failed or timed out, in this process or an earlier one, can
-    /// still land. The volume calls it at its opening and after each failure, and writes nothing
-    /// until it succeeds, so it is also the place to reconnect. The default does nothing, which is
-    /// right if a call is over when it returns.
+    /// still land. The volume calls it at its opening and after each failure but that of a bad
+    /// sector's read, and neither reads nor writes until it succeeds, so it is also the place to
+    /// reconnect. The default does nothing, which is right if a call is over when it returns.
     ///
     /// # Errors
     /// That cannot be told yet.
@@ -120,7 +129,8 @@ pub trait Backing: Send + Sync + 'static {
 
     /// Opens the store-side journal that goes with this backing, for a volume that was
     /// [given](super::Builder::store_journal) none. If it is missing and `create_bytes` is given,
-    /// this creates it, as that many zeroes. By default there is none.
+    /// this creates it, as that many zeroes. One that is smaller may be extended to that size, and
+    /// must keep its content. By default there is none.
     ///
     /// # Errors
     /// It cannot be opened or created.
@@ -129,16 +139,17 @@ pub trait Backing: Send + Sync + 'static {
     }
 }
 
-/// Calls `each` on up to `threads` threads, and stops at the first failure.
+/// Calls `each` on up to `threads` threads, and stops at the first failure or with the volume.
 pub(super) fn in_parallel<T: Sync>(
     threads: usize,
     items: &[T],
     each: impl Fn(&T) -> io::Result<()> + Sync,
 ) -> io::Result<()> {
-    let next = AtomicUsize::new(0);
+    let (next, gate) = (AtomicUsize::new(0), Gate::current());
     let work = || {
         while let Some(item) = items.get(next.fetch_add(1, Relaxed)) {
-            each(item).inspect_err(|_| next.store(items.len(), Relaxed))?;
+            gate::step(gate.as_ref(), || each(item))
+                .inspect_err(|_| next.store(items.len(), Relaxed))?;
         }
         Ok(())
     };

@@ -80,21 +80,25 @@ impl Engine {
             return retry_at;
         }
         let outcome = match self.link.trust() {
-            Some(trust) => self.send_if_due(trust),
+            Some(trust) => self.probe().and_then(|()| self.send_if_due(trust)),
             None => self.claim().map(|()| Duration::ZERO),
         };
         let error = match outcome {
             Ok(due) => return due,
             Err(Error::Closed) => return NEVER,
+            Err(_) if self.check_running().is_err() => return NEVER,
             Err(error) => error,
         };
         self.link.note_fault();
-        self.note_failure(&error);
         let (first, longest) = self.options.backoff;
         let mut status = self.status.lock();
         status.backoff = status.backoff.saturating_mul(2).clamp(first, longest);
-        status.retry_at = self.runtime.after(status.backoff);
-        status.retry_at
+        let retry_at = self.runtime.after(status.backoff);
+        status.retry_at = retry_at;
+        drop(status);
+        // Only now, because the callers that this wakes may bring the retry forward.
+        self.note_failure(&error);
+        retry_at
     }
 
     pub fn note_failure(&self, error: &Error) {

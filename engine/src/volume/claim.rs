@@ -53,7 +53,7 @@ impl Engine {
     }
 
     fn wrong_backing(&self, kind: MismatchKind, cause: std::fmt::Arguments<'_>) -> Error {
-        self.link.is_verified.store(false, SeqCst);
+        self.disown();
         let (journal, pending) = (self.path.display(), self.index.read().pending.records.len());
         let ending = if pending == 1 { "" } else { "s" };
         let message = format!("{journal}, with {pending} pending write{ending}, {cause}");
@@ -63,8 +63,9 @@ impl Engine {
     /// Changes nothing.
     pub fn examine(&self) -> Result<Findings> {
         let (backing, state) = (self.link.backing()?, self.state.lock().clone());
-        let (size_bytes, identity, label) =
-            backing.call("reach", |it| Ok((it.size()?, it.identity()?, it.label()?)))?;
+        let size_bytes = backing.call("reach", |it| it.size())?;
+        let identity = backing.call("reach", |it| it.identity())?;
+        let label = backing.call("reach", |it| it.label())?;
         let identity = State::shorten(&identity).to_owned();
         let (name, former) = (&backing.name, state.name.escape_debug());
         if size_bytes != self.size_bytes {
@@ -86,7 +87,12 @@ impl Engine {
         if let Some(label) = label {
             self.judge_label(label, &state, name)?;
         }
-        let (header, is_header_ours) = self.examine_store_journal(&backing, &state)?;
+        let examined = self.examine_store_journal(&backing, &state);
+        // An outage of the store-side journal alone does not stop reads.
+        if matches!(examined, Err(Error::Store(_))) && self.status.lock().standing.was_right {
+            self.pass_check();
+        }
+        let (header, is_header_ours) = examined?;
         Ok(Findings {
             identity,
             label,
@@ -116,10 +122,44 @@ impl Engine {
             let create_bytes = create.then_some(self.journal_bytes.max(MIN_STORE_JOURNAL_BYTES));
             let action = "open the store-side journal of";
             if let Some(own) = backing.call(action, |it| it.store_journal(create_bytes))? {
-                self.link.set_store_journal(Device::new(own.into()));
+                self.link
+                    .set_store_journal(Some(backing.companion(own.into())));
             }
         }
         Ok(self.link.store_journal().map(StoreJournal))
+    }
+
+    /// Lets the backing extend its own store-side journal, after the host's has been enlarged.
+    fn grow_store_journal(&self, backing: &Device) -> Result<()> {
+        let Some(device) = self.link.store_journal().filter(|_| self.may_grow()) else {
+            return Ok(());
+        };
+        if device.call("reach", |device| device.size())? < self.journal_bytes {
+            // It is opened anew, which a lock that is still held would refuse.
+            self.link.set_store_journal(None);
+            drop(device);
+            self.open_store_journal(backing, true)?;
+        }
+        Ok(())
+    }
+
+    fn may_grow(&self) -> bool {
+        self.options.policy == Policy::Journaled
+            && !self.link.is_store_journal_given
+            && !self.link.was_claimed.load(SeqCst)
+    }
+
+    /// Not even a take-over may redo a group of this journal's that it has gone past by another way.
+    fn refuse_stale_group(&self, header: Header, state: &State, name: &str) -> Result<()> {
+        // Under another policy, writes may have gone to the backing without moving the mark.
+        let is_passed = header.mark.sequence < state.marked(QueueId::DEFAULT) || !state.is_bound;
+        if header.group_bytes == 0 || header.mark.journal != self.journal.id() || !is_passed {
+            return Ok(());
+        }
+        let cause = format_args!(
+            "has gone on without the store-side journal of {name}, whose unfinished group could overwrite newer data\n  if the backing has the later writes, remove or zero that store-side journal, then: {TAKE_OVER}\n  if both were restored from a backup, finish the group with holdback volume replay, then: {TAKE_OVER}"
+        );
+        Err(self.wrong_backing(MismatchKind::RestoredStore, cause))
     }
 
     fn examine_store_journal(
@@ -131,11 +171,16 @@ impl Engine {
         let header = match self.open_store_journal(backing, false)? {
             Some(store_journal) => {
                 store_journal.0.call("reach", |device| device.fence())?;
-                self.measure(&store_journal)?;
+                if !self.may_grow() {
+                    self.measure(&store_journal)?;
+                }
                 store_journal.header()?
             }
             None => None,
         };
+        if let Some(header) = header {
+            self.refuse_stale_group(header, state, name)?;
+        }
         let text = header.map(|header| header.mark.to_string());
         let row = Row {
             queue: QueueId::DEFAULT,
@@ -200,7 +245,7 @@ impl Engine {
         };
         if size_bytes < needed {
             return Err(Error::Invalid(format!(
-                "the store-side journal {} has {size_bytes} bytes, and needs {needed}{reason}",
+                "the store-side journal {} has {size_bytes} bytes, and needs {needed}{reason}\n  extend it with zeroes and keep its content; for a file: truncate -s {needed}",
                 store_journal.0.name
             )));
         }
@@ -209,14 +254,22 @@ impl Engine {
 
     /// Makes the backing fit to be written.
     pub fn claim(&self) -> Result<()> {
+        self.begin_check();
+        let outcome = self.check_and_bind();
+        self.end_check();
+        outcome
+    }
+
+    fn check_and_bind(&self) -> Result<()> {
         let trust = self.link.fence()?;
         let findings = self.examine()?;
         let backing = self.link.backing()?;
         let holds_group = findings.header.is_some_and(|header| header.group_bytes > 0);
         // Pending writes cover all of a group of our own, so only another's must be finished first.
         if findings.is_header_ours || !holds_group {
-            self.link.is_verified.store(true, SeqCst);
+            self.pass_check();
         }
+        self.grow_store_journal(&backing)?;
         let is_journaled = self.options.policy == Policy::Journaled;
         let store_journal = self.open_store_journal(&backing, is_journaled)?;
         if is_journaled && store_journal.is_none() {
@@ -225,15 +278,17 @@ impl Engine {
                 backing.name
             )));
         }
+        if let Some(store_journal) = &store_journal {
+            self.measure(store_journal)?;
+        }
         // A killed process may have left writes that can be read and are not durable.
         self.link.flush(trust)?;
         if self.journal.check_writable().is_ok() || store_journal.is_some() {
             self.bind(&findings, store_journal.as_ref(), trust)?;
         }
-        self.link.is_verified.store(true, SeqCst);
+        self.pass_check();
         self.link.was_claimed.store(true, SeqCst);
         self.link.restore(trust);
-        self.changed.raise();
         Ok(())
     }
 

@@ -1,11 +1,12 @@
 //! Waiting for the backing to catch up, and stopping.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use super::engine::Engine;
 use crate::runtime::Moment;
-use crate::{Closed, Policy, Result};
+use crate::{Closed, Error, Policy, Result};
 
 /// How long stopping waits for a call to the backing that is under way.
 const GRACE: Duration = Duration::from_secs(1);
@@ -18,6 +19,7 @@ impl Engine {
             pending if has_points => pending.last_point(merged_through).unwrap_or_default(),
             pending => pending.newest,
         };
+        let mut is_first_look = true;
         let done = self.runtime.wait_for(&self.changed, deadline, || {
             if let Err(error) = self.check_running() {
                 return Some(Err(error));
@@ -31,13 +33,26 @@ impl Engine {
             if !is_done && self.status.lock().wanted < target.max(oldest.unwrap_or_default()) {
                 self.request(|status| status.wanted = target.max(oldest.unwrap_or_default()));
             }
+            let now = self.runtime.now();
+            if !is_done && now < deadline {
+                // At once, and then whenever half of the time that is left has passed.
+                let wait = match std::mem::take(&mut is_first_look) {
+                    true => Duration::ZERO,
+                    false => ((deadline - now) / 2).max(self.options.backoff.0.min(GRACE)),
+                };
+                self.retry_by(now + wait);
+            }
             is_done.then_some(Ok(()))
         });
         done.unwrap_or_else(|| Err(self.timed_out("the checkpoint")))
     }
 
-    pub fn close(&self, deadline: Moment) -> Result<Closed> {
-        self.check_running()?;
+    pub fn close(self: &Arc<Self>, deadline: Moment) -> Result<Closed> {
+        if self.check_running().is_err() {
+            // Another close may still be syncing the journal.
+            let _ = self.stop();
+            return Err(Error::Closed);
+        }
         self.index.write().refuses_writes = true;
         self.request(|status| status.is_paused = false);
         self.changed.raise();
@@ -64,17 +79,34 @@ impl Engine {
         self.stop().map(|()| closed)
     }
 
-    /// Ends the threads, and gives up the journal and the backing. Nothing more is sent.
-    pub fn stop(&self) -> Result<()> {
+    /// Ends the threads, and gives up the journal and the backing. Nothing more is sent. Every caller
+    /// returns only once the journal is synced, and with the same outcome.
+    pub fn stop(self: &Arc<Self>) -> Result<()> {
+        let mut outcome = self.stop_outcome.lock();
+        outcome.get_or_insert_with(|| self.stop_once()).clone()
+    }
+
+    fn stop_once(self: &Arc<Self>) -> Result<()> {
         self.index.write().refuses_writes = true;
-        if self.is_stopped.swap(true, SeqCst) {
-            return Ok(());
-        }
+        self.link.gate.shut();
+        self.is_stopped.store(true, SeqCst);
         self.request(|_| ());
         self.changed.raise();
         self.threads.stop(Instant::now() + GRACE);
         self.link.let_go();
         self.index.write().cached.clear();
-        (self.journal.close()).map_err(|cause| self.journal_error(cause))
+        let outcome = self.journal.finish();
+        self.fault_in.stop(Instant::now() + GRACE);
+        // A write that is still on its way could land on a newer one of the next opening.
+        let engine = Arc::clone(self);
+        self.link.gate.when_idle(move || engine.journal.unlock());
+        outcome.map_err(|cause| self.journal_error(cause))
+    }
+
+    /// Cuts a back-off short, so that the backing is tried again by `latest`.
+    fn retry_by(&self, latest: Moment) {
+        if self.status.lock().retry_at > latest {
+            self.request(|status| status.retry_at = status.retry_at.min(latest));
+        }
     }
 }

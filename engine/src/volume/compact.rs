@@ -139,10 +139,11 @@ impl Engine {
             Policy::Journaled => state.is_bound && room_bytes >= self.journal_bytes,
             policy => policy.coalesces(),
         };
+        // Before the last point is looked up, or one that is declared in between would be missed.
+        let durable = self.journal.durable();
         // Merging across the last point would keep the backing from reaching it.
         let point = self.index.read().pending.last_point(state.merged_through);
         let point = point.filter(|_| self.options.consistency_points);
-        let durable = self.journal.durable();
         Mergeable {
             held: self.status.lock().sending.unwrap_or_default().0,
             end: match may_merge {

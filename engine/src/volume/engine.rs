@@ -18,6 +18,7 @@ use super::compact::Compaction;
 use super::extents::overlap;
 use super::link::Link;
 use super::pending::Pending;
+use super::standing::Standing;
 use super::stats::Counts;
 use crate::options::Options;
 use crate::record::blocks::Piece;
@@ -48,11 +49,15 @@ pub(super) struct Engine {
     /// Where the latest read ended.
     pub read_end: AtomicU64,
     pub is_stopped: AtomicBool,
+    /// Locked for as long as a stop takes, and before any other lock.
+    pub stop_outcome: Mutex<Option<Result<()>>>,
     /// Wake the checkpointer, the keeper, and callers.
     pub checkpoint_wanted: Signal,
     pub upkeep_wanted: Signal,
     pub changed: Signal,
     pub threads: Pool,
+    /// Apart from the others, because its work ends only once the journal has closed.
+    pub fault_in: Pool,
     pub counts: Counts,
 }
 
@@ -99,6 +104,9 @@ pub(super) struct Status {
     /// How long recent batches took, weighted towards the slow ones.
     pub latency: Duration,
     pub failure: Option<Error>,
+    pub standing: Standing,
+    /// Where a read of the backing has failed, until the checkpointer has looked into it.
+    pub failed_read: Option<u64>,
     /// Whether the backlog of an outage is still draining.
     pub is_recovering: bool,
     pub backoff: Duration,

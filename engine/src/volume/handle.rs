@@ -14,7 +14,8 @@ use crate::{Closed, Durability, Result, Stats};
 /// used from any thread.
 ///
 /// Dropping the last one stops its threads and frees the journal, without waiting for the backing:
-/// pending writes are then delivered at the next opening. [`Volume::close`] delivers them first.
+/// pending writes are then delivered at the next opening. [`Volume::close`] delivers them first. While
+/// a call to the backing is still under way, the journal stays in use.
 ///
 /// A range past the end fails with [`Error::OutOfRange`](crate::Error::OutOfRange), and changes
 /// nothing. As on a disk, calls that overlap in both time and range may mix.
@@ -42,7 +43,7 @@ impl Volume {
         Self(Arc::new(Handle(engine)))
     }
 
-    pub(super) fn engine(&self) -> &Engine {
+    pub(super) fn engine(&self) -> &Arc<Engine> {
         &self.0.0
     }
 
@@ -143,6 +144,7 @@ impl Volume {
 
     /// Refuses further writes, delivers the pending ones for up to `timeout`, stops the volume for all
     /// its handles, and drops the backing. A call to it that is under way may add a second or so.
+    /// If it takes longer, the journal is synced and sealed, but stays in use until the call returns.
     ///
     /// # Errors
     /// The volume had stopped already, or its journal has failed.

@@ -12,6 +12,8 @@ use holdback_journal::sync::Mutex;
 
 use super::Backing;
 use super::backing::in_parallel;
+use super::gate::{self, Gate};
+use super::sectors;
 use crate::error::catch_panic;
 use crate::record::blocks::{Content, Piece};
 use crate::{Error, Result, StoreError};
@@ -20,6 +22,7 @@ use crate::{Error, Result, StoreError};
 #[derive(Clone)]
 pub(super) struct Device {
     backing: Arc<dyn Backing>,
+    gate: Arc<Gate>,
     pub name: Arc<str>,
 }
 
@@ -28,7 +31,16 @@ impl Device {
         let name = catch_panic(|| backing.describe()).unwrap_or_else(|_| "the backing".into());
         Self {
             backing,
+            gate: Arc::default(),
             name: name.into(),
+        }
+    }
+
+    /// Another device, whose calls are counted and stopped together with this one's.
+    pub fn companion(&self, backing: Arc<dyn Backing>) -> Self {
+        Self {
+            gate: Arc::clone(&self.gate),
+            ..Self::new(backing)
         }
     }
 
@@ -37,6 +49,7 @@ impl Device {
         action: &str,
         call: impl FnOnce(&dyn Backing) -> io::Result<T>,
     ) -> Result<T> {
+        let _pass = self.gate.enter().ok_or(Error::Closed)?;
         catch_panic(|| call(&*self.backing))
             .and_then(|outcome| outcome.map_err(|cause| cause.to_string()))
             .map_err(|cause| {
@@ -47,13 +60,16 @@ impl Device {
 
     /// Writes pieces that ascend and do not overlap, without a flush.
     pub fn apply<'a>(&self, pieces: impl Iterator<Item = Piece<'a>>) -> Result<()> {
-        let (mut writes, mut blanks) = (Vec::new(), Vec::new());
+        let (pieces, patches) = sectors::split(pieces);
+        let mut writes: Vec<_> = patches.iter().map(|(at, it)| (*at, &it[..])).collect();
+        let mut blanks = Vec::new();
         for piece in pieces {
             match piece.content {
                 Content::Bytes(bytes) => writes.push((piece.range.start, bytes)),
                 Content::Zeroes | Content::Trimmed => blanks.push(piece),
             }
         }
+        writes.sort_by_key(|(offset, _)| *offset);
         self.call("write to", |backing| {
             in_parallel(
                 backing.parallelism(),
@@ -63,11 +79,11 @@ impl Device {
                     _ => backing.write_zeroes(range.start, range.end - range.start),
                 },
             )?;
-            match writes[..] {
+            gate::step(Some(&self.gate), || match writes[..] {
                 [] => Ok(()),
                 [(offset, bytes)] => backing.write(offset, bytes),
                 _ => backing.write_many(&writes),
-            }
+            })
         })
     }
 
@@ -91,8 +107,9 @@ pub(super) struct Link {
     faults: AtomicU64,
     /// The faults that the last claim has fenced.
     fenced_faults: AtomicU64,
-    /// Whether the backing is known to be the right one, so that it may be read.
-    pub is_verified: AtomicBool,
+    pub gate: Arc<Gate>,
+    /// Whether the store-side journal was given to the builder, and so is not the backing's own.
+    pub is_store_journal_given: bool,
     /// Whether a claim has succeeded in this opening.
     pub was_claimed: AtomicBool,
     flushes_started: AtomicU64,
@@ -102,8 +119,11 @@ pub(super) struct Link {
 }
 
 impl Link {
-    pub fn new(backing: Device, store_journal: Option<Device>) -> Self {
+    pub fn new(backing: Device, store_journal: Option<Arc<dyn Backing>>) -> Self {
+        let store_journal = store_journal.map(|given| backing.companion(given));
         Self {
+            gate: Arc::clone(&backing.gate),
+            is_store_journal_given: store_journal.is_some(),
             devices: Mutex::new(Some(Devices {
                 backing,
                 store_journal,
@@ -111,7 +131,6 @@ impl Link {
             // An earlier process may have left writes on their way.
             faults: AtomicU64::new(1),
             fenced_faults: AtomicU64::new(0),
-            is_verified: AtomicBool::new(false),
             was_claimed: AtomicBool::new(false),
             flushes_started: AtomicU64::new(0),
             flushed: Mutex::new(0),
@@ -127,9 +146,9 @@ impl Link {
         self.devices.lock().as_ref()?.store_journal.clone()
     }
 
-    pub fn set_store_journal(&self, device: Device) {
+    pub fn set_store_journal(&self, device: Option<Device>) {
         if let Some(devices) = &mut *self.devices.lock() {
-            devices.store_journal = Some(device);
+            devices.store_journal = device;
         }
     }
 

@@ -35,15 +35,18 @@ mod close;
 mod compact;
 mod engine;
 mod extents;
+mod gate;
 mod handle;
 mod link;
 mod open;
 mod pending;
 mod plan;
 mod read;
+mod sectors;
 #[cfg(feature = "simulation")]
 #[doc(hidden)]
 pub mod simulation;
+mod standing;
 mod stats;
 mod store_journal;
 mod through;
@@ -60,3 +63,6 @@ pub const BLOCK_BYTES: u64 = 4096;
 pub const MAX_ATOMIC_BYTES: u64 = 256 << 10;
 /// The smallest store-side journal.
 pub const MIN_STORE_JOURNAL_BYTES: u64 = 1 << 20;
+
+/// What a backing is assumed to write whole or not at all.
+const SECTOR_BYTES: u64 = 512;

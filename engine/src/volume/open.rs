@@ -117,7 +117,7 @@ fn assemble(
         journal_bytes: journal.usage().size_bytes,
         epoch,
         opened_at: last,
-        link: Link::new(backing, builder.store_journal.map(Device::new)),
+        link: Link::new(backing, builder.store_journal),
         state: Mutex::new(state),
         index: RwLock::new(Index {
             pending,
@@ -138,10 +138,12 @@ fn assemble(
         promised: AtomicU64::new(0),
         read_end: AtomicU64::new(0),
         is_stopped: AtomicBool::new(false),
+        stop_outcome: Mutex::default(),
         checkpoint_wanted: Signal::default(),
         upkeep_wanted: Signal::default(),
         changed: Signal::default(),
         threads: Pool::new("holdback-volume", if runtime.has_threads() { 2 } else { 0 }),
+        fault_in: Pool::new("holdback-fault", 1),
         counts: Counts::new(is_sampling),
         options,
         runtime,
@@ -206,6 +208,10 @@ fn start_threads(engine: &Arc<Engine>) -> std::io::Result<()> {
             checkpointer.run(&checkpointer.checkpoint_wanted, Engine::step_checkpointer);
         });
         (engine.threads).run(move || keeper.run(&keeper.upkeep_wanted, Engine::step_keeper));
+        if engine.journal.medium().is_pmem() && engine.journal.usage().used_bytes > 0 {
+            let shared = Arc::clone(engine);
+            engine.fault_in.run(move || shared.journal.fault_in());
+        }
     }
     Ok(())
 }

@@ -86,7 +86,7 @@ pub(super) fn coalesce(pieces: &[Piece<'_>]) -> Vec<u8> {
                 (Content::Bytes(_), Content::Bytes(_)) => {
                     // A cut inside a sector would let a power cut tear it.
                     first.range.start / JOINED_BYTES == next.range.start / JOINED_BYTES
-                        || !next.range.start.is_multiple_of(512)
+                        || !next.range.start.is_multiple_of(super::SECTOR_BYTES)
                 }
                 (first, next) => first == next,
             }

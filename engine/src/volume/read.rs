@@ -11,7 +11,7 @@ use super::cached::blocks_of;
 use super::engine::Engine;
 use super::pending::Entry;
 use crate::record::blocks::{BlockRecord, Content, Piece, indices};
-use crate::{Error, JournalError, Result, Sequence, StoreError};
+use crate::{JournalError, Result, Sequence};
 
 /// The most blocks in one load, which bounds the memory that a large read takes.
 const LOAD_BLOCKS: u64 = 256;
@@ -161,17 +161,5 @@ impl Engine {
             bytes[at].copy_from_slice(&pending);
         }
         Ok(true)
-    }
-
-    fn read_backing(&self, offset: u64, bytes: &mut [u8]) -> Result<()> {
-        let backing = self.link.backing()?;
-        if !self.link.is_verified.load(SeqCst) {
-            let unchecked = || Error::Store(StoreError::transient("it has not been reached yet"));
-            return Err(self.status.lock().failure.clone().unwrap_or_else(unchecked));
-        }
-        self.counts.loads.fetch_add(1, Relaxed);
-        backing
-            .call("read", |backing| backing.read(offset, bytes))
-            .inspect_err(|_| self.counts.note_failure())
     }
 }

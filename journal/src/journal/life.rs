@@ -165,6 +165,21 @@ impl Journal {
     /// # Errors
     /// The journal has failed, so records that nobody had waited for may be lost.
     pub fn close(&self) -> Result<(), Error> {
+        let outcome = self.finish();
+        self.unlock();
+        outcome
+    }
+
+    /// Lets others open a journal that has been [finished](Journal::finish).
+    pub fn unlock(&self) {
+        self.region.medium.unlock();
+    }
+
+    /// Like [`Journal::close`], but keeps the lock until [`Journal::unlock`] or the drop.
+    ///
+    /// # Errors
+    /// As [`Journal::close`].
+    pub fn finish(&self) -> Result<(), Error> {
         let mut edit = self.edit();
         let was_writable = self.region.check_writable().is_ok();
         self.region.set_writable(false);
@@ -186,7 +201,6 @@ impl Journal {
                 })
                 .and_then(|()| edit.write(&self.state()));
         }
-        self.region.medium.unlock();
         outcome
     }
 }

@@ -190,3 +190,38 @@ fn trim_frees_the_space_of_a_file_and_zeroing_takes_none_of_the_journal() {
         "{allocated}"
     );
 }
+
+#[test]
+fn no_sector_is_shared_by_two_calls_for_one_run_of_bytes() {
+    let site = Site::new();
+    let (volume, disk) = open(&site, Policy::Ordered, vec![9; 3 * MIB]);
+    let mut flat = vec![9; 3 * MIB];
+    write(&volume, 0, &[1; 2048]);
+    flat[..2048].fill(1);
+    for zeroed in [600..610, 2000..2 * MIB + 700] {
+        let (offset, len) = (zeroed.start as u64, zeroed.len() as u64);
+        volume
+            .write_zeroes(offset, len, Durability::Deferred)
+            .unwrap();
+        flat[zeroed].fill(0);
+    }
+    volume
+        .trim(MIB as u64 + 5, 10, Durability::Deferred)
+        .unwrap();
+    volume.checkpoint(LONG).unwrap();
+    volume
+        .write_zeroes(7, 2 * MIB as u64, Durability::Deferred)
+        .unwrap();
+    assert!(disk.durable() == flat);
+    drain(&volume);
+    for call in disk.take_calls() {
+        if let Call::Write(offset, len) = call {
+            let end = offset as usize + len;
+            assert!(offset % 512 == 0 || offset == 7, "{call:?}");
+            assert!(
+                end.is_multiple_of(512) || [7, 700].contains(&(end - 2 * MIB)),
+                "{call:?}"
+            );
+        }
+    }
+}

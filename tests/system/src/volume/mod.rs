@@ -6,6 +6,8 @@ mod crashes;
 mod disk;
 mod model;
 mod outages;
+mod reconnecting;
+mod stopping;
 mod trace;
 
 use std::path::PathBuf;
