@@ -46,6 +46,12 @@ impl EngineFlags {
     pub fn open_existing(mut self) -> Result<Cache> {
         let journal = self.journal();
         let report = offline::inspect(&journal)?;
+        if report.volume_bytes.is_some() {
+            bail!(
+                "the journal {} belongs to a volume, not to a key-value cache\nto deliver its writes: holdback volume drain JOURNAL IMAGE",
+                journal.display(),
+            );
+        }
         if let Some(file) = sqlite_file(&self.store_url()?)
             && !file.exists()
         {
