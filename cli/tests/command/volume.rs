@@ -25,6 +25,8 @@ fn drain_delivers_a_volumes_writes_to_its_own_image() {
     let site = Site::new();
     crash(&site);
     assert_eq!(site.inspect("journal")["pending_writes"], 2);
+    assert_eq!(site.inspect("journal")["volume_bytes"], 6);
+    assert_says(&site.run("inspect journal", 0).stdout, &["volume size"]);
     assert_says(&site.run("verify journal", 0).stdout, &["intact"]);
     site.write("other", "......");
     assert_says(
@@ -54,4 +56,12 @@ fn replay_frees_an_image_whose_journal_is_lost() {
     );
     assert_says(&site.run("volume replay image", 0).stdout, &["consistent"]);
     open().unwrap();
+}
+
+#[test]
+fn drain_of_a_cache_points_a_volumes_journal_to_its_own_command() {
+    let site = Site::new();
+    crash(&site);
+    let refused = site.run("drain --journal journal", 1).stderr;
+    assert_says(&refused, &["belongs to a volume", "holdback volume drain"]);
 }

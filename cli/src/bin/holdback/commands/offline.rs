@@ -46,6 +46,9 @@ impl Inspect {
         print_row("size", size(report.size_bytes))?;
         print_row("segment size", size(report.segment_bytes))?;
         print_row("used", size(report.used_bytes))?;
+        if let Some(bytes) = report.volume_bytes {
+            print_row("volume size", size(bytes))?;
+        }
         print_row("name", &report.name)?;
         print_row("store", &report.store)?;
         print_row("policy", report.policy)?;
@@ -113,6 +116,7 @@ fn to_json(report: &Report) -> serde_json::Value {
         "size_bytes": report.size_bytes,
         "segment_bytes": report.segment_bytes,
         "used_bytes": report.used_bytes,
+        "volume_bytes": report.volume_bytes,
         "name": report.name,
         "store": report.store,
         "policy": report.policy.to_string(),
