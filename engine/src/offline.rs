@@ -1,17 +1,18 @@
 //! Looks at a journal that is not in use, or copies it, without a store and without changing it.
 
 use std::collections::HashSet;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub use holdback_journal::Damage;
 use holdback_journal::medium::{self, Opened};
 use holdback_journal::{FORMAT_VERSION, Journal, Scan};
 
-use crate::checkpoint::{Shelf, read_payload};
+use crate::checkpoint::Shelf;
 use crate::record::blocks::BlockRecord;
 use crate::record::{Kind, Record, State};
 pub use crate::resize::resize;
+use crate::resize::{OnDamage, erased, is_device, look_at_state, read_state};
 use crate::{Error, JournalError, Key, Medium, Policy, Result, Sequence};
 
 /// What a journal holds.
@@ -52,6 +53,16 @@ pub struct Report {
     pub torn_tails: Vec<u64>,
     /// What was durable and does not read back.
     pub damage: Vec<Damage>,
+    /// The original, if this is the copy from a [`resize`] that is not known to have handed over. It
+    /// then opens only when told to take over.
+    pub interrupted_move_from: Option<PathBuf>,
+}
+
+impl Report {
+    pub(crate) fn check_intact(&self, path: &Arc<Path>) -> Result<()> {
+        let damage = self.damage.first().cloned().map(JournalError::Damaged);
+        damage.map_or(Ok(()), |cause| Err(Error::journal(path, cause)))
+    }
 }
 
 /// Reads and checks the whole of a journal.
@@ -59,36 +70,57 @@ pub struct Report {
 /// # Errors
 /// It is missing, in use, no journal, or has lost both superblocks. Other damage is in the report.
 pub fn inspect(journal: impl AsRef<Path>) -> Result<Report> {
-    Source::open(journal.as_ref())?
-        .survey(|_, _| Ok(()))
-        .map(|(report, _)| report)
+    let path = Arc::from(journal.as_ref());
+    let journal = (medium::open_read_only(&path).and_then(Journal::examine))
+        .map_err(|cause| Error::journal(&path, cause))?;
+    let (state, interrupted_move_from) = look_at_state(&journal, &path)?;
+    let source = Source {
+        path,
+        journal,
+        state,
+    };
+    Ok(Report {
+        interrupted_move_from,
+        ..source.survey(|_, _| Ok(()))?.0
+    })
 }
 
 /// Copies what is readable of a journal to a new one, which the store accepts in its place. The
 /// report lists what was not.
 ///
 /// # Errors
-/// As [`inspect`], or `new` exists or cannot be created.
+/// As [`inspect`], or `new` exists or cannot be created, or the journal is from an interrupted resize.
 pub fn salvage(journal: impl AsRef<Path>, new: impl AsRef<Path>) -> Result<Report> {
     let source = Source::open(journal.as_ref())?;
-    source.copy(
-        new.as_ref(),
-        source.journal.usage().size_bytes,
-        Medium::Auto,
-    )
+    let size_bytes = source.journal.usage().size_bytes;
+    source.copy(new.as_ref(), size_bytes, OnDamage::Skip, |_| Ok(()))
 }
 
 /// Copies an undamaged journal to a new one of `size_bytes`, which any medium can then open. Open only
 /// one of the two afterwards: the store then refuses the other as a stale copy.
 ///
 /// # Errors
-/// As [`salvage`], or the journal is damaged, or its records do not fit.
+/// As [`salvage`], or the journal is damaged, its records do not fit, or the copy does not read back.
 pub fn copy(journal: impl AsRef<Path>, new: impl AsRef<Path>, size_bytes: u64) -> Result<Report> {
     let source = Source::open(journal.as_ref())?;
-    if let Some(damage) = source.survey(|_, _| Ok(()))?.0.damage.into_iter().next() {
-        return Err(source.error(JournalError::Damaged(damage)));
+    let (new, contents) = (Arc::from(new.as_ref()), source.contents()?);
+    let check_size = |size_bytes| source.check_size(&contents, size_bytes);
+    let report = source.copy(&new, size_bytes, OnDamage::Fail, check_size)?;
+    let checked = medium::open_read_only(&new)
+        .map_err(|cause| Error::journal(&new, cause))
+        .and_then(|copy| source.check_copy((&new, copy), &source.state.encode(), &contents));
+    // One that is locked has found a user already.
+    let is_in_use = matches!(
+        checked,
+        Err(Error::Journal {
+            cause: JournalError::Locked,
+            ..
+        })
+    );
+    if checked.is_err() && !is_in_use && new.is_file() {
+        let _ = std::fs::remove_file(&new);
     }
-    source.copy(new.as_ref(), size_bytes, Medium::Auto)
+    checked.map(|()| report)
 }
 
 pub(crate) struct Source {
@@ -108,13 +140,13 @@ impl Source {
         let path = Arc::from(path);
         let journal = Journal::examine(medium).map_err(|cause| Error::journal(&path, cause))?;
         Ok(Self {
-            state: crate::resize::read_state(&journal, &path, false)?,
+            state: read_state(&journal, &path, false)?,
             path,
             journal,
         })
     }
 
-    fn error(&self, cause: JournalError) -> Error {
+    pub(crate) fn error(&self, cause: JournalError) -> Error {
         Error::journal(&self.path, cause)
     }
 
@@ -193,11 +225,18 @@ impl Source {
                 .chain(journal.bypassed_damage())
                 .cloned()
                 .collect(),
+            interrupted_move_from: None,
         };
         Ok((report, shelf))
     }
 
-    fn copy(&self, new: &Path, size_bytes: u64, medium: Medium) -> Result<Report> {
+    fn copy(
+        &self,
+        new: &Path,
+        size_bytes: u64,
+        on_damage: OnDamage,
+        check_size: impl FnOnce(u64) -> Result<()>,
+    ) -> Result<Report> {
         /// Lets `create` report its own failures and ours.
         enum Failure {
             New(JournalError),
@@ -209,59 +248,26 @@ impl Source {
             }
         }
         let (path, mut report) = (Arc::from(new), None);
-        let fill = |blank| {
-            self.copy_to(&path, blank)
+        let is_device = is_device(new);
+        let fill = |blank: Opened| {
+            check_size(blank.size())
+                .and_then(|()| {
+                    if is_device {
+                        erased(&path, blank)
+                    } else {
+                        Ok(blank)
+                    }
+                })
+                .and_then(|blank| self.copy_as(&path, blank, &self.state.encode(), on_damage))
                 .map(|copied| report = Some(copied))
                 .map_err(Failure::Other)
         };
-        match medium::create(new, size_bytes, medium, fill) {
+        match medium::create(new, size_bytes, Medium::Auto, fill) {
             Ok(_) => {
                 report.ok_or_else(|| Error::Invalid(format!("{} exists already", new.display())))
             }
             Err(Failure::New(cause)) => Err(Error::journal(&path, cause)),
             Err(Failure::Other(error)) => Err(error),
         }
-    }
-
-    pub(crate) fn copy_to(&self, path: &Arc<Path>, blank: Opened) -> Result<Report> {
-        self.copy_as(path, blank, &self.state.encode())
-    }
-
-    pub(crate) fn copy_as(
-        &self,
-        path: &Arc<Path>,
-        mut blank: Opened,
-        state: &[u8],
-    ) -> Result<Report> {
-        let wrap = |cause| match cause {
-            JournalError::Full => Error::Invalid(format!(
-                "the pending writes do not fit in {}",
-                path.display()
-            )),
-            cause => Error::journal(path, cause),
-        };
-        // A device is filled in place, so until the copy is whole it has a state that no release opens.
-        Journal::format(&mut blank, self.journal.id(), &[]).map_err(wrap)?;
-        let new = Journal::recover(blank).map_err(wrap)?;
-        new.start(&[]).map_err(wrap)?;
-        let (mut edit, mut unwritten) = (new.edit(), 0);
-        let (report, shelf) = self.survey(|sequence, payload| {
-            edit.keep(sequence, payload).map_err(wrap)?;
-            unwritten += payload.len();
-            if unwritten > 8 << 20 {
-                unwritten = 0;
-                edit.commit(&[]).map_err(wrap)?;
-            }
-            Ok(())
-        })?;
-        for &place in shelf.letters.values().chain(&shelf.bases) {
-            let payload = read_payload(&self.journal, place).map_err(|cause| self.error(cause))?;
-            edit.shelve(place.sequence, &[&payload]).map_err(wrap)?;
-        }
-        edit.skip_through(self.journal.last());
-        edit.commit(state).map_err(wrap)?;
-        drop(edit);
-        new.close().map_err(wrap)?;
-        Ok(report)
     }
 }

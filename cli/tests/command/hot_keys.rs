@@ -28,6 +28,7 @@ fn a_restart_loads_the_keys_that_were_cached_with_the_values_of_now() {
     assert_says(&server.ask("get a\r\n"), &["new"]);
     let status = site.status("");
     assert_eq!([&status["cached_entries"], &status["hits"]], [2, 1]);
+    assert_eq!(status["misses"], 0);
     drop(server);
 
     let warmed = site

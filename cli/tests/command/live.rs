@@ -1,7 +1,7 @@
 //! The commands that steer a running server.
 
 use std::io::{Read, Write};
-use std::os::unix::net::UnixStream;
+use std::os::unix::net::{UnixListener, UnixStream};
 
 use holdback_test_databases::wait_until;
 
@@ -96,6 +96,20 @@ fn each_journal_has_its_own_socket_however_long_its_path() {
     );
     assert_says(&refusal.stderr, &["another server"]);
     assert_eq!(site.status("--control-socket mine")["name"], "c");
+}
+
+#[test]
+fn a_server_waits_for_the_socket_of_one_that_is_stopping() {
+    let site = Site::new();
+    let path = site.path("journal.control");
+    let stopping = UnixListener::bind(&path).unwrap();
+    std::thread::spawn(move || {
+        // It goes only after the new server has found it listening.
+        stopping.accept().unwrap();
+        std::fs::remove_file(path).unwrap();
+    });
+    let _server = site.serve("--journal journal --name new");
+    assert_eq!(site.status("--journal journal")["name"], "new");
 }
 
 #[test]

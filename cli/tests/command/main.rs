@@ -13,6 +13,7 @@ mod monitoring;
 mod offline;
 mod refusals;
 mod resize;
+mod resize_guards;
 #[cfg(feature = "services")]
 mod scale_out;
 mod serve_and_drain;

@@ -115,7 +115,10 @@ fn after_a_kill_at_any_moment_exactly_one_copy_opens_and_a_second_run_finishes()
             .map(|file| file.unwrap().file_name());
         let paths = names.map(|name| format!("j/{}", name.display()));
         paths
-            .filter(|path| holdback::offline::inspect(site.path(path)).is_ok())
+            .filter(|path| {
+                holdback::offline::inspect(site.path(path))
+                    .is_ok_and(|report| report.interrupted_move_from.is_none())
+            })
             .collect()
     };
 

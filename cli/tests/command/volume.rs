@@ -7,7 +7,7 @@ use crate::fixture::Site;
 use crate::steps::assert_says;
 
 /// Leaves `one` before a consistency point and `two` after it, both pending.
-fn crash(site: &Site) {
+pub fn crash(site: &Site) {
     site.write("image", "......");
     let builder = Volume::builder(site.path("journal")).journal_size(8 << 20);
     let builder = builder.policy(Policy::Journaled).consistency_points(true);

@@ -178,13 +178,13 @@ impl Cache {
     }
 
     /// Loads keys into the cache, and counts those that have a value. It never overwrites a newer
-    /// write.
+    /// write, and adds to neither the hits nor the misses.
     ///
     /// # Errors
     /// As [`Cache::get`].
     pub fn preload(&self, keys: &[impl AsRef<[u8]>]) -> Result<usize> {
         keys.chunks(PRELOAD_KEYS).try_fold(0, |count, keys| {
-            Ok(count + self.get_many(keys)?.iter().flatten().count())
+            Ok(count + self.engine().preload(keys)?.iter().flatten().count())
         })
     }
 
@@ -207,7 +207,7 @@ impl Cache {
             };
             last = Some(newest);
             keys.retain(|key| crate::write::check_key(key).is_ok());
-            for (key, value) in keys.iter().zip(self.get_many(&keys)?) {
+            for (key, value) in keys.iter().zip(engine.preload(&keys)?) {
                 count += usize::from(value.is_some());
                 room = room.saturating_sub(crate::shard::entry_bytes(key, value.as_ref()));
             }

@@ -33,6 +33,11 @@ impl Engine {
     /// The answer that DRAM has, if it has one.
     #[inline]
     pub fn peek(&self, key: &[u8]) -> Option<Option<Value>> {
+        self.peek_as::<true>(key)
+    }
+
+    #[inline]
+    fn peek_as<const COUNTED: bool>(&self, key: &[u8]) -> Option<Option<Value>> {
         let cell = self.shards.of(key);
         let shard = cell.shard.read();
         let found = if shard.is_behind(|| self.journal.durable()) {
@@ -41,7 +46,9 @@ impl Engine {
         } else {
             self.unexpired(shard.cached.get(key)?)
         };
-        cell.hits.fetch_add(1, Relaxed);
+        if COUNTED {
+            cell.hits.fetch_add(1, Relaxed);
+        }
         Some(found)
     }
 
@@ -68,11 +75,22 @@ impl Engine {
 
     /// Reads several keys, with one store call for those that only the store has.
     pub fn get_many(&self, keys: &[&[u8]]) -> Result<Vec<Option<Value>>> {
+        self.get_many_as::<true>(keys)
+    }
+
+    /// Like [`Engine::get_many`], but counts neither hits nor misses.
+    pub fn preload(&self, keys: &[impl AsRef<[u8]>]) -> Result<Vec<Option<Value>>> {
+        self.get_many_as::<false>(&keys.iter().map(AsRef::as_ref).collect::<Vec<_>>())
+    }
+
+    fn get_many_as<const COUNTED: bool>(&self, keys: &[&[u8]]) -> Result<Vec<Option<Value>>> {
         keys.iter().try_for_each(|key| check_key(key))?;
         let deadline = self.deadline();
         let board = |key: &&[u8]| {
-            self.peek(key)
-                .map_or_else(|| self.board_flight(key), |value| Ok(Boarding::Hit(value)))
+            self.peek_as::<COUNTED>(key).map_or_else(
+                || self.board_flight_as::<COUNTED>(key),
+                |value| Ok(Boarding::Hit(value)),
+            )
         };
         let boarded: Vec<_> = keys.iter().map(board).collect();
 
@@ -117,9 +135,15 @@ impl Engine {
     }
 
     pub(super) fn board_flight(&self, key: &[u8]) -> Result<Boarding> {
+        self.board_flight_as::<true>(key)
+    }
+
+    fn board_flight_as<const COUNTED: bool>(&self, key: &[u8]) -> Result<Boarding> {
         check_key(key)?;
         let cell = self.shards.of(key);
-        cell.misses.fetch_add(1, Relaxed);
+        if COUNTED {
+            cell.misses.fetch_add(1, Relaxed);
+        }
         let mut shard = self.lock(cell);
         self.board.check_readable()?;
         if let Some(value) = shard.cached.get(key) {

@@ -10,7 +10,7 @@
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use holdback_journal::{Journal, medium};
 
@@ -63,9 +63,22 @@ pub(super) fn close_with(journal: &Journal, state: &[u8]) -> Result<(), JournalE
 
 /// The state of the journal at `path`, unless a resize has made another the one to open.
 pub(crate) fn read_state(journal: &Journal, path: &Path, take_over: bool) -> Result<State> {
+    match look_at_state(journal, path)? {
+        (_, Some(from)) if !take_over => Err(Error::Invalid(format!(
+            "{} is from a resize that was interrupted\n  open {}, or resize that again\n  \
+             only if it is lost, serve or drain this one with --take-over",
+            path.display(),
+            from.display()
+        ))),
+        (state, _) => Ok(state),
+    }
+}
+
+/// The state of a whole journal, and the one that it was copied from unless that has handed over.
+pub(crate) fn look_at_state(journal: &Journal, path: &Path) -> Result<(State, Option<PathBuf>)> {
     let (bytes, name) = (journal.state(), path.display());
     let refusal = match Note::decode(&bytes) {
-        None if !bytes.is_empty() => return State::decode(&bytes),
+        None if !bytes.is_empty() => return Ok((State::decode(&bytes)?, None)),
         None => format!("{name} is a copy that was never finished\n  open the original"),
         Some(Note::Left { to, .. }) => format!(
             "{name} has moved to {0}\n  open that one: --journal {0}",
@@ -73,14 +86,8 @@ pub(crate) fn read_state(journal: &Journal, path: &Path, take_over: bool) -> Res
         ),
         Some(Note::Arriving { token, from, state }) => {
             let is_renamed = path.canonicalize().is_ok_and(|path| path == from);
-            if is_renamed || has_left(from, token) || take_over {
-                return State::decode(state);
-            }
-            format!(
-                "{name} is from a resize that was interrupted\n  open {}, or resize that again\n  \
-                 only if it is lost: holdback serve --take-over",
-                from.display()
-            )
+            let has_arrived = is_renamed || has_left(from, token);
+            return Ok((State::decode(state)?, (!has_arrived).then(|| from.into())));
         }
     };
     Err(Error::Invalid(refusal))

@@ -1,18 +1,20 @@
 //! Gives a journal another size or another place. At every instant exactly one copy opens.
 
+mod copy;
 mod handover;
 
 use std::fs;
-use std::io::{self, ErrorKind};
-use std::os::unix::fs::MetadataExt;
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use holdback_journal::medium::{self, Opened};
 use holdback_journal::{Journal, MAX_STATE_BYTES};
 
-pub(crate) use handover::read_state;
+use copy::Contents;
+pub(crate) use copy::{OnDamage, erased};
 use handover::{Note, close_with};
+pub(crate) use handover::{look_at_state, read_state};
 
 use crate::offline::{Report, Source, inspect};
 use crate::runtime::Runtime;
@@ -24,14 +26,17 @@ const FRAME_BYTES: u64 = 64;
 /// Moves a journal that is not in use to `to`, with its pending writes and dead letters, and
 /// describes the result. To change only its size, give its own path as `to`.
 ///
-/// A file gets `size_bytes`, or else the old size, and the old owner. A device-DAX node keeps its own
-/// size, and must be blank. The old file is removed; an old device refuses to open from then on.
+/// A file gets `size_bytes`, or else the old size, and the old owner, group and mode. A device-DAX node
+/// keeps its own size, and must be blank. Once the copy has been read back, the old file is removed;
+/// an old device refuses to open from then on.
 ///
 /// After a crash one of the two opens, and the other names it. Calling this again finishes the move.
 ///
 /// # Errors
-/// The journal is in use or damaged, something else is at `to`, `to` is not of this `medium`, or the
-/// records would fill more than three quarters of it. The journal then stays as it is.
+/// The journal is in use or damaged, something else is at `to`, `to` is not of this `medium`, the
+/// records would fill more than three quarters of it or one of them a quarter, the owner cannot be
+/// kept, or the copy does not read back. A move from a disk to tmpfs needs [`Medium::Emulated`].
+/// The journal then stays as it is.
 pub fn resize(
     journal: impl AsRef<Path>,
     to: impl AsRef<Path>,
@@ -39,7 +44,6 @@ pub fn resize(
     medium: Medium,
 ) -> Result<Report> {
     let (from, to) = (resolve(journal.as_ref())?, resolve(to.as_ref())?);
-    let is_device = |path: &Path| path.exists() && !path.is_file();
     if is_device(&to) && (from == to || size_bytes.is_some()) {
         let device = to.display();
         let reason = format!("{device} is not a file, so its size cannot be chosen");
@@ -58,21 +62,46 @@ pub fn resize(
         if is_device(&to) {
             departure.onto_device(&to, || open(&to, medium))?;
         } else {
+            check_is_as_durable(&from, &to, medium)?;
             departure.into_file(&to, size_bytes, medium)?;
         }
     }
+    if to.is_file() {
+        // On emulated pmem, nothing else sends the last superblock to the disk.
+        let synced = fs::File::open(&to).and_then(|file| file.sync_all());
+        synced.map_err(io_failure(&to, "sync it"))?;
+    }
+    let report = inspect(&to)?;
+    report.check_intact(&to)?;
     if from != to && from.is_file() {
         fs::remove_file(&from).map_err(io_failure(&from, "remove it"))?;
     }
-    inspect(&to)
+    Ok(report)
+}
+
+pub(crate) fn is_device(path: &Path) -> bool {
+    path.exists() && !path.is_file()
+}
+
+/// A mistyped device's name would become a file in `/dev`, which is gone after a reboot.
+fn check_is_as_durable(from: &Arc<Path>, to: &Arc<Path>, kind: Medium) -> Result<()> {
+    let is_in_memory = |path| medium::is_in_memory(path).map_err(failure_of(to));
+    let folder = to.parent().unwrap_or(to);
+    if kind == Medium::Emulated || !is_in_memory(folder)? || is_in_memory(from)? {
+        return Ok(());
+    }
+    Err(Error::Invalid(format!(
+        "{} would be a file in memory, which a reboot or a power cut erases\n  \
+         if a device was meant, check its name; to accept that risk: --medium emulated",
+        to.display()
+    )))
 }
 
 /// A journal that is locked, undamaged and about to move.
 pub(crate) struct Departure {
     source: Source,
     token: u64,
-    /// What its records take in a copy.
-    needed_bytes: u64,
+    contents: Contents,
 }
 
 impl Departure {
@@ -83,17 +112,7 @@ impl Departure {
             path: Arc::clone(path),
             journal,
         };
-        let mut needed_bytes = 0;
-        let (report, shelf) = source.survey(|_, payload| {
-            needed_bytes += payload.len() as u64 + FRAME_BYTES;
-            Ok(())
-        })?;
-        if let Some(damage) = report.damage.into_iter().next() {
-            return Err(Error::journal(path, JournalError::Damaged(damage)));
-        }
-        for place in shelf.letters.values().chain(&shelf.bases) {
-            needed_bytes += u64::from(place.len) + FRAME_BYTES;
-        }
+        let contents = source.contents()?;
         if Note::decode(&source.journal.state()).is_some() {
             // It must not depend on the journal that it came from, which may be the next target.
             let state = source.state.encode();
@@ -102,7 +121,7 @@ impl Departure {
         Ok(Self {
             source,
             token,
-            needed_bytes,
+            contents,
         })
     }
 
@@ -111,11 +130,10 @@ impl Departure {
         if !open()?.is_blank().map_err(failure_of(to))? {
             self.check_is_leftover(to, open()?)?;
         }
-        let mut device = open()?;
+        let device = open()?;
         self.check_room(device.size())?;
-        // The copy keeps its id, so what an earlier stay left here would pass for its records.
-        device.erase_records().map_err(failure_of(to))?;
-        self.copy(to, device)?;
+        self.copy(to, erased(to, device)?)?;
+        self.check_copy(to, open()?)?;
         hand_over(self.old(), (open()?, to), self.token)
     }
 
@@ -133,8 +151,9 @@ impl Departure {
             fs::remove_file(&new).map_err(io_failure(&new, "remove it"))?;
         }
 
+        let old = fs::metadata(from).map_err(io_failure(from, "read its owner"))?;
         let mut copied = Err(taken(&new));
-        let created = medium::create(&new, size_bytes, kind, |blank| {
+        let created = medium::create_like(&new, size_bytes, kind, Some(&old), |blank| {
             copied = self.copy(&new, blank);
             // Any error makes it drop its draft.
             copied.clone().map_err(|_| JournalError::Closed)
@@ -145,7 +164,11 @@ impl Departure {
             Err(JournalError::Closed) => return copied,
             Err(cause) => return Err(Error::journal(&new, cause)),
         }
-        keep_owner(from, &new).map_err(io_failure(&new, "give it the old owner"))?;
+        let read_back = medium::open_read_only(&new).map_err(failure_of(&new));
+        if let Err(error) = read_back.and_then(|copy| self.check_copy(&new, copy)) {
+            let _ = fs::remove_file(&new);
+            return Err(error);
+        }
 
         let target = open()?;
         if from == to {
@@ -161,21 +184,32 @@ impl Departure {
         (&self.source.journal, &self.source.path)
     }
 
-    fn copy(&self, to: &Arc<Path>, blank: Opened) -> Result<()> {
+    fn arrival_note(&self) -> Vec<u8> {
         let (token, from, state) = (self.token, &*self.source.path, &self.source.state.encode());
-        let note = Note::Arriving { token, from, state }.encode();
+        Note::Arriving { token, from, state }.encode()
+    }
+
+    fn check_copy(&self, to: &Arc<Path>, copy: Opened) -> Result<()> {
+        (self.source).check_copy((to, copy), &self.arrival_note(), &self.contents)
+    }
+
+    fn copy(&self, to: &Arc<Path>, blank: Opened) -> Result<()> {
+        let (token, note) = (self.token, self.arrival_note());
         if note.len().max(Note::Left { token, to }.encode().len()) > MAX_STATE_BYTES {
             let reason = "the paths are too long to be noted in the journal";
             return Err(Error::Invalid(reason.into()));
         }
-        self.source.copy_as(to, blank, &note).map(drop)
+        self.source
+            .copy_as(to, blank, &note, OnDamage::Fail)
+            .map(drop)
     }
 
     /// A journal that starts out full would have no room to compact, or for a dead letter.
     fn check_room(&self, size_bytes: u64) -> Result<()> {
-        let least = self.needed_bytes.div_ceil(3) * 4;
+        let needed_bytes = self.contents.bytes + self.contents.records * FRAME_BYTES;
+        let least = needed_bytes.div_ceil(3) * 4;
         if size_bytes >= least {
-            return Ok(());
+            return self.source.check_size(&self.contents, size_bytes);
         }
         Err(Error::Invalid(format!(
             "the pending writes and dead letters of {} need a journal of {} MiB\n  \
@@ -219,19 +253,6 @@ fn hand_over(
         }
         None if old.state() == left && new.id() == old.id() && !arrived.is_empty() => Ok(()),
         _ => Err(taken(to)),
-    }
-}
-
-/// A journal that root has resized must still open for the server's user.
-fn keep_owner(old: &Path, new: &Path) -> io::Result<()> {
-    let (was, is) = (fs::metadata(old)?, fs::metadata(new)?);
-    if was.uid() == is.uid() {
-        return Ok(());
-    }
-    match std::os::unix::fs::lchown(new, Some(was.uid()), Some(was.gid())) {
-        // This user could open the old one without owning it, and owns the new one.
-        Err(cause) if cause.kind() == ErrorKind::PermissionDenied => Ok(()),
-        changed => changed.and_then(|()| fs::File::open(new)?.sync_all()),
     }
 }
 

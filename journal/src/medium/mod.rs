@@ -11,7 +11,7 @@ use std::io;
 use std::str::FromStr;
 
 pub use holdback_pmem::ShutdownState;
-pub use path::{Opened, create, open, open_read_only};
+pub use path::{Opened, create, create_like, is_in_memory, open, open_read_only};
 #[cfg(target_os = "linux")]
 pub use ring::Rings;
 

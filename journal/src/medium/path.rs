@@ -153,7 +153,6 @@ fn open_locked(
     path: &Path,
     mut lock: impl FnMut(File) -> Result<Locked, Error>,
 ) -> Result<Locked, Error> {
-    let identity = |metadata: fs::Metadata| (metadata.dev(), metadata.ino());
     loop {
         let file = lock(open_file(path, true)?)?;
         let locked = file.metadata().map_err(Error::io("open it"))?;
@@ -161,6 +160,18 @@ fn open_locked(
             return Ok(file);
         }
     }
+}
+
+fn identity(metadata: fs::Metadata) -> (u64, u64) {
+    (metadata.dev(), metadata.ino())
+}
+
+/// Whether a file or folder is on tmpfs. A device is not, although its node is.
+///
+/// # Errors
+/// It cannot be opened.
+pub fn is_in_memory(path: &Path) -> Result<bool, Error> {
+    Ok((path.is_file() || path.is_dir()) && is_on_tmpfs(&open_file(path, false)?))
 }
 
 fn open_file(path: &Path, writable: bool) -> Result<File, Error> {
@@ -239,6 +250,20 @@ pub fn create<E: From<Error>>(
     kind: MediumKind,
     fill: impl FnOnce(Opened) -> Result<(), E>,
 ) -> Result<bool, E> {
+    create_like(path, size, kind, None, fill)
+}
+
+/// Like [`create`], but a file gets the owner, group and mode of `model`, if there is one.
+///
+/// # Errors
+/// As [`create`], or this user may not give it those.
+pub fn create_like<E: From<Error>>(
+    path: &Path,
+    size: u64,
+    kind: MediumKind,
+    model: Option<&fs::Metadata>,
+    fill: impl FnOnce(Opened) -> Result<(), E>,
+) -> Result<bool, E> {
     if let Ok(metadata) = fs::metadata(path) {
         if metadata.is_file() || metadata.is_dir() {
             return Ok(false);
@@ -271,14 +296,16 @@ pub fn create<E: From<Error>>(
         if is_taken() {
             return Ok(false);
         }
+        // A second description of the file, with no lock of its own to give up.
+        let second = reopen(&draft, draft_path.as_ref()).map_err(Error::io("create it"))?;
         // A draft that was there already has a mode of its own. Some file systems have none to set.
         let _ = draft.set_permissions(fs::Permissions::from_mode(0o600));
+        if let Some(model) = model {
+            copy_access(model, &draft)
+                .map_err(Error::io("give it the old owner, group and mode"))?;
+        }
         write_zeros(&draft, size - size % SECTOR_BYTES)?;
-        // A second description of the file, with no lock of its own to give up.
-        fill(Opened(into_medium(
-            Locked(open_file(draft_path.as_ref(), true)?),
-            kind,
-        )?))?;
+        fill(Opened(into_medium(Locked(second), kind)?))?;
         draft.sync_all().map_err(Error::io("sync it"))?;
         if is_taken() {
             return Ok(false);
@@ -291,6 +318,32 @@ pub fn create<E: From<Error>>(
         let _ = fs::remove_file(&draft_path);
     }
     outcome
+}
+
+/// Opens a draft again, provided that `path` is still its name, and its only one.
+fn reopen(draft: &File, path: &Path) -> io::Result<File> {
+    let second = File::options()
+        .read(true)
+        .write(true)
+        .custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK)
+        .open(path)?;
+    let found = second.metadata()?;
+    if found.nlink() > 1 || identity(found) != identity(draft.metadata()?) {
+        return Err(io::Error::other("another file has its draft's name"));
+    }
+    Ok(second)
+}
+
+/// Changes only what differs, since some file systems refuse any change.
+fn copy_access(model: &fs::Metadata, file: &File) -> io::Result<()> {
+    let (now, mode) = (file.metadata()?, model.mode() & 0o777);
+    if (now.uid(), now.gid()) != (model.uid(), model.gid()) {
+        std::os::unix::fs::fchown(file, Some(model.uid()), Some(model.gid()))?;
+    }
+    if now.mode() & 0o777 != mode {
+        file.set_permissions(fs::Permissions::from_mode(mode))?;
+    }
+    Ok(())
 }
 
 /// Real zeros: writing to space that is only reserved makes each sync wait for the file system's
@@ -352,6 +405,19 @@ mod tests {
         });
         assert!(locked.is_ok());
         assert_eq!(tries, 2);
+    }
+
+    #[test]
+    fn a_draft_is_not_reopened_as_any_other_file() {
+        let folder = tempfile::tempdir().unwrap();
+        let [path, other, link] = ["draft", "other", "link"].map(|name| folder.path().join(name));
+        let draft = File::create(&path).unwrap();
+        fs::write(&other, "other").unwrap();
+        std::os::unix::fs::symlink(&path, &link).unwrap();
+        assert!(reopen(&draft, &path).is_ok());
+        assert!(reopen(&draft, &other).is_err() && reopen(&draft, &link).is_err());
+        fs::hard_link(&path, folder.path().join("alias")).unwrap();
+        assert!(reopen(&draft, &path).is_err());
     }
 
     #[test]

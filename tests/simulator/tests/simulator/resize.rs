@@ -7,7 +7,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 use holdback::{Error, Medium, Merge, simulation};
 use holdback_simulator::Setup;
-use holdback_simulator::disk::{Disk, Image, SMALL_BYTES};
+use holdback_simulator::disk::{Disk, Fault, Image, SMALL_BYTES};
 use holdback_simulator::world::Snapshot;
 use parking_lot::Mutex;
 
@@ -170,12 +170,23 @@ fn a_device_that_holds_another_journal_is_left_untouched() {
 #[test]
 fn records_of_an_earlier_stay_on_a_device_do_not_come_back() {
     let stage = Stage::new(Medium::Dax);
+    move_back_and_forth(&stage, |images, from, seed| {
+        stage.resize(images, from, seed).pop().unwrap()
+    });
+    move_back_and_forth(&stage, |images, from, seed| {
+        let disks = images.map(|image| Disk::new(image, seed));
+        simulation::salvage(disks[from].clone().into(), disks[1 - from].clone().into()).unwrap();
+        disks.each_ref().map(Disk::image)
+    });
+}
+
+fn move_back_and_forth(stage: &Stage, copy: impl Fn([Image; 2], usize, u64) -> [Image; 2]) {
     let mut world = stage.crashed.clone();
     let mut images = [world.image.clone(), Image::blank(Medium::Dax, SMALL_BYTES)];
     // Records of one size line up, so that the last of a short stay is followed by an old one.
     for (stay, writes) in [0, 0, 7, 0, 5].into_iter().enumerate() {
         let (seed, here) = (stay as u64 + 1, 1 - stay % 2);
-        images = stage.resize(images, 1 - here, seed).pop().unwrap();
+        images = copy(images, 1 - here, seed);
         world.image = images[here].clone();
         let life = world.revive(&stage.setup, seed);
         let cache = life.open().unwrap();
@@ -188,4 +199,55 @@ fn records_of_an_earlier_stay_on_a_device_do_not_come_back() {
     }
     let life = world.revive(&stage.setup, 9);
     assert_eq!(life.open().unwrap().stats().pending_writes, 5);
+}
+
+#[test]
+fn a_read_that_fails_at_any_step_of_a_move_loses_nothing() {
+    for medium in MEDIA {
+        let (stage, mut refusals) = (Stage::new(medium), 0);
+        for reads in 0.. {
+            let blank = Image::blank(medium, SMALL_BYTES);
+            let disks = [stage.crashed.image.clone(), blank].map(|image| Disk::new(image, 0));
+            disks[0].set_fault(Some(Fault::FailedRead(reads)));
+            let moved = simulation::resize(
+                (&stage.paths[0], disks[0].clone().into()),
+                (&stage.paths[1], &|| disks[1].clone().into()),
+                1,
+            );
+            let survivor = stage.audit(&disks.each_ref().map(Disk::image), reads.into());
+            assert_eq!(survivor, usize::from(moved.is_ok()), "{reads}: {moved:?}");
+            refusals += u32::from(moved.is_err());
+            if disks[0].fault().is_some() {
+                break;
+            }
+        }
+        assert!(refusals > 0);
+    }
+}
+
+#[test]
+fn a_copy_that_does_not_read_back_does_not_take_over() {
+    for rotting in [&b"key17"[..], b"rejected"] {
+        let stage = Stage::new(Medium::Dax);
+        let old = Disk::new(stage.crashed.image.clone(), 0);
+        let new = Mutex::new(Disk::new(Image::blank(Medium::Dax, SMALL_BYTES), 0));
+        let open_rotten = || {
+            let mut new = new.lock();
+            let mut image = new.image();
+            image.edit(0..SMALL_BYTES, |bytes| {
+                let found = bytes.windows(rotting.len()).position(|it| it == rotting);
+                found.into_iter().for_each(|at| bytes[at] ^= 1);
+            });
+            *new = Disk::new(image, 0);
+            new.clone().into()
+        };
+        let refusal = simulation::resize(
+            (&stage.paths[0], old.clone().into()),
+            (&stage.paths[1], &open_rotten),
+            1,
+        );
+        let refusal = refusal.unwrap_err().to_string();
+        assert!(refusal.contains("does not read back"), "{refusal}");
+        assert_eq!(stage.audit(&[old.image(), new.lock().image()], 0), 0);
+    }
 }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use holdback::offline::{self, Report};
-use holdback_cli::display::{count, number, print, print_row, size};
+use holdback_cli::display::{count, escaped, number, print, print_row, size};
 use serde_json::json;
 
 #[derive(clap::Args)]
@@ -91,6 +91,16 @@ pub fn contents(report: &Report) -> String {
 }
 
 fn print_faults(report: &Report) -> Result<()> {
+    if let Some(from) = &report.interrupted_move_from {
+        let (from, advice) = (
+            escaped(from.display()),
+            "only if it is lost, use --take-over",
+        );
+        print_row(
+            "interrupted resize",
+            format_args!("open {from} instead; {advice}"),
+        )?;
+    }
     for offset in &report.torn_tails {
         let meaning = "what a crash leaves of a write in progress; opening cuts it";
         print_row("torn tail", format_args!("at offset {offset}: {meaning}"))?;
@@ -126,6 +136,7 @@ fn to_json(report: &Report) -> serde_json::Value {
         "pending_writes": report.pending_writes,
         "pending_keys": report.pending_keys,
         "dead_letters": report.dead_letters,
+        "interrupted_move_from": report.interrupted_move_from.as_ref().map(|path| path.to_string_lossy()),
         "torn_tails": report.torn_tails,
         "damage": damage.collect::<Vec<_>>(),
     })

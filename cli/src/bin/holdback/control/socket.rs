@@ -6,20 +6,30 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
+use std::time::{Duration, Instant};
 
 use socket2::{Domain, SockAddr, Socket, Type};
 
 const MAX_ADDRESS_BYTES: usize = 100;
+/// A server that stops gives up its journal up to 2 s before its socket.
+const HANDOVER_WAIT: Duration = Duration::from_secs(5);
+const HANDOVER_RETRY: Duration = Duration::from_millis(20);
 
-/// Binds a socket for this user alone, in place of any that a dead server has left.
+/// Binds a socket for this user alone, in place of any that a dead or stopping server has left.
 pub fn bind(path: &Path) -> io::Result<UnixListener> {
-    if let Ok(found) = fs::symlink_metadata(path) {
+    let started = Instant::now();
+    while let Ok(found) = fs::symlink_metadata(path) {
         if !found.file_type().is_socket() {
             return Err(io::Error::other("it exists and is not a socket"));
-        } else if connect(path)?.is_some() {
+        } else if connect(path)?.is_none() {
+            match fs::remove_file(path) {
+                Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
+                _ => break,
+            }
+        } else if started.elapsed() > HANDOVER_WAIT {
             return Err(io::Error::other("another server listens there"));
         }
-        fs::remove_file(path)?;
+        std::thread::sleep(HANDOVER_RETRY);
     }
     let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
     through_short_path(path, |path| socket.bind(&SockAddr::unix(path)?))?;
