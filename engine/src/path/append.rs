@@ -26,7 +26,8 @@ impl Engine {
         if self.options.policy.is_synchronous() {
             return Ok(None);
         }
-        shard.cached.prefetch_bucket(&write.key);
+        let hash = shard.cached.hash(&write.key);
+        shard.cached.prefetch_bucket(hash);
         let (key, time) = (&write.key, self.runtime.unix_time());
         let known = if write.needs_value() {
             shard.latest(key)
@@ -35,7 +36,7 @@ impl Engine {
         };
         let mut effect = match (known, write.as_merge()) {
             (Some((current, awaits)), _) => {
-                match write.decide(current, time, &self.options.operators) {
+                match write.decide(current.as_ref(), time, &self.options.operators) {
                     Ok(Ok(effect)) => effect,
                     Ok(Err(outcome)) => {
                         return Ok(Some(Placed {
@@ -69,7 +70,7 @@ impl Engine {
             return Ok(None);
         }
 
-        shard.cached.prefetch_entry(key);
+        shard.cached.prefetch_entry(hash);
         let (place, is_durable) = match self.append_lone(shard, key, &effect, value, queue, time) {
             Ok(appended) => appended,
             Err(JournalError::Full | JournalError::Congested) => return Ok(None),

@@ -95,7 +95,7 @@ impl Engine {
             };
             if let Some(mut value) = fill.overlay(compute()?) {
                 fill.complete(&mut value)?;
-                return Ok(self.unexpired(value.as_ref()));
+                return Ok(self.unexpired(value));
             }
             on_miss = OnMiss::Checkpoint;
         }

@@ -38,25 +38,23 @@ impl Engine {
 
     #[inline]
     fn peek_as<const COUNTED: bool>(&self, key: &[u8]) -> Option<Option<Value>> {
-        let cell = self.shards.of(key);
+        let (cell, hash) = self.shards.locate(key);
         let shard = cell.shard.read();
         let found = if shard.is_behind(|| self.journal.durable()) {
             drop(shard);
-            self.unexpired(self.lock(cell).cached.get(key)?)
+            self.lock(cell).cached.get(key)?
         } else {
-            self.unexpired(shard.cached.get(key)?)
+            shard.cached.get_hashed(hash, key)?
         };
         if COUNTED {
             cell.hits.fetch_add(1, Relaxed);
         }
-        Some(found)
+        Some(self.unexpired(found))
     }
 
     #[inline]
-    pub(super) fn unexpired(&self, value: Option<&Value>) -> Option<Value> {
-        value
-            .filter(|value| !value.has_expired(|| self.runtime.unix_time()))
-            .cloned()
+    pub(super) fn unexpired(&self, value: Option<Value>) -> Option<Value> {
+        value.filter(|value| !value.has_expired(|| self.runtime.unix_time()))
     }
 
     #[inline]
@@ -334,7 +332,7 @@ impl Engine {
             value.version = crate::Version::NONE;
             shard.cached.stamp(value);
         }
-        Ok(Some(self.unexpired(value.as_ref())))
+        Ok(Some(self.unexpired(value)))
     }
 }
 

@@ -195,7 +195,7 @@ impl<'a> Transaction<'a> {
                 );
             }
         }
-        Ok(self.engine.unexpired(value.as_ref()))
+        Ok(self.engine.unexpired(value))
     }
 
     fn own_effects(&self, key: &Key) -> impl DoubleEndedIterator<Item = &Effect> {

@@ -5,6 +5,8 @@
 //! table and a checkpoint none. Whenever an entry goes, its place is handed to [`Pending`].
 
 use std::hash::BuildHasher;
+use std::num::NonZeroU64;
+use std::sync::Arc;
 
 use foldhash::fast::SeedableRandomState;
 
@@ -21,20 +23,64 @@ const MIN_CAPACITY_BYTES: u64 = 4 * ENTRY_BYTES + 2 * crate::limits::MAX_KEY_BYT
 /// A larger value is freed as soon as it is replaced.
 const MAX_LINGERING_BYTES: usize = 2048;
 
+/// All that a hit needs, in one cache line. A [`Value`] in one piece would leave no room for the rest.
+#[repr(align(64))]
 struct Entry {
     key: Key,
     /// `None` is a known absence.
-    value: Option<Value>,
+    bytes: Option<Arc<[u8]>>,
+    flags: u32,
+    expires_at: Option<NonZeroU64>,
+    version: Version,
     /// The value is too large to keep. Its version stays, so that a compare-and-swap can succeed.
     is_oversized: bool,
     standing: Standing,
-    place: Place,
 }
 
+const _: () = assert!(size_of::<Option<Entry>>() == 64);
+
 impl Entry {
+    fn absent(key: Key, standing: Standing) -> Self {
+        Self {
+            key,
+            bytes: None,
+            flags: 0,
+            expires_at: None,
+            version: Version::NONE,
+            is_oversized: false,
+            standing,
+        }
+    }
+
     #[inline]
-    fn bytes(&self) -> u64 {
-        entry_bytes(&self.key, self.value.as_ref())
+    fn value(&self) -> Option<Value> {
+        Some(Value {
+            bytes: self.bytes.clone()?,
+            flags: self.flags,
+            expires_at: self.expires_at,
+            version: self.version,
+        })
+    }
+
+    /// Gives the bytes that it had.
+    #[inline]
+    fn replace(&mut self, value: Option<Value>) -> Option<Arc<[u8]>> {
+        let Some(Value {
+            bytes,
+            flags,
+            expires_at,
+            version,
+        }) = value
+        else {
+            return self.bytes.take();
+        };
+        (self.flags, self.expires_at, self.version) = (flags, expires_at, version);
+        self.bytes.replace(bytes)
+    }
+
+    #[inline]
+    fn weight(&self) -> u64 {
+        ENTRY_BYTES + (self.key.len() + self.bytes.as_ref().map_or(0, |bytes| bytes.len())) as u64
     }
 }
 
@@ -49,11 +95,13 @@ pub(crate) struct Cached {
     index: SlotIndex,
     /// An empty slot is either in `free`, or still in a queue of `eviction`.
     slots: Vec<Option<Entry>>,
+    /// What each slot's entry carries.
+    places: Vec<Place>,
     free: Vec<SlotId>,
     eviction: Eviction,
     /// The value that went last. It is on its way into the CPU's cache, so that neither freeing it
     /// nor filling its memory again waits for DRAM.
-    lingering: Option<Value>,
+    lingering: Option<Arc<[u8]>>,
     next_version: u64,
     evictions: u64,
 }
@@ -64,6 +112,7 @@ impl Cached {
             hasher,
             index: SlotIndex::new(),
             slots: Vec::new(),
+            places: Vec::new(),
             free: Vec::new(),
             eviction: Eviction::new(capacity_bytes.max(MIN_CAPACITY_BYTES)),
             lingering: None,
@@ -73,48 +122,58 @@ impl Cached {
     }
 
     #[inline]
-    fn find(&self, hash: u64, key: &[u8]) -> Option<(SlotId, &Entry)> {
-        self.index.candidates(hash).find_map(|slot| {
-            let entry = self.slots[slot as usize].as_ref()?;
-            (*entry.key == *key).then_some((slot, entry))
-        })
+    pub fn hash(&self, key: &[u8]) -> u64 {
+        self.hasher.hash_one(key)
     }
 
-    #[inline]
-    fn entry(&self, key: &[u8]) -> Option<&Entry> {
-        Some(self.find(self.hasher.hash_one(key), key)?.1)
+    #[inline(always)]
+    fn find(&self, hash: u64, key: &[u8]) -> Option<(SlotId, &Entry)> {
+        for slot in self.index.candidates(hash) {
+            if let Some(entry) = &self.slots[slot as usize]
+                && *entry.key == *key
+            {
+                return Some((slot, entry));
+            }
+        }
+        None
     }
 
     /// `Some(None)` is a known absence. The value may have expired.
+    pub fn get(&self, key: &[u8]) -> Option<Option<Value>> {
+        self.get_hashed(self.hash(key), key)
+    }
+
     #[inline]
-    pub fn get(&self, key: &[u8]) -> Option<Option<&Value>> {
-        let entry = self.entry(key)?;
+    pub fn get_hashed(&self, hash: u64, key: &[u8]) -> Option<Option<Value>> {
+        let (_, entry) = self.find(hash, key)?;
         entry.standing.note_use();
-        (!entry.is_oversized).then_some(entry.value.as_ref())
+        (!entry.is_oversized).then(|| entry.value())
     }
 
     /// A write has the key's bucket, and then its entry, fetched from DRAM while it does other work.
     #[inline]
-    pub fn prefetch_bucket(&self, key: &[u8]) {
-        self.index.prefetch(self.hasher.hash_one(key));
+    pub fn prefetch_bucket(&self, hash: u64) {
+        self.index.prefetch(hash);
     }
 
     #[inline]
-    pub fn prefetch_entry(&self, key: &[u8]) {
-        if let Some(slot) = self.index.candidates(self.hasher.hash_one(key)).next() {
+    pub fn prefetch_entry(&self, hash: u64) {
+        if let Some(slot) = self.index.candidates(hash).next() {
             prefetch(&self.slots[slot as usize]);
+            prefetch(&self.places[slot as usize]);
         }
     }
 
     /// The place that the key's entry carries. The store may have that write by now.
     #[inline]
     pub fn place(&self, key: &[u8]) -> Place {
-        self.entry(key).map_or(Place::NONE, |entry| entry.place)
+        self.find(self.hash(key), key)
+            .map_or(Place::NONE, |(slot, _)| self.places[slot as usize])
     }
 
     pub fn place_mut(&mut self, key: &[u8]) -> Option<&mut Place> {
-        let (slot, _) = self.find(self.hasher.hash_one(key), key)?;
-        Some(&mut self.slots[slot as usize].as_mut()?.place)
+        let (slot, _) = self.find(self.hash(key), key)?;
+        Some(&mut self.places[slot as usize])
     }
 
     /// Gives a value a version, unless it has one.
@@ -143,39 +202,28 @@ impl Cached {
                 value.bytes = Default::default();
             }
         }
-        let (hash, bytes) = (
-            self.hasher.hash_one(&key),
-            entry_bytes(&key, value.as_ref()),
-        );
+        let (hash, bytes) = (self.hash(&key), entry_bytes(&key, value.as_ref()));
         let found = self.find(hash, &key).map(|(slot, _)| slot);
-        let slot = found.unwrap_or_else(|| self.vacant_slot());
-        let carried = self.slots[slot as usize]
-            .as_ref()
-            .map_or(Place::NONE, |entry| entry.place);
+        let slot = found.unwrap_or_else(|| self.vacant_slot(hash));
         if let Some(place) = place {
-            pending.hand_over(&key, carried, place);
-        }
-        let place = place.unwrap_or(carried);
-        if let Some(entry) = &mut self.slots[slot as usize] {
-            entry.standing.note_use();
-            self.eviction.reweigh(&entry.standing, entry.bytes(), bytes);
-            (entry.is_oversized, entry.place) = (is_oversized, place);
-            let replaced = std::mem::replace(&mut entry.value, value);
-            self.let_go(replaced);
-        } else {
-            let standing = self.eviction.admit(slot, hash, bytes);
-            self.occupy(
-                slot,
-                hash,
-                Entry {
-                    key,
-                    value,
-                    is_oversized,
-                    standing,
-                    place,
-                },
+            pending.hand_over(
+                &key,
+                std::mem::replace(&mut self.places[slot as usize], place),
+                place,
             );
         }
+        let entry = match &mut self.slots[slot as usize] {
+            Some(entry) => {
+                entry.standing.note_use();
+                self.eviction
+                    .reweigh(&entry.standing, entry.weight(), bytes);
+                entry
+            }
+            vacant => vacant.insert(Entry::absent(key, self.eviction.admit(slot, hash, bytes))),
+        };
+        entry.is_oversized = is_oversized;
+        let replaced = entry.replace(value);
+        self.let_go(replaced);
         if self.bytes() > self.capacity() {
             self.make_room(Some(slot), pending);
         }
@@ -184,16 +232,17 @@ impl Cached {
     /// Keeps a value that was read and not written, and gives it its version.
     pub fn fill(&mut self, key: &[u8], value: &mut Option<Value>, pending: &mut Pending) {
         if let Some(value) = value {
-            let oversized = self.entry(key).filter(|entry| entry.is_oversized);
-            value.version = oversized
-                .and_then(|entry| entry.value.as_ref())
-                .map_or(Version::NONE, Value::version);
+            let oversized = self
+                .find(self.hash(key), key)
+                .filter(|(_, entry)| entry.is_oversized);
+            value.version = oversized.map_or(Version::NONE, |(_, entry)| entry.version);
             self.stamp(value);
         }
         self.set(Key::new(key), value.clone(), None, pending);
     }
 
-    fn vacant_slot(&mut self) -> SlotId {
+    /// Takes an empty slot for a key with this hash.
+    fn vacant_slot(&mut self, hash: u64) -> SlotId {
         // Removed entries leave their slots in the queues, and without evictions they would stay.
         if self.free.is_empty() && self.slots.len() > self.len() + self.len() / 8 + 64 {
             self.eviction.retain(|slot| {
@@ -202,15 +251,13 @@ impl Cached {
                 is_taken
             });
         }
-        self.free.pop().unwrap_or_else(|| {
+        let slot = self.free.pop().unwrap_or_else(|| {
             self.slots.push(None);
+            self.places.push(Place::NONE);
             (self.slots.len() - 1) as SlotId
-        })
-    }
-
-    fn occupy(&mut self, slot: SlotId, hash: u64, entry: Entry) {
-        self.slots[slot as usize] = Some(entry);
+        });
         self.index.insert(hash, slot);
+        slot
     }
 
     fn vacate(&mut self, slot: SlotId, hash: u64, pending: &mut Pending) {
@@ -218,16 +265,19 @@ impl Cached {
             return;
         };
         self.index.remove(hash, slot);
-        self.eviction.reweigh(&entry.standing, entry.bytes(), 0);
-        pending.take_back(&entry.key, entry.place);
-        self.let_go(entry.value);
+        self.eviction.reweigh(&entry.standing, entry.weight(), 0);
+        pending.take_back(
+            &entry.key,
+            std::mem::replace(&mut self.places[slot as usize], Place::NONE),
+        );
+        self.let_go(entry.bytes);
     }
 
     #[inline]
-    fn let_go(&mut self, value: Option<Value>) {
-        self.lingering = value.filter(|value| value.len() <= MAX_LINGERING_BYTES);
-        if let Some(value) = &self.lingering {
-            prefetch_shared(&value.bytes);
+    fn let_go(&mut self, bytes: Option<Arc<[u8]>>) {
+        if let Some(bytes) = bytes.filter(|bytes| bytes.len() <= MAX_LINGERING_BYTES) {
+            prefetch_shared(&bytes);
+            self.lingering = Some(bytes);
         }
     }
 
@@ -238,7 +288,7 @@ impl Cached {
         {
             if let Some(entry) = &mut self.slots[slot as usize] {
                 if entry.standing.uses() > 0 || spared == Some(slot) {
-                    let bytes = entry.bytes();
+                    let bytes = entry.weight();
                     self.eviction.reprieve(slot, &mut entry.standing, bytes);
                     continue;
                 }
@@ -255,11 +305,12 @@ impl Cached {
         }
         if let Some(next) = self.eviction.peek() {
             prefetch(&self.slots[next as usize]);
+            prefetch(&self.places[next as usize]);
         }
     }
 
     pub fn remove(&mut self, key: &[u8], pending: &mut Pending) {
-        let hash = self.hasher.hash_one(key);
+        let hash = self.hash(key);
         if let Some((slot, _)) = self.find(hash, key) {
             self.vacate(slot, hash, pending);
         }
@@ -280,8 +331,9 @@ impl Cached {
     }
 
     pub fn clear(&mut self, pending: &mut Pending) {
-        for entry in self.restart().slots.into_iter().flatten() {
-            pending.take_back(&entry.key, entry.place);
+        let old = self.restart();
+        for (entry, place) in old.slots.into_iter().zip(old.places) {
+            entry.inspect(|entry| pending.take_back(&entry.key, place));
         }
     }
 
@@ -294,14 +346,13 @@ impl Cached {
     #[cold]
     fn repack(&mut self) {
         let mut old = self.restart();
-        for entry in old
-            .eviction
-            .slots()
-            .filter_map(|slot| old.slots[slot as usize].take())
-        {
-            let slot = self.vacant_slot();
-            self.eviction.enqueue(slot, &entry.standing, entry.bytes());
-            self.occupy(slot, self.hasher.hash_one(&entry.key), entry);
+        for old_slot in old.eviction.slots().map(|slot| slot as usize) {
+            if let Some(entry) = old.slots[old_slot].take() {
+                let slot = self.vacant_slot(self.hash(&entry.key));
+                self.eviction.enqueue(slot, &entry.standing, entry.weight());
+                (self.slots[slot as usize], self.places[slot as usize]) =
+                    (Some(entry), old.places[old_slot]);
+            }
         }
     }
 
@@ -334,7 +385,7 @@ impl Cached {
                 .flatten()
                 .filter(move |entry| (entry.standing.uses(), entry.standing.is_main()) == rank)
         });
-        let present = ranked.filter(|entry| entry.value.is_some() && !entry.is_oversized);
+        let present = ranked.filter(|entry| entry.bytes.is_some() && !entry.is_oversized);
         present.take(limit).map(|entry| entry.key.clone()).collect()
     }
 }

@@ -167,16 +167,16 @@ impl Shard {
             Effect::Mapping(Derived::Invalidate) => None,
             Effect::Mapping(Derived::Set(value)) => Some(value),
             Effect::Merge(merge) | Effect::Mapping(Derived::Merge(merge)) => {
-                let merged = |base| {
+                let merged = |base: Option<Value>| {
                     self.options
                         .operators
-                        .apply(&merge, base, time)
+                        .apply(&merge, base.as_ref(), time)
                         .ok()
                         .map(Some)
                 };
                 self.cached
                     .get(&key)
-                    .filter(|base| !base.is_some_and(|base| base.has_expired(|| time)))
+                    .filter(|base| !base.as_ref().is_some_and(|base| base.has_expired(|| time)))
                     .and_then(merged)
             }
         };
@@ -233,12 +233,12 @@ impl Shard {
 
     /// The value that the next write builds on, if it is in memory, and the record that must be
     /// durable before anyone is told of it.
-    pub fn latest(&self, key: &[u8]) -> Option<(Option<&Value>, Option<Sequence>)> {
+    pub fn latest(&self, key: &[u8]) -> Option<(Option<Value>, Option<Sequence>)> {
         let Some(staged) = self.newest_staged(key) else {
             return Some((self.cached.get(key)?, None));
         };
         let value = match &staged.change {
-            Some((_, Effect::Put(value))) => Some(value),
+            Some((_, Effect::Put(value))) => Some(value.clone()),
             Some((_, Effect::Delete)) | None => None,
             Some((_, Effect::Merge(_) | Effect::Mapping(_))) => return None,
         };

@@ -45,13 +45,13 @@ impl Shards {
         } else {
             (SharedSeed::global_fixed(), 2)
         };
-        let hasher = || SeedableRandomState::with_seed(runtime.random(), seed);
+        let hasher = SeedableRandomState::with_seed(runtime.random(), seed);
         let cell = |_| Cell {
             hits: AtomicU64::new(0),
             shard: RwLock::new(Shard::new(
                 options,
                 options.memory_bytes / count,
-                &hasher(),
+                &hasher,
                 first_version,
             )),
             misses: AtomicU64::new(0),
@@ -59,13 +59,26 @@ impl Shards {
         };
         Self {
             cells: (0..count).map(cell).map(CachePadded::new).collect(),
-            hasher: hasher(),
+            hasher,
         }
+    }
+
+    /// A shard's tables hash keys alike, and go by the highest and the lowest bits.
+    #[inline]
+    fn index_of(&self, hash: u64) -> usize {
+        ((u64::from((hash >> 25) as u32) * self.cells.len() as u64) >> 32) as usize
     }
 
     #[inline]
     pub fn index(&self, key: &[u8]) -> usize {
-        (((self.hasher.hash_one(key) >> 32) * self.cells.len() as u64) >> 32) as usize
+        self.index_of(self.hasher.hash_one(key))
+    }
+
+    /// The key's shard, and its hash there.
+    #[inline]
+    pub fn locate(&self, key: &[u8]) -> (&Cell, u64) {
+        let hash = self.hasher.hash_one(key);
+        (self.at(self.index_of(hash)), hash)
     }
 
     #[inline]

@@ -113,7 +113,7 @@ proptest! {
             }
             prop_assert!(cached.bytes() <= cached.capacity());
             let (place, value) = written.get(&key).cloned().unzip();
-            prop_assert!(cached.get(&[key]).is_none_or(|cached| cached == value.as_ref()));
+            prop_assert!(cached.get(&[key]).is_none_or(|cached| cached == value));
             let place = place.filter(|place| place.sequence > stored);
             prop_assert_eq!(pending.whole(&[key], cached.place(&[key])), place);
         }
