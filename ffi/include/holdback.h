@@ -466,6 +466,8 @@ typedef struct {
     // The size of the volume if the journal is a volume's, or else 0. `name` is then how its backing
     // described itself, and `store` that backing's identity.
     uint64_t volume_bytes;
+    // The original, if this is the copy from a resize that is not known to have handed over, or NULL.
+    const char *interrupted_move_from;
 } holdback_report_t;
 
 // Takes a report, which lasts for the call. The call that made it returns this one's status.
@@ -583,8 +585,8 @@ typedef struct {
     holdback_status_t (*write_zeroes)(void *context, uint64_t offset, uint64_t len);
     // The same, but it may free the space. A discard that is only a hint will not do.
     holdback_status_t (*trim)(void *context, uint64_t offset, uint64_t len);
-    // Returns once no write that has failed or timed out can still land. Nothing is written until it
-    // succeeds, so it is the place to reconnect. You need none if a call is over when it returns.
+    // Returns once no write that has failed or timed out can still land. Nothing is read or written
+    // until it succeeds, so it is the place to reconnect. You need none if a call is over when it returns.
     holdback_status_t (*fence)(void *context);
     // Fills `identity` with text whose first 255 bytes tell this backing from others. Without this,
     // only the size is checked.
@@ -1953,7 +1955,8 @@ holdback_status_t holdback_volume_close(const holdback_volume_t *volume,
                                         holdback_closed_t *closed);
 
 // Frees the handle, and stops the volume without waiting for the backing: pending writes are delivered
-// at the next opening. `holdback_volume_close` delivers them first.
+// at the next opening. `holdback_volume_close` delivers them first. While a call to the backing is
+// still under way, the journal stays in use.
 //
 // Ownership: takes `volume`. Threads: alone.
 void holdback_volume_free(holdback_volume_t *volume);

@@ -1,6 +1,8 @@
 //! Looks at a journal that is not in use, or copies it.
 
-use std::ffi::{c_char, c_void};
+use std::ffi::{CString, c_char, c_void};
+use std::os::unix::ffi::OsStrExt;
+use std::ptr;
 
 use holdback::offline::{self, Report};
 
@@ -53,6 +55,8 @@ pub struct holdback_report_t {
     /// The size of the volume if the journal is a volume's, or else 0. `name` is then how its backing
     /// described itself, and `store` that backing's identity.
     pub volume_bytes: u64,
+    /// The original, if this is the copy from a resize that is not known to have handed over, or NULL.
+    pub interrupted_move_from: *const c_char,
 }
 
 /// Takes a report, which lasts for the call. The call that made it returns this one's status.
@@ -89,9 +93,11 @@ unsafe fn show(
                 cause: cause.as_ptr(),
             });
         let damage: Vec<_> = damage.collect();
-        let places: Vec<_> = damage.iter().map(std::ptr::from_ref).collect();
+        let places: Vec<_> = damage.iter().map(ptr::from_ref).collect();
         let [journal_id, name, store] =
             [&report.journal_id, &report.name, &report.store].map(c_string);
+        let original = report.interrupted_move_from.as_ref();
+        let original = original.and_then(|path| CString::new(path.as_os_str().as_bytes()).ok());
         let shown = holdback_report_t {
             size: size_of::<holdback_report_t>(),
             journal_id: journal_id.as_ptr(),
@@ -113,6 +119,7 @@ unsafe fn show(
             damage: places.as_ptr(),
             damage_count: places.len(),
             volume_bytes: report.volume_bytes.unwrap_or(0),
+            interrupted_move_from: original.as_ref().map_or(ptr::null(), |path| path.as_ptr()),
         };
         // SAFETY: the caller vouches for the callback, and what the report points to outlives the call.
         call_back("visit", || unsafe { visit(context, &raw const shown) })

@@ -89,8 +89,8 @@ pub struct holdback_backing_callbacks_t {
     pub trim: Option<
         unsafe extern "C" fn(context: *mut c_void, offset: u64, len: u64) -> holdback_status_t,
     >,
-    /// Returns once no write that has failed or timed out can still land. Nothing is written until it
-    /// succeeds, so it is the place to reconnect. You need none if a call is over when it returns.
+    /// Returns once no write that has failed or timed out can still land. Nothing is read or written
+    /// until it succeeds, so it is the place to reconnect. You need none if a call is over when it returns.
     pub fence: Option<unsafe extern "C" fn(context: *mut c_void) -> holdback_status_t>,
     /// Fills `identity` with text whose first 255 bytes tell this backing from others. Without this,
     /// only the size is checked.

@@ -215,7 +215,8 @@ pub unsafe extern "C" fn holdback_volume_close(
 }
 
 /// Frees the handle, and stops the volume without waiting for the backing: pending writes are delivered
-/// at the next opening. `holdback_volume_close` delivers them first.
+/// at the next opening. `holdback_volume_close` delivers them first. While a call to the backing is
+/// still under way, the journal stays in use.
 ///
 /// Ownership: takes `volume`. Threads: alone.
 #[unsafe(no_mangle)]

@@ -237,7 +237,7 @@ TEST(store_moves_only_to_consistency_points) {
 
 static holdback_status_t keep_report(void *context, const holdback_report_t *report) {
     CHECK(report->size == sizeof *report && strcmp(report->name, "shop") == 0 && report->damage_count == 0);
-    CHECK(report->pending_writes == 1 && report->policy == HOLDBACK_POLICY_JOURNALED);
+    CHECK(report->pending_writes == 1 && report->policy == HOLDBACK_POLICY_JOURNALED && !report->interrupted_move_from);
     *(uint64_t *)context = report->size_bytes;
     return HOLDBACK_OK;
 }

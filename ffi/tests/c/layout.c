@@ -23,7 +23,7 @@ ENDS_WITH(holdback_completion_t, value, 136);
 ENDS_WITH(holdback_closed_t, cause, 536);
 ENDS_WITH(holdback_dead_letter_t, reason, 72);
 ENDS_WITH(holdback_damage_t, cause, 40);
-ENDS_WITH(holdback_report_t, volume_bytes, 152);
+ENDS_WITH(holdback_report_t, interrupted_move_from, 160);
 ENDS_WITH(holdback_stats_t, commit_latency, 1768);
 ENDS_WITH(holdback_backing_callbacks_t, destroy, 136);
 ENDS_WITH(holdback_replayed_t, through, 24);
