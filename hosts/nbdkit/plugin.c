@@ -3,10 +3,13 @@
 #define THREAD_MODEL NBDKIT_THREAD_MODEL_PARALLEL
 
 #include <errno.h>
+#include <fcntl.h>
 #include <holdback.h>
 #include <inttypes.h>
 #include <nbdkit-plugin.h>
 #include <stdio.h>
+#include <sys/file.h>
+#include <unistd.h>
 
 #include "config.h"
 #include "remote.h"
@@ -73,6 +76,16 @@ static int open_volume(bool is_paused) {
     return result;
 }
 
+// A call to a silent backing keeps the journal locked until it times out, and a child that was forked
+// meanwhile would inherit the lock for good.
+static void await_journal(void) {
+    int journal = open(config.journal, O_RDONLY | O_CLOEXEC);
+    if (journal >= 0) {
+        flock(journal, LOCK_EX);
+        close(journal);
+    }
+}
+
 // Threads do not survive the fork, and nobody sees an error after it. So the volume is opened once
 // before the fork, only to learn whether it can be. It is paused then, or a slow batch could outlive it
 // and land on newer writes.
@@ -82,6 +95,7 @@ static int get_ready(void) {
     holdback_volume_free(volume);
     volume = NULL;
     config.take_over = false;
+    await_journal();
     return 0;
 }
 

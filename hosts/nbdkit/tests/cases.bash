@@ -217,6 +217,20 @@ test_stop_during_an_outage_keeps_the_writes_for_the_next_start() {
     matches_model image
 }
 
+test_it_starts_while_its_backing_is_silent() {
+    new_image
+    start back file image
+    start_front "$back"
+    stop front
+    kill -STOP "${pids[back]}"
+    start_front "$back" timeout=2s
+    both "write -P 1 0 4k"
+    kill -CONT "${pids[back]}"
+    wait_until cmp -s image model
+    stop front
+    stop back
+}
+
 test_wrong_backing_is_refused_and_left_alone() {
     new_image
     start_front image max-delay=3600s
