@@ -1,5 +1,6 @@
 //! Waiting for the store to catch up, and stopping.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::engine::Engine;
@@ -54,7 +55,7 @@ impl Engine {
         letter.map_or(Ok(()), |letter| Err(Error::DeadLetter(Box::new(letter))))
     }
 
-    pub fn close(&self, deadline: Moment) -> Result<Closed> {
+    pub fn close(self: &Arc<Self>, deadline: Moment) -> Result<Closed> {
         self.board.check_readable()?;
         self.board.refuse_writes();
         // A write that has seen the cache open holds its shard's lock, or a slot, until it is placed.
@@ -98,7 +99,7 @@ impl Engine {
     }
 
     /// Ends every thread, and gives up the journal's lock. Nothing more is sent to the store.
-    pub fn stop(&self) -> Result<()> {
+    pub fn stop(self: &Arc<Self>) -> Result<()> {
         self.board.refuse_all(Error::Closed);
         self.invalidate_all();
         self.shards.iter().for_each(|cell| cell.released.raise());
@@ -106,7 +107,13 @@ impl Engine {
         // Its lock is held for a whole step, and no step begins after the refusal.
         drop(self.checkpointer.lock());
         self.pools.jobs.stop(deadline);
-        let closed = self.journal.close();
+        self.link.unfenced.shut();
+        let closed = self.journal.finish();
+        // A batch that is still on its way could land on a newer one of the next opening.
+        let engine = Arc::clone(self);
+        self.link
+            .unfenced
+            .when_idle(move || engine.journal.unlock());
         [&self.pools.loads, &self.pools.writes]
             .into_iter()
             .for_each(|pool| pool.stop(deadline));

@@ -12,7 +12,8 @@ use crate::{Builder, Merge, Outcome, Result, Value, Version, Write};
 /// A write-back cache. Clones share it, and may be used from any thread.
 ///
 /// Dropping the last one stops its threads and frees the journal, without waiting for the store:
-/// pending writes are then delivered at the next opening. [`Cache::close`] delivers them first.
+/// pending writes are then delivered at the next opening. [`Cache::close`] delivers them first. Under
+/// a store without marks, the journal stays in use until a batch that is on its way has returned.
 ///
 /// Every read can fail with [`Error::KeyLength`](crate::Error::KeyLength), or with
 /// [`Error::Store`](crate::Error::Store) if it needs a load. [`Cache::write`] lists how writes fail.

@@ -4,6 +4,7 @@ mod identity;
 mod mark;
 mod slots;
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -17,6 +18,7 @@ pub(crate) use slots::{Slot, Slots};
 use crate::engine::Engine;
 use crate::error::catch_panic;
 use crate::runtime::Moment;
+use crate::runtime::gate::Gate;
 use crate::store::{Batch, Change, StoreErrorKind};
 use crate::{Error, Result, Store, StoreError, Value};
 
@@ -31,6 +33,8 @@ pub(crate) struct Link {
     /// The journal's id, which marks carry.
     pub journal: u128,
     pub slots: Slots,
+    /// Counts the batches in a store without marks, where nothing would fence one that lands late.
+    pub unfenced: Arc<Gate>,
     hold_off: Mutex<Option<(Moment, StoreError)>>,
     pub loads: AtomicU64,
     pub failures: AtomicU64,
@@ -45,6 +49,7 @@ impl Link {
             store,
             journal,
             slots: Slots::new(name, journal, keeps_marks, uses_slots),
+            unfenced: Arc::default(),
             hold_off: Mutex::new(None),
             loads: AtomicU64::new(0),
             failures: AtomicU64::new(0),
@@ -65,6 +70,12 @@ impl Link {
     }
 
     pub fn apply(&self, batch: &mut Batch<'_>) -> Result<(), StoreError> {
+        let enter = || {
+            self.unfenced
+                .enter()
+                .ok_or_else(|| StoreError::transient("the cache has stopped"))
+        };
+        let _pass = (!self.keeps_marks).then(enter).transpose()?;
         self.call(|store| store.apply(batch))
     }
 

@@ -1,5 +1,6 @@
 //! Time, randomness, waiting and threads: all that a simulation replaces.
 
+pub(crate) mod gate;
 mod pool;
 mod promise;
 

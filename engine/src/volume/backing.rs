@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::gate::{self, Gate};
+use crate::runtime::gate::{self, Gate};
 
 /// The bytes behind a [`Volume`](super::Volume): a file, a block device, a network disk.
 ///

@@ -12,10 +12,10 @@ use holdback_journal::sync::Mutex;
 
 use super::Backing;
 use super::backing::in_parallel;
-use super::gate::{self, Gate};
 use super::sectors;
 use crate::error::catch_panic;
 use crate::record::blocks::{Content, Piece};
+use crate::runtime::gate::{self, Gate};
 use crate::{Error, Result, StoreError};
 
 /// A backing whose failures and panics become errors that name it.
@@ -107,6 +107,8 @@ pub(super) struct Link {
     faults: AtomicU64,
     /// The faults that the last claim has fenced.
     fenced_faults: AtomicU64,
+    /// The writes that callers are making on their own threads.
+    direct_writes: AtomicU64,
     pub gate: Arc<Gate>,
     /// Whether the store-side journal was given to the builder, and so is not the backing's own.
     pub is_store_journal_given: bool,
@@ -131,6 +133,7 @@ impl Link {
             // An earlier process may have left writes on their way.
             faults: AtomicU64::new(1),
             fenced_faults: AtomicU64::new(0),
+            direct_writes: AtomicU64::new(0),
             was_claimed: AtomicBool::new(false),
             flushes_started: AtomicU64::new(0),
             flushed: Mutex::new(0),
@@ -170,6 +173,10 @@ impl Link {
     /// Fences the backing. Writes may start once the result has been given to [`Link::restore`].
     pub fn fence(&self) -> Result<Trust> {
         let trust = Trust(self.faults.load(SeqCst));
+        // A fence may reconnect, and they must not reach what it finds before that has been checked.
+        if self.direct_writes.load(SeqCst) > 0 {
+            return Err(self.distrust("is still under way"));
+        }
         if !sabotage::is_on(Sabotage::NoBackingFence) {
             self.backing()?.call("reach", |backing| backing.fence())?;
         }
@@ -178,6 +185,32 @@ impl Link {
 
     pub fn restore(&self, trust: Trust) {
         self.fenced_faults.store(trust.0, SeqCst);
+    }
+
+    /// Writes and flushes on the caller's thread, unless there has been a fault since `trust`.
+    pub fn write_directly(&self, piece: Piece<'_>, trust: Trust) -> Result<()> {
+        let backing = self.backing()?;
+        self.direct_writes.fetch_add(1, SeqCst);
+        let written = match self.faults.load(SeqCst) == trust.0 {
+            true => backing
+                .apply(std::iter::once(piece))
+                .inspect_err(|_| self.note_fault()),
+            false => Err(self.distrust("has failed")),
+        };
+        self.direct_writes.fetch_sub(1, SeqCst);
+        written.and_then(|()| self.flush(trust))
+    }
+
+    fn distrust(&self, why: &str) -> Error {
+        self.backing().map_or_else(
+            |closed| closed,
+            |backing| {
+                Error::Store(StoreError::transient(format_args!(
+                    "another write or flush of {} {why}",
+                    backing.name
+                )))
+            },
+        )
     }
 
     /// Makes durable the writes that began under `trust` and have returned.
@@ -198,9 +231,6 @@ impl Link {
         if is_sound() {
             return Ok(());
         }
-        Err(Error::Store(StoreError::transient(format_args!(
-            "another write or flush of {} has failed",
-            backing.name
-        ))))
+        Err(self.distrust("has failed"))
     }
 }

@@ -35,7 +35,7 @@ mod close;
 mod compact;
 mod engine;
 mod extents;
-mod gate;
+
 mod handle;
 mod link;
 mod open;

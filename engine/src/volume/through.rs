@@ -15,11 +15,7 @@ impl Engine {
     /// The caller has listed the part's range as written through.
     pub fn write_through(&self, part: &Part<'_>, trust: Trust) -> Result<()> {
         let piece = &part.piece;
-        let stored = self.link.backing().and_then(|backing| {
-            (backing.apply(std::iter::once(piece.clone())))
-                .inspect_err(|_| self.link.note_fault())?;
-            self.link.flush(trust)
-        });
+        let stored = self.link.write_directly(piece.clone(), trust);
         let outcome = stored.clone().or_else(|error| self.fall_back(part, &error));
 
         let mut index = self.index.write();

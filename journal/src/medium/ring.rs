@@ -124,7 +124,7 @@ mod tests {
     }
 
     #[test]
-    #[ignore = "needs io_uring, which many containers block"]
+    #[ignore = "needs io_uring, which many containers block; tests/run runs it"]
     fn a_ring_that_fails_after_taking_some_writes_is_given_up_once_those_have_ended() {
         let (file, mut ring) = (tempfile::tempfile().unwrap(), IoUring::new(4).unwrap());
         let mut calls = 0;

@@ -9,6 +9,30 @@ use holdback_stores::SqliteStore;
 use crate::rig::*;
 
 #[test]
+fn journal_stays_in_use_while_a_store_without_marks_may_still_take_a_batch() {
+    let rig = Rig::new();
+    let open = || {
+        rig.builder()
+            .open(Hooked::new(&rig.store, |_| Ok(())).without_marks())
+    };
+    let cache = open().unwrap();
+    cache.put("k", "old").unwrap();
+    let held = rig.store.hold_apply();
+    start_checkpoint(&cache);
+    held.wait_until_held();
+    drop(cache);
+    let refused = open().unwrap_err().to_string();
+    assert!(refused.contains("in use"), "{refused}");
+
+    held.release();
+    wait_until(|| holdback::offline::inspect(rig.journal()).is_ok());
+    let cache = open().unwrap();
+    cache.put("k", "new").unwrap();
+    cache.close(LONG).unwrap();
+    assert_eq!(rig.rows(), "k=new");
+}
+
+#[test]
 fn close_delivers_the_last_batch() {
     under(&WRITE_BACK, |rig| {
         let cache = rig.open();

@@ -60,6 +60,35 @@ fn journal_stays_in_use_until_the_last_call_has_returned_and_no_other_starts() {
 }
 
 #[test]
+fn backing_is_not_fenced_under_a_write_of_another_thread() {
+    let (site, disk) = (Site::new(), Disk::new(vec![0; MIB]));
+    let volume = site
+        .builder(Policy::WriteThrough)
+        .open(disk.clone())
+        .unwrap();
+    let (begun, is_released) = hold_writes(&disk);
+    std::thread::scope(|scope| {
+        scope.spawn(|| write(&volume, 0, b"held"));
+        wait_until(|| begun.load(SeqCst) == 1);
+        disk.hook(|_| Err(io::Error::other("down")));
+        write(&volume, 8192, b"fails");
+        wait_until(|| {
+            volume
+                .stats()
+                .failure
+                .is_some_and(|cause| cause.contains("still under way"))
+        });
+        disk.hook(|_| Ok(()));
+        is_released.store(true, SeqCst);
+    });
+    drain(&volume);
+    assert_eq!(
+        (&disk.durable()[..4], &disk.durable()[8192..8197]),
+        (&b"held"[..], &b"fails"[..])
+    );
+}
+
+#[test]
 fn second_close_waits_for_the_first() {
     let (site, disk) = (Site::new(), Disk::new(vec![0; MIB]));
     let volume = site.builder(Policy::Ordered).open(disk.clone()).unwrap();

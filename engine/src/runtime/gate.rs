@@ -1,4 +1,4 @@
-//! Counts the calls to a backing, so that a stop can refuse new ones and outlast the others.
+//! Counts the calls to a store or a backing, so that a stop can refuse new ones and outlast the others.
 
 use std::cell::RefCell;
 use std::io;
@@ -7,12 +7,12 @@ use std::sync::Arc;
 use holdback_journal::sync::Mutex;
 
 thread_local! {
-    /// Lets a [`Backing`](super::Backing)'s default methods, which make many calls, see a stop.
+    /// Lets a [`Backing`](crate::volume::Backing)'s default methods, which make many calls, see a stop.
     static CURRENT: RefCell<Option<Arc<Gate>>> = const { RefCell::new(None) };
 }
 
 #[derive(Default)]
-pub(super) struct Gate(Mutex<State>);
+pub(crate) struct Gate(Mutex<State>);
 
 #[derive(Default)]
 struct State {
@@ -22,7 +22,7 @@ struct State {
 }
 
 /// A call that is under way on this thread.
-pub(super) struct Pass {
+pub(crate) struct Pass {
     gate: Arc<Gate>,
     outer: Option<Arc<Gate>>,
 }
@@ -77,7 +77,7 @@ impl Drop for Pass {
 }
 
 /// Makes one of the calls that a larger one consists of, unless the volume has stopped since.
-pub(super) fn step(
+pub(crate) fn step(
     gate: Option<&Arc<Gate>>,
     call: impl FnOnce() -> io::Result<()>,
 ) -> io::Result<()> {
