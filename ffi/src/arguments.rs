@@ -190,7 +190,11 @@ pub unsafe trait Growing: Sized {}
 unsafe fn declared_size<T: Growing>(start: *const T, name: &str) -> Result<usize> {
     // SAFETY: the caller vouches for it.
     let size = *required(unsafe { start.cast::<usize>().as_ref() }, name)?;
-    if size == 0 || size > MAX_STRUCT_BYTES || !size.is_multiple_of(size_of::<usize>()) {
+    // The size of a pointer is a common slip, and would leave every field unread or unwritten.
+    if size <= size_of::<usize>()
+        || size > MAX_STRUCT_BYTES
+        || !size.is_multiple_of(size_of::<usize>())
+    {
         return Err(Failure::invalid(format_args!(
             "`{name}->size` is {size}: set it to the size of the struct"
         )));
@@ -264,13 +268,13 @@ impl<T: Growing> SizedOut<T> {
         Ok(self)
     }
 
-    /// Writes the fields that the caller has room for. Its size stays.
+    /// Writes the fields that the caller has room for, and how far they go as its size.
     pub fn fill(self, answer: T) {
         let known = self.size.min(size_of::<T>());
         // SAFETY: both have `known` bytes, and start with a `usize`.
         unsafe {
             ptr::copy_nonoverlapping((&raw const answer).cast::<u8>(), self.start.cast(), known);
-            self.start.cast::<usize>().write(self.size);
+            self.start.cast::<usize>().write(known);
         }
     }
 }

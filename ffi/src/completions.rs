@@ -22,7 +22,7 @@ use crate::status::*;
 use crate::value::holdback_value_t;
 use crate::write::{holdback_outcome_t, holdback_write_t, write_at};
 
-/// The calls that one event loop has submitted and not yet collected. None of its functions waits.
+/// The calls that one event loop has submitted and not yet collected. Only freeing it may wait.
 pub struct holdback_completions_t(Local<Completions>);
 
 /// How a submitted call has ended. A sized struct.
@@ -338,6 +338,7 @@ pub unsafe extern "C" fn holdback_completions_next(
 }
 
 /// Frees the completions. Writes that were submitted are not taken back. Stop polling the descriptor first.
+/// If the cache's handles are all gone, this stops the cache, and waits as `holdback_cache_free` does.
 ///
 /// Ownership: takes `completions`. Threads: alone.
 #[unsafe(no_mangle)]

@@ -1,8 +1,9 @@
 //! Hands the engine's `tracing` events to a C callback.
 
+use std::cell::Cell;
 use std::ffi::{c_char, c_void};
 use std::fmt::{Debug, Write};
-use std::sync::{OnceLock, PoisonError, RwLock};
+use std::sync::{OnceLock, PoisonError, RwLock, RwLockWriteGuard};
 
 use tracing::field::Field;
 use tracing::{Event, Level, Metadata, Subscriber, span};
@@ -23,7 +24,7 @@ pub const HOLDBACK_LOG_INFO: holdback_log_level_t = 3;
 pub const HOLDBACK_LOG_DEBUG: holdback_log_level_t = 4;
 
 /// Takes a log line. It runs on any thread, on several at once and under locks, so it must be quick,
-/// and must not call Holdback.
+/// and must neither call Holdback nor fork.
 pub type holdback_log_fn = Option<
     unsafe extern "C" fn(context: *mut c_void, level: holdback_log_level_t, message: *const c_char),
 >;
@@ -35,6 +36,32 @@ struct Sink {
 }
 
 static SINK: RwLock<Option<Sink>> = RwLock::new(None);
+
+thread_local! {
+static HELD: Cell<Option<RwLockWriteGuard<'static, Option<Sink>>>> = const { Cell::new(None) };
+}
+
+/// A child could never take a lock that another thread of its parent was holding.
+extern "C" fn hold_over_fork() {
+    let _ =
+        HELD.try_with(|held| held.set(Some(SINK.write().unwrap_or_else(PoisonError::into_inner))));
+}
+
+extern "C" fn release_after_fork() {
+    let _ = HELD.try_with(|held| drop(held.take()));
+}
+
+fn install() -> bool {
+    // SAFETY: the handlers only take and free a lock, and the library is never unloaded.
+    unsafe {
+        libc::pthread_atfork(
+            Some(hold_over_fork),
+            Some(release_after_fork),
+            Some(release_after_fork),
+        )
+    };
+    tracing::subscriber::set_global_default(Forwarder).is_ok()
+}
 
 struct Forwarder;
 
@@ -95,8 +122,7 @@ pub unsafe extern "C" fn holdback_log_set(
                 "{level} is not a HOLDBACK_LOG_*"
             )));
         }
-        if !IS_INSTALLED.get_or_init(|| tracing::subscriber::set_global_default(Forwarder).is_ok())
-        {
+        if !IS_INSTALLED.get_or_init(install) {
             return Err(Failure::invalid(
                 "Rust code in this program takes the log already",
             ));

@@ -110,7 +110,9 @@ TEST(structs_of_older_and_newer_headers_work) {
     CHECK(figures.stats.writes == 2 && figures.stats.pending_writes == 77);
     figures.stats.size = sizeof figures;
     OK(holdback_cache_stats(cache, &figures.stats));
-    CHECK(figures.stats.pending_writes == 2 && figures.later == 0 && figures.stats.size == sizeof figures);
+    CHECK(figures.stats.pending_writes == 2 && figures.later == 0 && figures.stats.size == sizeof figures.stats);
+    figures.stats.size = sizeof(void *);
+    FAILS(HOLDBACK_ERROR_INVALID, "stats->size", holdback_cache_stats(cache, &figures.stats));
     finish(cache);
 }
 
