@@ -9,8 +9,9 @@
 //
 // Pointers. NULL is an error unless the comment allows it; a `_free` ignores it. Any other pointer must be
 // valid. A string ends in NUL, and is UTF-8 unless it is a path. A buffer is a pointer and a length, and
-// but for a key may be NULL if that is 0. A handle comes from this library and has not been taken back. A
-// value is all zeros, or this library has filled it and it has not been released since.
+// but for a key may be NULL if that is 0. Nothing else may change either during the call. A handle comes
+// from this library and has not been taken back. A value is all zeros, or this library has filled it and it
+// has not been released since.
 //
 // Ownership. A function *borrows* its arguments for the call, unless its comment says more. It *gives* a
 // handle that you must free, or a value that you must release; if it fails, that is NULL or empty. It
@@ -25,11 +26,12 @@
 //
 // Structs. In a *sized* struct, set `size` to its sizeof, and zero each field that you do not set: 0 and
 // NULL ask for the default. Fields are only added at the end, so a program works with later libraries, and
-// an earlier library refuses a field that it does not know unless that is 0. A *lent* struct belongs to
+// an earlier library refuses a field that it does not know unless that is 0. When it fills a struct that
+// is longer than it knows, it zeroes the rest and lowers `size` to what it knows. A *lent* struct belongs to
 // Holdback, and its `size` says which fields it has.
 //
 // Fork. In a forked child, a call on the parent's handle fails with HOLDBACK_ERROR_FORKED, and a `_free`
-// does nothing. Only queues and values may cross a fork.
+// does nothing. Only queues and values may cross a fork, and a child must not return from a callback.
 
 
 #ifndef HOLDBACK_H
@@ -72,7 +74,7 @@ typedef struct holdback_builder_t holdback_builder_t;
 // A write-back cache. Any number of threads may share the handle.
 typedef struct holdback_cache_t holdback_cache_t;
 
-// The calls that one event loop has submitted and not yet collected. None of its functions waits.
+// The calls that one event loop has submitted and not yet collected. Only freeing it may wait.
 typedef struct holdback_completions_t holdback_completions_t;
 
 // The right to fill one missing entry.
@@ -117,7 +119,7 @@ typedef uint32_t holdback_mismatch_t;
 typedef uint32_t holdback_log_level_t;
 
 // Takes a log line. It runs on any thread, on several at once and under locks, so it must be quick,
-// and must not call Holdback.
+// and must neither call Holdback nor fork.
 typedef void (*holdback_log_fn)(void *context, holdback_log_level_t level, const char *message);
 
 // A reference to a value, which stays as it is until `holdback_value_release`, even if its key is
@@ -1575,6 +1577,7 @@ holdback_status_t holdback_completions_next(holdback_completions_t *completions,
                                             holdback_completion_t *completion);
 
 // Frees the completions. Writes that were submitted are not taken back. Stop polling the descriptor first.
+// If the cache's handles are all gone, this stops the cache, and waits as `holdback_cache_free` does.
 //
 // Ownership: takes `completions`. Threads: alone.
 void holdback_completions_free(holdback_completions_t *completions);
