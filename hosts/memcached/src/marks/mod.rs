@@ -38,6 +38,8 @@ pub(crate) struct Mark {
     pub is_stale: bool,
     /// Until this Unix time, nobody else wins.
     won_until: u64,
+    /// The writes that started under this mark and have not ended. Each may be visible already.
+    pub writers: u32,
     /// When the value or the placeholder expires.
     pub expires_at: Option<u64>,
 }
@@ -151,6 +153,7 @@ impl Entry<'_> {
             is_placeholder,
             is_stale: false,
             won_until: 0,
+            writers: 0,
             expires_at,
         }
     }
@@ -161,6 +164,14 @@ impl Entry<'_> {
             is_stale: true,
             ..self.fresh(is_placeholder, expires_at)
         })
+    }
+
+    /// Notes that a write starts or ends under the mark with this token.
+    pub fn count_writer(&mut self, token: Version, change: i32) {
+        if let Some(mark) = self.get().filter(|mark| mark.token == token) {
+            let writers = mark.writers.saturating_add_signed(change);
+            self.put(Mark { writers, ..mark });
+        }
     }
 
     /// Gives a mark a new token, so that no write that has started will take it away.

@@ -183,3 +183,68 @@ fn me_describes_a_value_without_counting_as_an_access() {
     let described = format!("ME k exp=-1 la=0 cas={version} fetch=no cls=1 size=4\r\n");
     client.check("me k\r\nme k\r\n", &described.repeat(2));
 }
+
+#[test]
+fn a_late_write_never_replaces_a_fresh_value_whose_reply_is_still_due() {
+    let fixture = Fixture::new();
+    let (mut winner, mut late) = (fixture.client(), fixture.client());
+    late.set("k", "a");
+    let (version, _) = with_version(&mut late, "mg k c");
+    late.check("md k I\r\n", "HD\r\n");
+    let hold = fixture.store.hold_load("slow");
+    winner.send("mg slow\r\nset k 0 0 1\r\nc\r\n");
+    wait_until(|| fixture.cache.stats().writes == 2);
+    late.set("after", "a sync");
+    late.check(&format!("ms k 1 I C{version}\r\nx\r\n"), "EX\r\n");
+    drop(hold);
+    winner.expect("EN\r\nSTORED\r\n");
+    assert_eq!(stored(&fixture, "k"), Some(Value::new("c")));
+}
+
+#[test]
+fn a_conditional_invalidation_gives_no_expiry_to_a_newer_write() {
+    let fixture = Fixture::new();
+    let (mut writer, mut other) = (fixture.client(), fixture.client());
+    other.set("k", "old");
+    let (version, _) = with_version(&mut other, "mg k c");
+    let hold = fixture.store.hold_load("slow");
+    writer.send("mg slow\r\nset k 0 0 3\r\nnew\r\n");
+    wait_until(|| fixture.cache.stats().writes == 2);
+    other.check(&format!("md k I C{version} T-1\r\n"), "EX\r\n");
+    drop(hold);
+    writer.expect("EN\r\nSTORED\r\n");
+    other.check("mg k v t\r\n", "VA 3 t-1\r\nnew\r\n");
+}
+
+#[test]
+fn a_stale_value_that_waits_in_a_pipeline_never_passes_for_fresh() {
+    let fixture = Fixture::new();
+    let (mut reader, mut other) = (fixture.client(), fixture.client());
+    other.set("k", "old");
+    other.check("md k I\r\n", "HD\r\n");
+    other.check_value("k", Some("old"));
+    let hold = fixture.store.hold_load("slow");
+    reader.send("mg slow\r\nmg k v\r\n");
+    hold.wait_until_held();
+    other.set("k", "new");
+    drop(hold);
+    reader.expect("EN\r\nVA 3\r\nnew\r\n");
+}
+
+#[test]
+fn a_new_counter_does_not_inherit_an_expired_values_mark() {
+    let fixture = Fixture::new();
+    let mut client = fixture.client();
+    client.set("k", "1");
+    client.check("md k I T-1\r\nma k N0 J5\r\n", "HD\r\nHD\r\n");
+    client.check("mg k v\r\n", "VA 1\r\n5\r\n");
+}
+
+#[test]
+fn an_invalidation_drops_a_cached_absence() {
+    let fixture = Fixture::new();
+    let mut client = fixture.client();
+    client.check("mg k\r\n", "EN\r\n");
+    fixture.store.insert("k", Value::new("x"));
+    client.check("md k I\r\nmg k v\r\n", "NF\r\nVA 1\r\nx\r\n");
+}

@@ -31,6 +31,10 @@ impl Executor {
         self.write_under(marked, writes::conditional(Write::remove(key), version))
     }
 
+    pub(super) fn is_stale(&self, key: &[u8]) -> bool {
+        self.marks.find(key).is_some_and(|(_, mark)| mark.is_stale)
+    }
+
     /// Ends a write that started while its key had `mark`.
     pub(super) fn settle(
         &self,
@@ -40,9 +44,18 @@ impl Executor {
         answer: Answer,
     ) -> Answer {
         let mut entry = self.marks.entry(key);
+        entry.count_writer(mark.token, -1);
         if let Some(current) = entry.get() {
             let is_same = current.token == mark.token;
+            let has_expired = current
+                .expires_at
+                .is_some_and(|at| at <= crate::command::unix_seconds());
             match (action, &answer) {
+                (Action::Count(counting), Answer::Found(_))
+                    if is_same && counting.initial.is_some() && has_expired =>
+                {
+                    entry.remove()
+                }
                 (Action::Touch(_) | Action::Count(_), Answer::Found(value))
                     if current.is_stale || !current.is_placeholder =>
                 {
@@ -114,6 +127,7 @@ impl Executor {
 
     /// The row may have been changed behind the cache, which is a common reason to invalidate. So
     /// the cached copy is dropped and never written back, and the next load brings a new version.
+    /// Only a client that names the version has had that version touched already.
     fn invalidate(
         &self,
         key: &[u8],
@@ -125,7 +139,10 @@ impl Executor {
         let (current, expires_at) = match (&value, entry.get()) {
             (Some(value), _) => (value.version(), value.expires_at()),
             (None, Some(mark)) if mark.is_placeholder => (mark.token, mark.expires_at),
-            (None, _) => return Answer::Absent.into(),
+            (None, _) => {
+                self.cache.invalidate(key);
+                return Answer::Absent.into();
+            }
         };
         if version.is_some_and(|version| version != current) {
             return Answer::Exists.into();
@@ -134,7 +151,7 @@ impl Executor {
             return Answer::OutOfMarks.into();
         }
         self.cache.invalidate(key);
-        match expiry.filter(|_| value.is_some()) {
+        match expiry.filter(|_| value.is_some() && version.is_none()) {
             Some(expiry) => (self.submit(expiry.apply(Write::touch(key)))).then(Sequel::Confirm),
             None => Answer::Done.into(),
         }
@@ -151,6 +168,7 @@ impl Executor {
         let mut marked = self.marks.find(key);
         if let Some((entry, mark)) = &mut marked
             && mark.is_stale
+            && mark.writers == 0
             && mark.is_placeholder == value.is_none()
         {
             let current = value.as_ref().map_or(mark.token, Value::version);

@@ -38,6 +38,8 @@ enum Sequel {
     Judge(Box<[u8]>),
     /// A value has been marked as stale, and is getting its expiry.
     Confirm,
+    /// A stale value is being read. If its mark goes meanwhile, it must be read again.
+    Recheck,
 }
 
 impl From<Progress> for Running {
@@ -129,6 +131,12 @@ impl Executor {
                 touch: Some(expiry),
                 ..
             }) => (self.submit(expiry.apply(Write::touch(key)))).then(Sequel::Judge([].into())),
+            // Only a write's own condition sees the writes that are not durable yet.
+            Action::Invalidate(Some(version), Some(expiry)) => {
+                let touch = expiry.apply(Write::touch(key)).if_version(version);
+                self.submit(touch).then(Sequel::Judge([].into()))
+            }
+            Action::Inspect(_) if self.is_stale(key) => self.read(key).then(Sequel::Recheck),
             Action::Inspect(_) | Action::Describe | Action::Invalidate(..) => {
                 self.read(key).then(Sequel::Judge([].into()))
             }
@@ -173,6 +181,8 @@ impl Executor {
                 }
                 Sequel::Settle(mark) => self.settle(action, key, &mark, answer).into(),
                 Sequel::Judge(data) => self.judge(action, key, &data, answer),
+                Sequel::Recheck if self.is_stale(key) => self.judge(action, key, &[], answer),
+                Sequel::Recheck => self.read(key).then(Sequel::Judge([].into())),
                 Sequel::Confirm => match answer {
                     Answer::Failed(_) => answer.into(),
                     _ => Answer::Done.into(),
@@ -216,7 +226,10 @@ impl Executor {
         self.write_under(self.marks.find(key), write)
     }
 
-    fn write_under(&self, marked: Option<(Entry<'_>, Mark)>, write: Write) -> Running {
+    fn write_under(&self, mut marked: Option<(Entry<'_>, Mark)>, write: Write) -> Running {
+        if let Some((entry, mark)) = &mut marked {
+            entry.count_writer(mark.token, 1);
+        }
         let progress = self.submit(write);
         progress.then(marked.map_or(Sequel::Nothing, |(_, mark)| Sequel::Settle(mark.into())))
     }
