@@ -11,7 +11,7 @@ use std::time::Duration;
 use crate::engine::{Engine, Locked};
 use crate::record::Record;
 use crate::runtime::{Moment, Promise};
-use crate::shard::{Base, Flight, Place};
+use crate::shard::{Base, Cell, Flight, Place};
 use crate::write::check_key;
 use crate::{Error, Key, Merge, Result, Sequence, StoreMode, Value};
 
@@ -36,20 +36,25 @@ impl Engine {
         self.peek_as::<true>(key)
     }
 
-    #[inline]
+    #[inline(always)]
     fn peek_as<const COUNTED: bool>(&self, key: &[u8]) -> Option<Option<Value>> {
         let (cell, hash) = self.shards.locate(key);
-        let shard = cell.shard.read();
-        let found = if shard.is_behind(|| self.journal.durable()) {
+        let mut shard = cell.shard.read();
+        if shard.is_behind(|| self.journal.durable()) {
             drop(shard);
-            self.lock(cell).cached.get(key)?
-        } else {
-            shard.cached.get_hashed(hash, key)?
-        };
+            self.catch_up(cell);
+            shard = cell.shard.read();
+        }
+        let found = shard.cached.get_hashed(hash, key)?;
         if COUNTED {
             cell.hits.fetch_add(1, Relaxed);
         }
         Some(self.unexpired(found))
+    }
+
+    #[cold]
+    fn catch_up(&self, cell: &Cell) {
+        drop(self.lock(cell));
     }
 
     #[inline]
@@ -59,8 +64,15 @@ impl Engine {
 
     #[inline]
     pub fn get(&self, key: &[u8]) -> Result<Option<Value>> {
-        self.peek(key)
-            .map_or_else(|| self.miss(key, self.deadline()), Ok)
+        match self.peek_as::<true>(key) {
+            Some(value) => Ok(value),
+            None => self.miss_now(key),
+        }
+    }
+
+    #[cold]
+    fn miss_now(&self, key: &[u8]) -> Result<Option<Value>> {
+        self.miss(key, self.deadline())
     }
 
     pub(super) fn miss(&self, key: &[u8], deadline: Moment) -> Result<Option<Value>> {
