@@ -95,10 +95,6 @@ impl Medium for FileMedium {
         Ok(())
     }
 
-    fn readers(&self) -> u32 {
-        8
-    }
-
     fn overlap_bytes(&self) -> usize {
         if self.buffered_failure.is_some() {
             usize::MAX

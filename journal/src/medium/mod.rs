@@ -125,11 +125,6 @@ pub trait Medium: Send + Sync {
         0
     }
 
-    /// How many threads it takes to keep the device busy with small reads. At least one.
-    fn readers(&self) -> u32 {
-        1
-    }
-
     /// On pmem, how many threads can be writing at one instant.
     fn writers(&self) -> usize {
         2

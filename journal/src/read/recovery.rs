@@ -101,11 +101,17 @@ fn find_segments(
     unreadable: Unreadable,
 ) -> Result<(), Error> {
     let geometry = region.geometry;
+    let mut block = Buffer::zeroed(region.read_block_bytes().max(HEADER_BYTES as u64) as usize);
     let mut segments = region.segments.lock();
-    for (segment, header) in (0..).zip(read_headers(region)) {
-        let header = match header {
+    for segment in 0..geometry.segments() {
+        let header = match read_at(
+            &*region.medium,
+            geometry.segment_offset(segment),
+            &mut block,
+        ) {
+            Ok(()) => SegmentHeader::decode(region.salt, segment, &block),
             Err(_) if unreadable == Unreadable::PassOver => None,
-            header => header?,
+            Err(error) => return Err(error),
         };
         match header {
             Some(SegmentHeader {
@@ -119,36 +125,6 @@ fn find_segments(
         }
     }
     Ok(())
-}
-
-/// The headers lie far apart, so a device that is asked for one at a time mostly idles.
-fn read_headers(region: &Region) -> Vec<Result<Option<SegmentHeader>, Error>> {
-    let (count, readers) = (region.geometry.segments(), region.medium.readers());
-    let read_share = |reader: u32| -> Vec<_> {
-        let mut block = Buffer::zeroed(region.read_block_bytes().max(HEADER_BYTES as u64) as usize);
-        let read = |segment| {
-            read_at(
-                &*region.medium,
-                region.geometry.segment_offset(segment),
-                &mut block,
-            )?;
-            Ok(SegmentHeader::decode(region.salt, segment, &block))
-        };
-        (count * reader / readers..count * (reader + 1) / readers)
-            .map(read)
-            .collect()
-    };
-    std::thread::scope(|scope| {
-        let spawn =
-            |reader| std::thread::Builder::new().spawn_scoped(scope, move || read_share(reader));
-        let threads: Vec<_> = (1..readers).map(spawn).collect();
-        let mut headers = read_share(0);
-        for (reader, thread) in (1..).zip(threads) {
-            let share = thread.ok().and_then(|thread| thread.join().ok());
-            headers.extend(share.unwrap_or_else(|| read_share(reader)));
-        }
-        headers
-    })
 }
 
 /// Recognizes sealed segments whose header is lost by the frames near their start.
