@@ -9,7 +9,7 @@ use holdback_journal::medium;
 
 #[cfg(doc)]
 use crate::Error;
-use crate::journal_file::{JournalFile, OnProgress};
+use crate::log::file::{JournalFile, OnProgress};
 use crate::merge::Operator;
 use crate::open::{self, Parts};
 use crate::options::Options;
@@ -103,6 +103,14 @@ impl Builder {
     /// How long a write may stay pending while the store keeps up. The default is 1 s.
     pub fn max_delay(mut self, delay: Duration) -> Self {
         self.options.max_delay = delay;
+        self
+    }
+
+    /// Bounds what losing the journal's device would cost. Writers are paced so that no pending write
+    /// grows older than `lag`. While one is older, as in an outage, a write waits or fails as at a full
+    /// journal. Dead letters do not count. By default there is no bound.
+    pub fn max_lag(mut self, lag: Duration) -> Self {
+        self.options.max_lag = Some(lag);
         self
     }
 

@@ -5,29 +5,10 @@ use std::time::{Duration, Instant};
 
 use crate::engine::Engine;
 use crate::runtime::Moment;
-use crate::{Error, Result};
+use crate::{Closed, Error, Result};
 
 /// How long stopping waits for a store call that is under way.
 const GRACE: Duration = Duration::from_secs(1);
-
-/// What a closed cache has left in its journal. The next opening takes it up.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Closed {
-    /// The writes and sessions that have not reached the store.
-    pub pending_writes: u64,
-    /// Those that the store has rejected.
-    pub dead_letters: u64,
-    /// What held the pending ones up, if anything but the time limit is known to have.
-    pub cause: Option<String>,
-}
-
-impl Closed {
-    /// Whether the store has everything.
-    pub fn is_drained(&self) -> bool {
-        self.pending_writes == 0 && self.dead_letters == 0
-    }
-}
 
 impl Engine {
     pub fn close(self: &Arc<Self>, deadline: Moment) -> Result<Closed> {

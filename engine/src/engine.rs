@@ -8,11 +8,11 @@ use holdback_journal::Journal;
 use holdback_journal::sync::{Mutex, RwLockWriteGuard};
 
 use crate::checkpoint::{Board, Checkpointer};
-use crate::link::Link;
+use crate::index::{Cell, Shard, Shards};
 use crate::options::Options;
 use crate::record::QueueId;
+use crate::remote::Link;
 use crate::runtime::{Moment, Pool, Runtime};
-use crate::shard::{Cell, Shard, Shards};
 use crate::stats::Stopwatch;
 use crate::{Error, JournalError, Queue, Result, Sequence};
 

@@ -32,10 +32,11 @@ mod choices;
 mod close;
 mod engine;
 mod error;
-mod journal_file;
+mod index;
 mod key;
 pub mod limits;
-mod link;
+#[allow(dead_code)]
+mod log;
 pub mod merge;
 pub mod offline;
 mod open;
@@ -43,10 +44,9 @@ mod options;
 mod path;
 mod record;
 mod recover;
-mod resize;
+mod remote;
 mod rules;
 mod runtime;
-mod shard;
 #[cfg(feature = "simulation")]
 #[doc(hidden)]
 pub mod simulation;
@@ -60,14 +60,11 @@ pub use holdback_journal::{Error as JournalError, MediumKind as Medium, Sequence
 
 pub use api::{Cache, Entry, FillLease, Lookup, OnMiss, Queue, Session, Ticket};
 pub use builder::Builder;
-pub use checkpoint::DeadLetter;
 pub use choices::{Durability, Policy, Recovery, StoreMode, WhenFull, WhenRejected};
-pub use close::Closed;
-pub use error::{Error, Result};
+pub use error::{DeadLetter, Error, Mismatch, MismatchKind, Result};
 pub use key::Key;
-pub use link::{Mismatch, MismatchKind};
 pub use merge::Merge;
-pub use stats::{Histogram, Stats};
+pub use stats::{Closed, Discarded, Histogram, Stats};
 pub use store::{Param, Sql, Store, StoreError};
 pub use value::{Value, Version};
 pub use volume::Volume;

@@ -2,8 +2,6 @@
 
 pub use holdback_journal::{MAX_JOURNAL_BYTES, MIN_JOURNAL_BYTES};
 
-use crate::{Error, Result};
-
 /// The longest key. A store may have a lower limit of its own.
 pub const MAX_KEY_BYTES: usize = 4096;
 /// The largest value, and the largest operand of a merge.
@@ -26,21 +24,3 @@ pub const MAX_QUEUES: usize = 48;
 pub const MAX_QUEUED_BYTES: usize = 16 << 20;
 /// The most submitted reads that may wait for a thread to load them.
 pub const MAX_QUEUED_LOADS: usize = 1 << 16;
-
-#[inline]
-pub(crate) fn check_key(key: &[u8]) -> Result<()> {
-    if (1..=MAX_KEY_BYTES).contains(&key.len()) {
-        Ok(())
-    } else {
-        Err(Error::KeyLength(key.len()))
-    }
-}
-
-#[inline]
-pub(crate) fn check_value_len(len: usize) -> Result<()> {
-    if len <= MAX_VALUE_BYTES {
-        Ok(())
-    } else {
-        Err(Error::ValueTooLarge(len))
-    }
-}

@@ -9,12 +9,12 @@ use holdback_journal::sync::{Mutex, Ordering};
 
 use crate::checkpoint::{Board, Checkpointer};
 use crate::engine::{Engine, Pools};
-use crate::journal_file::{self, OnProgress};
-use crate::link::Link;
+use crate::index::Shards;
+use crate::log::file::{self as journal_file, OnProgress};
 use crate::options::Options;
 use crate::record::{PARTITIONS, QueueId, State};
+use crate::remote::Link;
 use crate::runtime::Runtime;
-use crate::shard::Shards;
 use crate::stats::Stopwatch;
 use crate::{Cache, Error, Policy, Result, Store};
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use crate::limits::{MAX_NAME_BYTES, MAX_OPERATOR_NAME_BYTES};
 use crate::merge::Operators;
+use crate::runtime::NEVER;
 use crate::{Error, Policy, Recovery, Result, WhenFull, WhenRejected};
 
 /// A built-in merge operator that a later release adds must not take a user's name.
@@ -19,6 +20,7 @@ pub(crate) struct Options {
     pub when_rejected: Option<WhenRejected>,
     pub consistency_points: bool,
     pub max_delay: Duration,
+    pub max_lag: Option<Duration>,
     pub max_pending_writes: u64,
     pub max_pending_bytes: Option<u64>,
     pub max_batch: usize,
@@ -44,6 +46,7 @@ impl Default for Options {
             when_rejected: None,
             consistency_points: false,
             max_delay: Duration::from_secs(1),
+            max_lag: None,
             max_pending_writes: u64::MAX,
             max_pending_bytes: None,
             max_batch: 1 << 18,
@@ -70,6 +73,25 @@ impl Options {
 
     pub fn may_write_through(&self) -> bool {
         self.policy.is_synchronous() || self.when_full == WhenFull::WriteThrough
+    }
+
+    /// How long a write may be pending before a batch starts for it.
+    pub fn delay(&self) -> Duration {
+        match self.policy.is_synchronous() {
+            true => Duration::ZERO,
+            false => (self.max_delay).min(self.max_lag.map_or(NEVER, |lag| lag.min(NEVER) / 4)),
+        }
+    }
+
+    /// The wait after a failure that came after a wait of `last`.
+    pub fn next_backoff(&self, last: Duration) -> Duration {
+        let (first, longest) = self.backoff;
+        last.saturating_mul(2).clamp(first, longest).min(NEVER)
+    }
+
+    /// The most journal bytes that all batches together hold in memory.
+    pub fn window_bytes(&self) -> u64 {
+        ((4 << 20) + self.memory_bytes / 20).min(64 << 20)
     }
 
     pub fn check(&self) -> Result<()> {
@@ -104,6 +126,8 @@ impl Options {
             || self.sweep_interval == Some(Duration::ZERO)
         {
             "the lease, the back-off and the sweep interval must be above 0".into()
+        } else if self.max_lag == Some(Duration::ZERO) {
+            "the maximum lag must be above 0: for none, use the policy write-through".into()
         } else {
             return Ok(());
         };

@@ -9,9 +9,9 @@ use std::time::Duration;
 use holdback_journal::Scan;
 
 use crate::engine::Engine;
-use crate::journal_file::OnProgress;
+use crate::index::Place;
+use crate::log::file::OnProgress;
 use crate::record::{Item, Kind, Record, State, Trace};
-use crate::shard::Place;
 use crate::{Error, Key, Result, Sequence};
 
 const CHANGES_AT_A_TIME: usize = 1024;

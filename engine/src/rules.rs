@@ -5,7 +5,6 @@ use std::time::Duration;
 use holdback_journal::Usage;
 
 use crate::options::Options;
-use crate::runtime::NEVER;
 
 /// How long a lane's tail may stay unsealed, and a deferred write unsynced.
 pub(crate) const SEAL_DELAY: Duration = Duration::from_millis(150);
@@ -27,16 +26,5 @@ impl Options {
     pub fn is_pressed(&self, usage: &Usage) -> bool {
         let limit = self.max_pending_bytes.unwrap_or(usage.size_bytes / 4);
         usage.used_bytes >= limit.min(usage.size_bytes / 2)
-    }
-
-    /// The wait after a failure that came after a wait of `last`.
-    pub fn next_backoff(&self, last: Duration) -> Duration {
-        let (first, longest) = self.backoff;
-        last.saturating_mul(2).clamp(first, longest).min(NEVER)
-    }
-
-    /// The most journal bytes that all batches together hold in memory.
-    pub fn window_bytes(&self) -> u64 {
-        ((4 << 20) + self.memory_bytes / 20).min(64 << 20)
     }
 }

@@ -6,23 +6,12 @@ use std::time::Duration;
 pub use holdback_journal::medium::Opened;
 
 pub use crate::record::vocabulary::Vocabulary;
+pub use crate::runtime::Host;
 pub use crate::volume::simulation as volume;
 
 use crate::offline::{Report, Source};
 use crate::runtime::Runtime;
 use crate::{Builder, Cache, Error, Result, Store};
-
-/// Stands in for the operating system.
-pub trait Host: Send + Sync {
-    /// The time since the start.
-    fn now(&self) -> Duration;
-    /// The wall clock.
-    fn unix_time(&self) -> Duration;
-    /// The next random bits.
-    fn random(&self) -> u64;
-    /// Called in place of blocking. It should step the cache or move the clock towards `deadline`.
-    fn wait(&self, deadline: Duration);
-}
 
 /// Work that threads would do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,7 +26,7 @@ pub enum Work {
 
 /// Makes `medium` an empty journal.
 pub fn format(builder: &Builder, mut medium: Opened, host: Arc<dyn Host>) -> Result<()> {
-    crate::journal_file::format(
+    crate::log::file::format(
         &mut medium,
         &crate::open::first_state(&builder.options),
         &Runtime::Stepped(host),
@@ -145,7 +134,7 @@ pub fn resize(
     let from = from.into();
     let old =
         holdback_journal::Journal::recover(old).map_err(|cause| Error::journal(&from, cause))?;
-    crate::resize::Departure::new(&from, old, token)?.onto_device(&to.into(), || Ok(open()))
+    crate::offline::Departure::new(&from, old, token)?.onto_device(&to.into(), || Ok(open()))
 }
 
 /// Decodes any bytes as a record, a state and a mark, and says whether they were a record.
@@ -154,7 +143,7 @@ pub fn decode(bytes: &[u8]) -> bool {
         assert_eq!(state.encode(), bytes, "a state has one encoding");
     }
     let _ = crate::record::blocks::BlockRecord::decode(bytes, u64::MAX);
-    let _ = str::from_utf8(bytes).map(crate::link::Mark::parse);
+    let _ = str::from_utf8(bytes).map(crate::remote::Mark::parse);
     crate::record::Record::decode(bytes).is_ok_and(|record| {
         let _ = crate::checkpoint::lone_chunks(&record);
         record.traces().count() == record.keys().count()

@@ -1,8 +1,8 @@
 //! A write of one key, and what it makes of that key's value.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use crate::limits::{check_key, check_value_len};
+use crate::error::{check_key, check_value_len};
 use crate::merge::Operators;
 use crate::record::Effect;
 use crate::{Durability, Error, Key, Merge, Queue, Result, Value, Version};
@@ -31,6 +31,7 @@ pub struct Write {
     returns_value: bool,
     pub(crate) durability: Durability,
     pub(crate) queue: Option<Queue>,
+    pub(crate) arrived: Option<Instant>,
 }
 
 #[derive(Clone, Debug)]
@@ -102,6 +103,7 @@ impl Write {
             returns_value: false,
             durability: Durability::Durable,
             queue: None,
+            arrived: None,
         }
     }
 
@@ -244,6 +246,14 @@ impl Write {
     /// Sends the write to the store through a named queue. In a session, the session's own counts.
     pub fn queue(mut self, queue: Queue) -> Self {
         self.queue = Some(queue);
+        self
+    }
+
+    /// Runs the cache's [timeout](crate::Builder::timeout) from `time`, such as when a server received
+    /// the request. Past it, the write fails with [`Error::TimedOut`] and never takes effect. In a
+    /// session, the session's own timeout counts.
+    pub fn arrived(mut self, time: Instant) -> Self {
+        self.arrived = Some(time);
         self
     }
 

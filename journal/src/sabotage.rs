@@ -32,6 +32,12 @@ pub enum Sabotage {
     TrustedRetry,
     /// Apply a volume's group without putting it in the store-side journal.
     NoStoreJournal,
+    /// Take delivered writes out of the index before the journal has noted that.
+    EarlyRetire,
+    /// Let a crash bring back a halting letter that its queue has gone past.
+    RevivedDiscard,
+    /// Journal a merge of a cached value as a put of its result.
+    MergeAsPut,
 }
 
 #[cfg(all(feature = "simulation", debug_assertions))]

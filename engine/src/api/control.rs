@@ -156,6 +156,20 @@ impl Cache {
         }
     }
 
+    /// [`Cache::discard_dead_letter`], which also names the later writes that may have read it.
+    ///
+    /// # Errors
+    /// The same.
+    pub fn discard(&self, sequence: Sequence) -> Result<crate::Discarded> {
+        let later = self
+            .dead_letters()
+            .into_iter()
+            .map(|letter| letter.sequence);
+        let readers = later.filter(|later| *later > sequence).collect();
+        self.discard_dead_letter(sequence)
+            .map(|()| crate::Discarded { readers })
+    }
+
     /// Up to `limit` cached keys, those most worth keeping first. A host can save them, and
     /// [preload](Cache::preload) them after a restart. Derived entries are among them.
     pub fn hot_keys(&self, limit: usize) -> Vec<Key> {
@@ -203,10 +217,10 @@ impl Cache {
                 break;
             };
             last = Some(newest);
-            keys.retain(|key| crate::limits::check_key(key).is_ok());
+            keys.retain(|key| crate::error::check_key(key).is_ok());
             for (key, value) in keys.iter().zip(engine.preload(&keys)?) {
                 count += usize::from(value.is_some());
-                room = room.saturating_sub(crate::shard::entry_bytes(key, value.as_ref()));
+                room = room.saturating_sub(crate::index::entry_bytes(key, value.as_ref()));
             }
         }
         Ok(count)

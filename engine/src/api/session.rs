@@ -3,9 +3,9 @@
 use std::fmt;
 use std::time::Duration;
 
+use crate::index::{Access, Phase};
 use crate::path::{OpenSession, Patience, Placed};
 use crate::record::{Derived, Effect};
-use crate::shard::{Access, Phase};
 use crate::store::Change;
 use crate::{
     Cache, Durability, Error, Key, Merge, OnMiss, Outcome, Queue, Result, Sql, Value, Write,

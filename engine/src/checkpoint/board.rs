@@ -9,9 +9,9 @@ use holdback_journal::sync::{AtomicBool, AtomicU64, Mutex, Ordering::SeqCst};
 
 use super::job::Finished;
 
+use crate::index::Dependency;
 use crate::record::QueueSet;
 use crate::runtime::Signal;
-use crate::shard::Dependency;
 use crate::stats::Meter;
 use crate::store::StoreErrorKind;
 use crate::{DeadLetter, Error, Result, Sequence, StoreError, StoreMode};

@@ -11,9 +11,9 @@ use holdback_journal::sync::Ordering::SeqCst;
 use super::Checkpointer;
 use super::schedule::STALL;
 use crate::engine::Engine;
+use crate::index::Place;
 use crate::record::{Body, Effect, Item, Kind, QueueId, Record};
 use crate::rules::{SCAN_FACTOR, is_worth_compacting};
-use crate::shard::Place;
 use crate::{Key, Merge, Result, Sequence};
 
 #[derive(Default)]

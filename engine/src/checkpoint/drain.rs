@@ -8,10 +8,10 @@ use super::board::Progress;
 use super::pace::{self, Depth};
 use super::plan::Search;
 use super::schedule;
-use crate::link::Mark;
+use crate::index::Dependency;
 use crate::record::{QueueId, QueueSet};
+use crate::remote::Mark;
 use crate::runtime::Moment;
-use crate::shard::Dependency;
 use crate::{Error, Sequence};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use super::delivery::Delivery;
 use crate::engine::Engine;
-use crate::link::Mark;
 use crate::record::{QueueId, QueueSet};
+use crate::remote::Mark;
 use crate::runtime::Moment;
 use crate::store::{Batch, MarkMove};
 use crate::{Error, Result};

@@ -4,52 +4,12 @@
 //! any other, and from then on the index points at the shelf.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::fmt;
 use std::time::{Duration, SystemTime};
 
 use crate::engine::Engine;
+use crate::index::Place;
 use crate::record::{Item, Kind, QueueId, QueueSet, Record, State, Trace};
-use crate::shard::Place;
-use crate::{Key, Sequence};
-
-/// An acknowledged write or session that has not reached the store, and will not by itself.
-///
-/// Reads still see it. A later put or delete supersedes one that has a single key; any other later
-/// write of its keys waits behind it, as a dead letter too.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct DeadLetter {
-    /// Names it for a retry or a discard.
-    pub sequence: Sequence,
-    /// Its first key.
-    pub key: Option<Key>,
-    /// How many changes it has.
-    pub changes: usize,
-    /// Its queue's name, which is empty for the default queue.
-    pub queue: String,
-    /// When it was committed.
-    pub committed: SystemTime,
-    /// What the store said.
-    pub reason: String,
-    /// Whether its queue has stopped for it.
-    pub halts_queue: bool,
-    pub(crate) queue_id: QueueId,
-}
-
-impl fmt::Display for DeadLetter {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "write {}", self.sequence)?;
-        if let Some(key) = &self.key {
-            write!(f, " of {key:?}")?;
-        }
-        let effect = if self.halts_queue {
-            "has halted its queue"
-        } else {
-            "is a dead letter"
-        };
-        write!(f, " {effect}: {}", self.reason.escape_debug())
-    }
-}
+use crate::{DeadLetter, Key, Sequence};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Hold {
@@ -167,7 +127,7 @@ impl Letters {
             committed: SystemTime::UNIX_EPOCH + time,
             reason: reason.into(),
             halts_queue: hold == Hold::Halting,
-            queue_id: place.queue,
+            queue_id: place.queue.0,
         });
         self.letters.insert(
             sequence,

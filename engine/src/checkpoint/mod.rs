@@ -37,7 +37,6 @@ pub(crate) use coalesce::lone_chunks;
 use compact::Compaction;
 use drain::{Drain, Standing};
 use job::{Finished, Job, Task};
-pub use letters::DeadLetter;
 use letters::Letters;
 use pace::Pace;
 pub(crate) use shelf::{Shelf, read_payload};

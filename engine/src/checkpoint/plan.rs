@@ -16,9 +16,9 @@ use super::letters::Hold;
 use super::overwrites::Overwrites;
 use super::pace::{DEEP_BATCHES, Depth, Pace};
 use crate::engine::Engine;
-use crate::link::Mark;
+use crate::index::Dependency;
 use crate::record::{Item, Kind, QueueSet, Record};
-use crate::shard::Dependency;
+use crate::remote::Mark;
 use crate::{Key, Result, Sequence};
 
 /// Each needs its whole value in memory while the batch lasts.

@@ -7,10 +7,10 @@ use std::time::Duration;
 use super::job::{Job, Move, Task};
 use super::{Checkpointer, Standing};
 use crate::engine::Engine;
-use crate::link::{Mark, Mismatch, MismatchKind, Row, judge};
 use crate::record::{QueueId, QueueSet, State};
+use crate::remote::{Mark, Row, judge};
 use crate::store::{MarkMove, StoreErrorKind};
-use crate::{Error, Result, Sequence};
+use crate::{Error, MismatchKind, Result, Sequence};
 
 impl Checkpointer {
     /// Makes the first attempt to claim the store, on the opener's thread.
@@ -306,7 +306,7 @@ impl Checkpointer {
     }
 
     fn mismatch(&self, engine: &Engine, kind: MismatchKind) -> Error {
-        Mismatch::of_cache(
+        crate::remote::mismatch(
             kind,
             &engine.path,
             &self.state,

@@ -11,9 +11,9 @@ use super::delivery::{Delivery, NO_ROOM_FOR_BASE, Purpose, Source, Tally, Window
 use super::job::Task;
 use super::letters::Hold;
 use crate::engine::Engine;
-use crate::link::Mark;
+use crate::index::Place;
 use crate::record::{Body, HEADER_BYTES, Header, Item, Kind, QueueId, QueueSet, Record};
-use crate::shard::Place;
+use crate::remote::Mark;
 use crate::{Error, JournalError, Key, Result, Sequence};
 
 const REASON_BYTES: usize = 400;

@@ -3,18 +3,18 @@
 use super::Checkpointer;
 use super::board::Status;
 use crate::engine::Engine;
+use crate::index::Dependency;
 use crate::record::QueueSet;
 use crate::runtime::Moment;
-use crate::shard::Dependency;
 use crate::{Error, Result, Sequence, StoreMode};
 
 impl Status {
     /// The letter that keeps `queues` from being checkpointed through `sequence`.
     fn halt(&self, queues: QueueSet, sequence: Sequence) -> Option<Error> {
         let letters = self.letters.range(..=sequence).map(|(_, letter)| letter);
-        let halting = letters
-            .take_while(|_| self.is_halted)
-            .find(|letter| letter.halts_queue && queues.contains(letter.queue_id));
+        let halting = letters.take_while(|_| self.is_halted).find(|letter| {
+            letter.halts_queue && queues.contains(crate::record::QueueId(letter.queue_id))
+        });
         halting.map(|letter| Error::DeadLetter(Box::new(letter.clone())))
     }
 }

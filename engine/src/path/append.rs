@@ -6,9 +6,9 @@ use holdback_journal::Appended;
 
 use super::Placed;
 use crate::engine::{Engine, Locked};
+use crate::index::Place;
 use crate::limits::MAX_SESSION_BYTES;
 use crate::record::{Body, Effect, Header, Kind, LoneChange, QueueId};
-use crate::shard::Place;
 use crate::{Durability, Error, JournalError, Outcome, Result, Value, Write};
 
 /// What a record may grow by after its size is checked: its dependencies, or a dead letter's reason.

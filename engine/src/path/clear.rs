@@ -4,9 +4,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crate::engine::{Engine, Locked};
+use crate::index::Dependency;
 use crate::record::{Body, Header, Kind, QueueId};
 use crate::runtime::Moment;
-use crate::shard::Dependency;
 use crate::{Error, JournalError, Result, Sequence};
 
 const CLEAR_RECHECK: Duration = Duration::from_millis(1);

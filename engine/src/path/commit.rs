@@ -8,9 +8,9 @@ use holdback_journal::Journal;
 
 use super::through::Sent;
 use crate::engine::{Engine, Locked};
+use crate::index::{Dependency, Holder};
 use crate::record::{Attempt, Body, Derived, Effect, Header, Kind, QueueId};
 use crate::runtime::Moment;
-use crate::shard::{Dependency, Holder};
 use crate::{Durability, Error, JournalError, Key, Queue, Result, Sequence, WhenFull};
 
 /// How often a wait looks again at something that changes without a signal.

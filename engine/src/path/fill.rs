@@ -4,9 +4,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crate::engine::Engine;
-use crate::limits::{check_key, check_value_len};
+use crate::error::{check_key, check_value_len};
+use crate::index::Place;
 use crate::runtime::Moment;
-use crate::shard::Place;
 use crate::{Error, Key, Merge, OnMiss, Result, Value};
 
 pub(crate) enum FillOutcome<'a> {

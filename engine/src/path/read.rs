@@ -9,10 +9,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crate::engine::{Engine, Locked};
-use crate::limits::check_key;
+use crate::error::check_key;
+use crate::index::{Base, Cell, Flight, Place};
 use crate::record::Record;
 use crate::runtime::{Moment, Promise};
-use crate::shard::{Base, Cell, Flight, Place};
 use crate::{Error, Key, Merge, Result, Sequence, StoreMode, Value};
 
 pub(super) enum Boarding {

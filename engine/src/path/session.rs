@@ -6,11 +6,11 @@ use indexmap::IndexMap;
 
 use super::commit::Commit;
 use crate::engine::Engine;
+use crate::error::{check_key, check_value_len};
+use crate::index::{Access, Holder, Phase};
 use crate::limits::MAX_STATEMENT_BYTES;
-use crate::limits::{check_key, check_value_len};
 use crate::record::{Derived, Effect};
 use crate::runtime::Moment;
-use crate::shard::{Access, Holder, Phase};
 use crate::store::Change;
 use crate::{Error, Key, Outcome, Result, Sequence, StoreMode, Value, Write};
 

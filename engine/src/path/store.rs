@@ -1,7 +1,7 @@
 //! How a caller gets to the store: only once that is known to be ours, and not to be down.
 
 use crate::engine::Engine;
-use crate::link::Slot;
+use crate::remote::Slot;
 use crate::runtime::Moment;
 use crate::{Error, Result, Value};
 

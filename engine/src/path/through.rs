@@ -9,10 +9,10 @@ use std::time::Duration;
 use super::commit::Commit;
 use crate::checkpoint::lone_chunks;
 use crate::engine::Engine;
-use crate::link::Slot;
+use crate::index::{Dependency, Holder, Phase};
 use crate::record::{Attempt, Effect, Header, Kind, QueueId, Record};
+use crate::remote::Slot;
 use crate::runtime::Moment;
-use crate::shard::{Dependency, Holder, Phase};
 use crate::store::{Batch, StoreErrorKind};
 use crate::{Error, Result, Sequence, StoreError, StoreMode};
 

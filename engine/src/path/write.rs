@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::{OpenSession, Patience, Placed};
 use crate::engine::Engine;
+use crate::index::Access;
 use crate::runtime::{Moment, Promise};
-use crate::shard::Access;
 use crate::{Error, Outcome, Result, Write};
 
 impl Engine {

@@ -5,6 +5,7 @@ pub(crate) mod blocks;
 mod bytes;
 mod decode;
 mod encode;
+mod features;
 pub(crate) mod params;
 mod state;
 #[cfg(feature = "simulation")]
@@ -14,6 +15,7 @@ use std::time::Duration;
 
 pub(crate) use decode::{Item, Record, ValueRef};
 pub(crate) use encode::{Body, LoneChange};
+pub(crate) use features::Features;
 pub(crate) use state::{PARTITIONS, State, VolumeState};
 
 use crate::{Merge, Value};

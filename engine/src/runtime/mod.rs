@@ -10,7 +10,7 @@ use std::time::{Duration, Instant, SystemTime};
 use holdback_journal::sync::{Condvar, Mutex};
 
 pub(crate) use pool::Pool;
-pub(crate) use promise::Promise;
+pub(crate) use promise::{Promise, wake_all};
 
 /// A point in time, as the time since the runtime began.
 pub(crate) type Moment = Duration;
@@ -18,10 +18,24 @@ pub(crate) type Moment = Duration;
 /// Stands for "never", and still leaves room to add to.
 pub(crate) const NEVER: Moment = Duration::from_secs(1 << 32);
 
+/// Stands in for the operating system.
+#[cfg(feature = "simulation")]
+pub trait Host: Send + Sync {
+    /// The time since the start.
+    fn now(&self) -> Duration;
+    /// The wall clock.
+    fn unix_time(&self) -> Duration;
+    /// The next random bits.
+    fn random(&self) -> u64;
+    /// Called in place of blocking. It should step the cache or move the clock towards `deadline`.
+    fn wait(&self, deadline: Duration);
+}
+
+#[derive(Clone)]
 pub(crate) enum Runtime {
     Threads(Instant),
     #[cfg(feature = "simulation")]
-    Stepped(std::sync::Arc<dyn crate::simulation::Host>),
+    Stepped(std::sync::Arc<dyn Host>),
 }
 
 /// Tells waiters that what they wait for may have come about.

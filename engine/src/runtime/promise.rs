@@ -23,7 +23,7 @@ impl<T: Clone> Promise<T> {
     pub fn keep(&self, answer: T) {
         let (_, wakers) = std::mem::replace(&mut *self.state.lock(), (Some(answer), Vec::new()));
         self.kept.raise();
-        wakers.into_iter().for_each(Waker::wake);
+        wake_all(wakers);
     }
 
     pub fn is_kept(&self) -> bool {
@@ -40,5 +40,12 @@ impl<T: Clone> Promise<T> {
 
     pub fn wait(&self, runtime: &Runtime, deadline: Moment) -> Option<T> {
         runtime.wait_for(&self.kept, deadline, || self.state.lock().0.clone())
+    }
+}
+
+/// A waker is the user's code. Its panic must not cost the others their wake-up, or stop the cache.
+pub(crate) fn wake_all(wakers: impl IntoIterator<Item = Waker>) {
+    for waker in wakers {
+        let _ = crate::error::catch_panic(|| waker.wake());
     }
 }

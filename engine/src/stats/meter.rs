@@ -36,11 +36,15 @@ impl Meter {
         self.writes * fade(now.saturating_sub(self.at)) / seconds.max(1e-3)
     }
 
-    /// How long a backlog would take, at the speed that the store has shown while it had work, or
-    /// else at `max_rate`.
-    pub fn time_for(&self, writes: u64, max_rate: Option<u64>, now: Moment) -> Option<Duration> {
+    /// Writes a second while the store had work, or 0 before it has shown any.
+    pub fn speed(&self, now: Moment) -> f64 {
         // Batches that overlap are together faster than each.
-        let speed = (self.writes / self.busy_seconds.max(1e-6)).max(self.rate(now));
+        (self.writes / self.busy_seconds.max(1e-6)).max(self.rate(now))
+    }
+
+    /// How long a backlog would take, at that speed or else at `max_rate`.
+    pub fn time_for(&self, writes: u64, max_rate: Option<u64>, now: Moment) -> Option<Duration> {
+        let speed = self.speed(now);
         let speed = max_rate.map_or(speed, |rate| speed.min(rate as f64));
         Duration::try_from_secs_f64(writes as f64 / speed).ok()
     }

@@ -2,6 +2,7 @@
 
 mod histogram;
 mod meter;
+mod reports;
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -9,6 +10,7 @@ use std::time::Duration;
 pub use histogram::Histogram;
 pub(crate) use histogram::Stopwatch;
 pub(crate) use meter::Meter;
+pub use reports::{Closed, Discarded};
 
 use crate::engine::Engine;
 use crate::{Medium, Policy, StoreMode};

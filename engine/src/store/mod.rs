@@ -117,6 +117,34 @@ pub trait Store: Send + Sync + 'static {
         let _ = (unix_seconds, limit);
         Ok(0)
     }
+
+    /// Opens a transaction, calls `run` with it, and rolls it back whatever `run` returns. Gives
+    /// `None`, as by default, if the store has no savepoints.
+    ///
+    /// Holdback uses it to find the rejected sessions of a group that cannot be cut, in one pass.
+    /// Without it, each step of that search sends the group again up to there, and a constraint that is
+    /// checked only at the commit goes unseen. `run` makes no other call to the store.
+    ///
+    /// # Errors
+    /// That of `run`, or any failure to begin.
+    fn rehearse(
+        &self,
+        run: &mut dyn FnMut(&mut dyn Rehearsal) -> Result<(), StoreError>,
+    ) -> Option<Result<(), StoreError>> {
+        let _ = run;
+        None
+    }
+}
+
+/// A transaction of [`Store::rehearse`], which never commits.
+pub trait Rehearsal {
+    /// Applies `batch`, which has no marks, on top of the earlier ones, and checks all that a commit
+    /// would, such as deferred constraints.
+    ///
+    /// # Errors
+    /// A [rejection](StoreError::rejected) must undo this batch and no other. Any other error ends
+    /// the rehearsal.
+    fn apply(&mut self, batch: &mut Batch<'_>) -> Result<(), StoreError>;
 }
 
 macro_rules! forward_store {
@@ -156,6 +184,12 @@ macro_rules! forward_store {
             }
             fn sweep(&self, unix_seconds: u64, limit: usize) -> Result<usize, StoreError> {
                 (**self).sweep(unix_seconds, limit)
+            }
+            fn rehearse(
+                &self,
+                run: &mut dyn FnMut(&mut dyn Rehearsal) -> Result<(), StoreError>,
+            ) -> Option<Result<(), StoreError>> {
+                (**self).rehearse(run)
             }
         }
     };

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Backing, Volume, open};
-use crate::journal_file::{JournalFile, OnProgress};
+use crate::log::file::{JournalFile, OnProgress};
 use crate::options::Options;
 
 #[cfg(doc)]

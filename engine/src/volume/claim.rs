@@ -9,8 +9,8 @@ use super::MIN_STORE_JOURNAL_BYTES;
 use super::engine::Engine;
 use super::link::{Device, Trust};
 use super::store_journal::{Header, StoreJournal, digest};
-use crate::link::{Mark, Row, judge};
 use crate::record::{QueueId, State, VolumeState};
+use crate::remote::{Mark, Row, judge};
 use crate::{Error, Mismatch, MismatchKind, Policy, Result, Sequence};
 
 const TAKE_OVER: &str = "--take-over";

@@ -14,7 +14,7 @@ use super::link::{Device, Link};
 use super::pending::{Entry, Pending};
 use super::stats::Counts;
 use super::{Backing, Builder, Volume};
-use crate::journal_file;
+use crate::log::file as journal_file;
 use crate::options::Options;
 use crate::record::blocks::BlockRecord;
 use crate::record::{QueueId, State, VolumeState};

@@ -3,14 +3,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use holdback_journal::medium::Opened;
+
 use super::{Backing, Builder, Volume};
-use crate::runtime::Runtime;
-use crate::simulation::{Host, Opened};
+use crate::runtime::{Host, Runtime};
 use crate::{Error, Result};
 
 /// Makes `medium` an empty journal of a volume.
 pub fn format(builder: &Builder, mut medium: Opened, host: Arc<dyn Host>) -> Result<()> {
-    crate::journal_file::format(
+    crate::log::file::format(
         &mut medium,
         &super::open::first_state(&builder.options),
         &Runtime::Stepped(host),

@@ -7,9 +7,9 @@ use std::sync::Arc;
 
 use super::Backing;
 use super::link::Device;
-use crate::link::Mark;
 use crate::record::State;
 use crate::record::blocks::Pieces;
+use crate::remote::Mark;
 use crate::{Error, Mismatch, MismatchKind, Result, Sequence};
 
 const MAGIC: &[u8; 8] = b"HBGROUP1";

@@ -8,6 +8,9 @@ pub(crate) use geometry::Geometry;
 
 /// The version of the format that this build reads and writes.
 pub const FORMAT_VERSION: u32 = 1;
+/// The feature bits that this build reads. Their meaning is the owner's. Bit 0 is never given one, so
+/// that tests have a bit that no release knows.
+pub(crate) const KNOWN_FEATURES: u32 = 0b1110;
 /// The smallest journal.
 pub const MIN_JOURNAL_BYTES: u64 = 8 << 20;
 /// The largest journal.

@@ -2,7 +2,7 @@
 
 use holdback_pmem::ShutdownState;
 
-use super::{FORMAT_VERSION, Geometry, MAX_STATE_BYTES, SECTOR_BYTES, u32_at, u64_at};
+use super::{FORMAT_VERSION, Geometry, KNOWN_FEATURES, MAX_STATE_BYTES, SECTOR_BYTES, u32_at, u64_at};
 use crate::Error;
 use crate::address::{LANES, LaneId, POSITION_LIMIT, Sequence};
 
@@ -28,6 +28,7 @@ pub(crate) struct LaneSpan {
 pub(crate) struct Superblock {
     pub id: u128,
     pub geometry: Geometry,
+    pub features: u32,
     /// Rises with each rewrite.
     pub serial: u64,
     /// Rises with each opening. Past a seal, only this opening's frames count.
@@ -47,6 +48,7 @@ impl Superblock {
         Self {
             id,
             geometry,
+            features: 0,
             serial: 0,
             opening: 0,
             in_use: false,
@@ -70,6 +72,7 @@ impl Superblock {
             + u32::from(self.shutdown.is_some()) * HAS_SHUTDOWN_STATE;
         put(0, MAGIC);
         put(12, &FORMAT_VERSION.to_le_bytes());
+        put(16, &self.features.to_le_bytes());
         put(20, &flags.to_le_bytes());
         put(24, &self.id.to_le_bytes());
         put(40, &self.geometry.size_bytes.to_le_bytes());
@@ -122,6 +125,7 @@ impl Superblock {
                 size_bytes: u64_at(block, 40),
                 segment_bytes: u64_at(block, 48),
             },
+            features: u32_at(block, 16),
             serial: u64_at(block, 56),
             last_sequence: Sequence(u64_at(block, 64)),
             opening: u32_at(block, 72),
@@ -159,7 +163,7 @@ impl Superblock {
 
 fn check_version(block: &[u8]) -> Result<(), Error> {
     match (u32_at(block, 12), u32_at(block, 16)) {
-        (FORMAT_VERSION, 0) => Ok(()),
+        (FORMAT_VERSION, features) if features & !KNOWN_FEATURES == 0 => Ok(()),
         (version, features) => Err(Error::UnknownFormat {
             version,
             features,

@@ -239,7 +239,8 @@ impl Journal {
         tails
     }
 
-    pub(crate) fn fail(&self, cause: io::Error) -> Error {
+    /// Refuses all further writes, and fails every wait for one, as a failed sync does.
+    pub fn fail(&self, cause: io::Error) -> Error {
         let failure = self.region.fail(cause);
         if let Writer::Groups(groups) = &self.writer {
             groups.wake_all();
@@ -310,6 +311,11 @@ impl Journal {
     /// The id that the journal was formatted with.
     pub fn id(&self) -> u128 {
         self.superblock.lock().id
+    }
+
+    /// The feature bits, as last committed.
+    pub fn features(&self) -> u32 {
+        self.superblock.lock().features
     }
 
     /// The owner's state, as last committed.

@@ -4,7 +4,7 @@
 use super::tail::Tail;
 use crate::address::{LaneId, Sequence};
 use crate::format::superblock::Superblock;
-use crate::format::{MAX_STATE_BYTES, SECTOR_BYTES};
+use crate::format::{KNOWN_FEATURES, MAX_STATE_BYTES, SECTOR_BYTES};
 use crate::region::write_superblock;
 use crate::segments::Claimant;
 use crate::sync::MutexGuard;
@@ -106,6 +106,15 @@ impl<'a> Edit<'a> {
     /// Makes later openings give out only sequences above `sequence`, as a copy of a journal must.
     pub fn skip_through(&mut self, sequence: Sequence) {
         self.next.last_sequence = self.next.last_sequence.max(sequence);
+    }
+
+    /// Replaces the feature bits. A release that does not know one of them refuses the journal.
+    ///
+    /// # Panics
+    /// If this build does not know one.
+    pub fn set_features(&mut self, features: u32) {
+        assert_eq!(features & !KNOWN_FEATURES, 0, "a feature bit is unknown");
+        self.next.features = features;
     }
 
     /// Ends a pass whose scan is exhausted and released, so that the next starts from the oldest

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use holdback_journal::Journal;
 use holdback_journal::medium::Opened;
 
+use super::source::{Report, Source};
 use crate::checkpoint::read_payload;
-use crate::offline::{Report, Source};
 use crate::{Error, JournalError, Result, Sequence};
 
 /// What a session may gain as a dead letter. A cache leaves as much when it accepts one.
@@ -100,6 +100,7 @@ impl Source {
         let new = Journal::recover(blank).map_err(wrap)?;
         new.start(&[]).map_err(wrap)?;
         let (mut edit, mut unwritten) = (new.edit(), 0);
+        edit.set_features(self.journal.features());
         let (report, shelf) = self.survey(|sequence, payload| {
             edit.keep(sequence, payload).map_err(wrap)?;
             unwritten += payload.len();

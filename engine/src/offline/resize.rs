@@ -1,8 +1,5 @@
 //! Gives a journal another size or another place. At every instant exactly one copy opens.
 
-mod copy;
-mod handover;
-
 use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
@@ -11,13 +8,10 @@ use std::sync::Arc;
 use holdback_journal::medium::{self, Opened};
 use holdback_journal::{Journal, MAX_STATE_BYTES};
 
-use copy::Contents;
-pub(crate) use copy::{OnDamage, erased};
-use handover::{Note, close_with};
-pub(crate) use handover::{look_at_state, read_state};
-
-use crate::offline::{Report, Source, inspect};
-use crate::rules::FRAME_BYTES;
+use super::copy::{Contents, OnDamage, erased};
+use super::source::{Report, Source};
+use crate::log::FRAME_BYTES;
+use crate::log::handover::{Note, close_with, read_state};
 use crate::runtime::Runtime;
 use crate::{Error, JournalError, Medium, Result};
 
@@ -69,7 +63,7 @@ pub fn resize(
         let synced = fs::File::open(&to).and_then(|file| file.sync_all());
         synced.map_err(io_failure(&to, "sync it"))?;
     }
-    let report = inspect(&to)?;
+    let report = Source::inspect(&to)?;
     report.check_intact(&to)?;
     if from != to && from.is_file() {
         fs::remove_file(&from).map_err(io_failure(&from, "remove it"))?;

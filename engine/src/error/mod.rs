@@ -1,10 +1,16 @@
 //! Why a call failed.
 
+mod dead_letter;
+mod mismatch;
+
 use std::path::Path;
 use std::sync::Arc;
 
+pub use dead_letter::DeadLetter;
+pub use mismatch::{Mismatch, MismatchKind};
+
 use crate::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
-use crate::{DeadLetter, JournalError, Mismatch, Sequence, StoreError};
+use crate::{JournalError, Sequence, StoreError};
 
 /// The result of a call on a cache.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -167,6 +173,38 @@ impl Error {
 
     pub(crate) fn timed_out(what: &'static str) -> Self {
         Self::TimedOut { what, cause: None }
+    }
+}
+
+impl Mismatch {
+    /// `message` gives the cause and the way out.
+    pub(crate) fn error(kind: MismatchKind, message: String) -> Error {
+        Error::Mismatch(Self { kind, message })
+    }
+
+    /// What to say of a `mark` that does not parse.
+    pub(crate) fn unknown_mark(mark: std::fmt::Arguments<'_>) -> String {
+        format!(
+            "{mark} was written by a later release or by a person, and this release cannot read it\n  go on with that release, or put the former text back\n  to overwrite it, at the risk of repeating writes or undoing newer ones: --take-over"
+        )
+    }
+}
+
+#[inline]
+pub(crate) fn check_key(key: &[u8]) -> Result<()> {
+    if (1..=MAX_KEY_BYTES).contains(&key.len()) {
+        Ok(())
+    } else {
+        Err(Error::KeyLength(key.len()))
+    }
+}
+
+#[inline]
+pub(crate) fn check_value_len(len: usize) -> Result<()> {
+    if len <= MAX_VALUE_BYTES {
+        Ok(())
+    } else {
+        Err(Error::ValueTooLarge(len))
     }
 }
 

@@ -10,8 +10,7 @@ use std::time::Duration;
 
 use holdback_journal::sync::Mutex;
 
-pub use identity::{Mismatch, MismatchKind};
-pub(crate) use identity::{Row, judge};
+pub(crate) use identity::{Row, judge, mismatch};
 pub(crate) use mark::Mark;
 pub(crate) use slots::{Slot, Slots};
 

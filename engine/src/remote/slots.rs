@@ -3,11 +3,11 @@
 use holdback_journal::sabotage::{self, Sabotage};
 use holdback_journal::sync::{AtomicBool, Mutex, Ordering};
 
-use super::{Link, Mark, Mismatch, MismatchKind};
+use super::{Link, Mark};
 use crate::record::Attempt;
 use crate::runtime::Signal;
 use crate::store::{Batch, MarkMove};
-use crate::{Error, Result, Sequence, StoreError};
+use crate::{Error, Mismatch, MismatchKind, Result, Sequence, StoreError};
 
 #[derive(Clone, Default)]
 struct State {

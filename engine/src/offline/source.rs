@@ -1,19 +1,17 @@
-//! Looks at a journal that is not in use, or copies it, without a store and without changing it.
+//! Reads and checks what a journal that is not in use still holds.
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub use holdback_journal::Damage;
 use holdback_journal::medium::{self, Opened};
-use holdback_journal::{FORMAT_VERSION, Journal, Scan};
+use holdback_journal::{Damage, FORMAT_VERSION, Journal, Scan};
 
 use crate::checkpoint::{Shelf, read_payload};
+use crate::log::handover::{look_at_state, read_state};
 use crate::record::blocks::BlockRecord;
-use crate::record::{Kind, Record, State};
-pub use crate::resize::resize;
-use crate::resize::{OnDamage, erased, is_device, look_at_state, read_state};
-use crate::{Error, JournalError, Key, Medium, Policy, Result, Sequence};
+use crate::record::{Features, Kind, Record, State};
+use crate::{Error, JournalError, Key, Policy, Result, Sequence, WhenRejected};
 
 /// What a journal holds.
 #[derive(Clone, Debug)]
@@ -41,6 +39,8 @@ pub struct Report {
     pub policy: Policy,
     /// Whether that used consistency points.
     pub consistency_points: bool,
+    /// What that chose for rejected writes, if it is not its policy's default.
+    pub when_rejected: Option<WhenRejected>,
     /// Its newest record.
     pub last_sequence: Sequence,
     /// The store is known to have every write up to here, but for dead letters.
@@ -55,7 +55,7 @@ pub struct Report {
     pub torn_tails: Vec<u64>,
     /// What was durable and does not read back.
     pub damage: Vec<Damage>,
-    /// The original, if this is the copy from a [`resize`] that is not known to have handed over. It
+    /// The original, if this is the copy from a [`resize`](super::resize()) that is not known to have handed over. It
     /// then opens only when told to take over.
     pub interrupted_resize_from: Option<PathBuf>,
 }
@@ -67,36 +67,6 @@ impl Report {
     }
 }
 
-/// Reads and checks the whole of a journal.
-///
-/// # Errors
-/// It is missing, in use, no journal, holds what this release does not understand, or has lost both
-/// superblocks. Other damage is in the report.
-pub fn inspect(journal: impl AsRef<Path>) -> Result<Report> {
-    let path = Arc::from(journal.as_ref());
-    let journal = (medium::open_read_only(&path).and_then(Journal::examine))
-        .map_err(|cause| Error::journal(&path, cause))?;
-    let (state, interrupted_resize_from) = look_at_state(&journal, &path)?;
-    let source = Source {
-        path,
-        journal,
-        state,
-    };
-    Ok(Report {
-        interrupted_resize_from,
-        ..source.survey(|_, _| Ok(()))?.0
-    })
-}
-
-/// Copies what is readable of a journal to a new one, which the store accepts in its place. The
-/// report lists what was not.
-///
-/// # Errors
-/// As [`inspect`], or `new` exists or cannot be created, or the journal is from an interrupted resize.
-pub fn salvage(journal: impl AsRef<Path>, new: impl AsRef<Path>) -> Result<Report> {
-    Source::open(journal.as_ref())?.salvage(new.as_ref())
-}
-
 pub(crate) struct Source {
     pub path: Arc<Path>,
     pub journal: Journal,
@@ -104,7 +74,23 @@ pub(crate) struct Source {
 }
 
 impl Source {
-    fn open(path: &Path) -> Result<Self> {
+    pub fn inspect(journal: &Path) -> Result<Report> {
+        let path = Arc::from(journal);
+        let journal = (medium::open_read_only(&path).and_then(Journal::examine))
+            .map_err(|cause| Error::journal(&path, cause))?;
+        let (state, interrupted_resize_from) = look_at_state(&journal, &path)?;
+        let source = Source {
+            path,
+            journal,
+            state,
+        };
+        Ok(Report {
+            interrupted_resize_from,
+            ..source.survey(|_, _| Ok(()))?.0
+        })
+    }
+
+    pub fn open(path: &Path) -> Result<Self> {
         let opened =
             medium::open_read_only(path).map_err(|cause| Error::journal(&path.into(), cause))?;
         Self::new(path, opened)
@@ -209,6 +195,7 @@ impl Source {
             backing_identity,
             policy: state.policy,
             consistency_points: state.has_points,
+            when_rejected: Features(journal.features()).when_rejected(),
             last_sequence: journal.last(),
             checkpointed: first_pending
                 .map_or(journal.last(), |first: Sequence| Sequence(first.0 - 1)),
@@ -230,38 +217,5 @@ impl Source {
             interrupted_resize_from: None,
         };
         Ok((report, shelf))
-    }
-
-    fn salvage(&self, new: &Path) -> Result<Report> {
-        /// Lets `create` report its own failures and ours.
-        enum Failure {
-            New(JournalError),
-            Other(Error),
-        }
-        impl From<JournalError> for Failure {
-            fn from(cause: JournalError) -> Self {
-                Self::New(cause)
-            }
-        }
-        let (path, mut report) = (Arc::from(new), None);
-        let is_device = is_device(new);
-        let fill = |blank: Opened| {
-            let blank = if is_device {
-                erased(&path, blank)
-            } else {
-                Ok(blank)
-            };
-            blank
-                .and_then(|blank| self.copy_as(&path, blank, &self.state.encode(), OnDamage::Skip))
-                .map(|copied| report = Some(copied))
-                .map_err(Failure::Other)
-        };
-        match medium::create(new, self.journal.usage().size_bytes, Medium::Auto, fill) {
-            Ok(_) => {
-                report.ok_or_else(|| Error::Invalid(format!("{} exists already", new.display())))
-            }
-            Err(Failure::New(cause)) => Err(Error::journal(&path, cause)),
-            Err(Failure::Other(error)) => Err(error),
-        }
     }
 }

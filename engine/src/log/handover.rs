@@ -22,7 +22,7 @@ const ARRIVING: &[u8] = b"\xffarriving";
 const LEFT: &[u8] = b"\xffleft";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Note<'a> {
+pub(crate) enum Note<'a> {
     /// A whole copy, which counts once the journal at `from` has left.
     Arriving {
         token: u64,
@@ -57,7 +57,7 @@ impl<'a> Note<'a> {
 }
 
 /// Replaces the state of a journal that is not in use, in both superblocks, and closes it.
-pub(super) fn close_with(journal: &Journal, state: &[u8]) -> Result<(), JournalError> {
+pub(crate) fn close_with(journal: &Journal, state: &[u8]) -> Result<(), JournalError> {
     journal.start(state).and_then(|()| journal.close())
 }
 

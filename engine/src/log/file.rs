@@ -84,7 +84,7 @@ pub(crate) fn recover(
     if !options.accept_unsafe_shutdown {
         journal.check_shutdown().map_err(wrap)?;
     }
-    let state = crate::resize::read_state(&journal, path, options.take_over)?;
+    let state = super::handover::read_state(&journal, path, options.take_over)?;
     Ok((journal, state))
 }
 

@@ -1,0 +1,31 @@
+//! What closing and discarding report.
+
+use crate::Sequence;
+
+/// What a closed cache has left in its journal. The next opening takes it up.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Closed {
+    /// The writes and sessions that have not reached the store.
+    pub pending_writes: u64,
+    /// Those that the store has rejected.
+    pub dead_letters: u64,
+    /// What held the pending ones up, if anything but the time limit is known to have.
+    pub cause: Option<String>,
+}
+
+impl Closed {
+    /// Whether the store has everything.
+    pub fn is_drained(&self) -> bool {
+        self.pending_writes == 0 && self.dead_letters == 0
+    }
+}
+
+/// What a [discard](crate::Cache::discard) has left behind.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Discarded {
+    /// The later writes that may have read what was taken back, oldest first. They stand, so what they
+    /// wrote may need a look. Those that reached the store before this opening are not known.
+    pub readers: Vec<Sequence>,
+}
