@@ -110,6 +110,14 @@ impl Builder {
         self
     }
 
+    /// Bounds what losing the journal's device would cost. Writers are paced so that no pending write
+    /// grows older than `lag`. While one is older, as in an outage, a write waits or fails as at a full
+    /// journal. By default there is no bound.
+    pub fn max_lag(mut self, lag: Duration) -> Self {
+        self.options.max_lag = Some(lag);
+        self
+    }
+
     /// Starts a checkpoint once pending writes take this much of the journal. The default is a
     /// quarter of it, and more than half counts as half.
     pub fn max_pending_bytes(mut self, bytes: u64) -> Self {
