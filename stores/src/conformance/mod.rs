@@ -14,6 +14,7 @@
 
 mod listing;
 mod marks;
+mod rehearsals;
 mod rows;
 mod subject;
 
@@ -49,6 +50,8 @@ const CHECKS: &[Check] = checks![
     marks::uncommitted_changes_stay_unseen,
     marks::racing_moves_have_one_winner,
     marks::clear_keeps_marks,
+    rehearsals::rehearsal_changes_nothing,
+    rehearsals::rehearsal_reads_each_step_to_its_end,
     listing::scan_lists_each_key_of_a_prefix_once,
     listing::sweep_deletes_only_expired_rows,
 ];
@@ -59,7 +62,7 @@ const CHECKS: &[Check] = checks![
 pub struct Report {
     /// The checks that ran.
     pub passed: Vec<&'static str>,
-    /// The checks of marks, scans or sweeps, if the store has none.
+    /// The checks of marks, rehearsals, scans or sweeps, if the store has none.
     pub skipped: Vec<&'static str>,
 }
 

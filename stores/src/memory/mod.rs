@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use holdback::store::{Batch, Change, MarkMove};
+use holdback::store::{Batch, Change, MarkMove, Rehearsal};
 use holdback::{Key, Store, StoreError, Value};
 use parking_lot::{Mutex, RwLock};
 
@@ -47,6 +47,22 @@ struct Shared {
     loads: AtomicU64,
     applies: AtomicU64,
     changes_applied: AtomicU64,
+    steps_rehearsed: AtomicU64,
+    changes_rehearsed: AtomicU64,
+}
+
+/// No change depends on another here, so a step has nothing to keep or to undo.
+impl Rehearsal for &Shared {
+    fn apply(&mut self, batch: &mut Batch<'_>) -> Result<(), StoreError> {
+        self.faults.enter()?;
+        self.steps_rehearsed.fetch_add(1, Relaxed);
+        while let Some(chunk) = batch.next_chunk()? {
+            self.changes_rehearsed
+                .fetch_add(chunk.len() as u64, Relaxed);
+            self.faults.check_chunk(chunk)?;
+        }
+        Ok(())
+    }
 }
 
 #[derive(Default)]
@@ -199,6 +215,16 @@ impl MemoryStore {
     pub fn changes_applied(&self) -> u64 {
         self.0.changes_applied.load(Relaxed)
     }
+
+    /// How many steps rehearsals have tried, rejected ones included. Each counts as a call.
+    pub fn steps_rehearsed(&self) -> u64 {
+        self.0.steps_rehearsed.load(Relaxed)
+    }
+
+    /// How many changes those steps have read.
+    pub fn changes_rehearsed(&self) -> u64 {
+        self.0.changes_rehearsed.load(Relaxed)
+    }
 }
 
 impl Store for MemoryStore {
@@ -248,6 +274,13 @@ impl Store for MemoryStore {
             observer(&changes);
         }
         shared.faults.reply()
+    }
+
+    fn rehearse(
+        &self,
+        run: &mut dyn FnMut(&mut dyn Rehearsal) -> Result<(), StoreError>,
+    ) -> Option<Result<(), StoreError>> {
+        Some(run(&mut &*self.0))
     }
 
     fn keeps_marks(&self) -> bool {

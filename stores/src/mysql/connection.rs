@@ -147,14 +147,17 @@ fn config(server: &Server, role: Role) -> Result<OptsBuilder, StoreError> {
 ///
 /// The server must also end the transaction of a client that has vanished, which keeps its mark
 /// locked. Only MariaDB has a limit for just that, so on MySQL an idle writer is hung up on too.
+/// MariaDB also gives up a write just before the client does, which frees the mark for the retry.
 fn settings(timeout: Duration, role: Role) -> Vec<String> {
     let lock_seconds = (timeout * 9 / 10).as_secs().max(1);
+    let statement_seconds = (timeout * 9 / 10).as_secs_f64();
     let idle_seconds = (timeout * 2).as_secs().max(1);
     let transactions = match role {
         Role::Reader => "autocommit = 1".into(),
         Role::Writer => format!(
             "autocommit = 0, wait_timeout = {idle_seconds} \
-             /*M! , idle_transaction_timeout = {idle_seconds}, wait_timeout = DEFAULT */"
+             /*M! , idle_transaction_timeout = {idle_seconds}, wait_timeout = DEFAULT, \
+             max_statement_time = {statement_seconds} */"
         ),
     };
     vec![

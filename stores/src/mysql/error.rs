@@ -94,7 +94,7 @@ fn kind_of(code: u16, sqlstate: &str) -> StoreErrorKind {
         }
         // Disk, memory and connection limits; locks and time limits; read-only after a failover.
         (1021 | 1037 | 1038 | 1040 | 1041 | 1114 | 1135 | 1203 | 1226 | 1461, _)
-        | (1020 | 1205 | 1206 | 1317 | 1615 | 1969 | 3024, _)
+        | (1020 | 1028 | 1205 | 1206 | 1317 | 1615 | 1689 | 1969 | 3024 | 3058 | 3572, _)
         | (1290 | 1792 | 1836, _)
         | (_, "08" | "40") => StoreErrorKind::Transient,
         _ if HANG_UPS.contains(&code) => StoreErrorKind::Transient,

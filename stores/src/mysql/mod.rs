@@ -37,6 +37,7 @@ const SYNTAX: Syntax = Syntax {
     names_ignore_case: true,
     max_key_bytes: 3072,
     max_writers: usize::MAX,
+    max_sweep_rows: Server::SWEEP_ROWS,
 };
 
 /// A store in MySQL or MariaDB, in InnoDB tables.

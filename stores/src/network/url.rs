@@ -51,6 +51,9 @@ pub(crate) struct Server {
 }
 
 impl Server {
+    /// A server's sweep commits this many rows at a time, so that it holds its locks only briefly.
+    pub const SWEEP_ROWS: usize = 8192;
+
     pub fn parse(url: &str, usual: &Conventions, options: &Options) -> Result<Self, StoreError> {
         crate::sql::check_options(options)?;
         let scheme = usual.schemes[0];

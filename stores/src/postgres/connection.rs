@@ -90,8 +90,13 @@ impl PostgresConnection {
             // A transient failure closes this connection and the idle ones, so the next try
             // prepares the statement afresh. What fails then is the user's own.
             let is_old = form.is_some_and(|form| form.transaction < self.transactions);
-            if is_old && failure.kind() == StoreErrorKind::Rejected && may_be_stale(&error) {
-                return StoreError::transient(failure);
+            if form.is_some() && failure.kind() == StoreErrorKind::Rejected && may_be_stale(&error)
+            {
+                if is_old {
+                    return StoreError::transient(failure);
+                }
+                // Or it would be old in the rehearsal that looks for it, every time.
+                self.prepared.clear();
             }
             failure
         })
@@ -119,6 +124,20 @@ impl PostgresConnection {
         }
         self.prepared.insert(key, prepared.clone());
         Ok(Some(prepared))
+    }
+
+    /// Runs a script of the open transaction with `timeouts` times the usual time limit.
+    fn run_patiently(&mut self, script: &str, timeouts: u32) -> Result<(), StoreError> {
+        let usual = self.timeout;
+        self.timeout *= timeouts;
+        let result = self.execute(&Statement::plain(script));
+        self.timeout = usual;
+        result.map(drop)
+    }
+
+    fn limit_statements(&mut self, timeout: Duration) -> Result<(), StoreError> {
+        let limit = format!("SET LOCAL statement_timeout = {}", statement_ms(timeout));
+        self.execute(&Statement::plain(limit)).map(drop)
     }
 
     /// Queues the statement when first polled, so statements polled in order run in order.
@@ -194,6 +213,22 @@ impl Connection for PostgresConnection {
         })
     }
 
+    /// The server's own time limit does not hold for a commit.
+    fn commit(&mut self, timeouts: u32) -> Result<(), StoreError> {
+        self.run_patiently("COMMIT", timeouts)
+    }
+
+    fn check_deferred(&mut self, timeouts: u32) -> Result<(), StoreError> {
+        let check = "SET CONSTRAINTS ALL IMMEDIATE; SET CONSTRAINTS ALL DEFERRED";
+        if timeouts == 1 {
+            return self.run_patiently(check, 1);
+        }
+        // If the check fails, the rollback restores the limit.
+        self.limit_statements(self.timeout * timeouts)?;
+        self.run_patiently(check, timeouts)?;
+        self.limit_statements(self.timeout)
+    }
+
     fn was_hung_up(&self) -> bool {
         self.hung_up
     }
@@ -236,11 +271,15 @@ fn connector(tls: Option<&Tls>) -> Result<MakeRustlsConnect, StoreError> {
     Ok(MakeRustlsConnect::new(config))
 }
 
-/// Forces durable commits, without weakening a stricter setting. The server gives up a statement
-/// just before the client would, so that the error has a cause, and it ends the transaction of a
-/// client that has vanished, which would otherwise keep its mark locked.
+/// The server gives up a statement just before the client would, so that the error has a cause.
+fn statement_ms(timeout: Duration) -> u128 {
+    (timeout.as_millis() * 9 / 10).min(i32::MAX as u128)
+}
+
+/// Forces durable commits, without weakening a stricter setting. The server also ends the
+/// transaction of a client that has vanished, which would otherwise keep its mark locked.
 fn settings(timeout: Duration) -> String {
-    let statement_ms = timeout.as_millis() * 9 / 10;
+    let statement_ms = statement_ms(timeout);
     let idle_ms = timeout.as_millis() * 2;
     format!(
         "SELECT set_config('synchronous_commit', \

@@ -38,6 +38,8 @@ pub(crate) struct Syntax {
     /// The longest key that an index takes.
     pub max_key_bytes: usize,
     pub max_writers: usize,
+    /// The most rows that a sweep deletes in one transaction.
+    pub max_sweep_rows: usize,
 }
 
 impl Syntax {
@@ -104,6 +106,26 @@ pub(crate) trait Connection: Send {
             let rows = self.execute(&step.statement)?;
             step.settle(rows, self)
         })
+    }
+
+    /// Commits. Where deferred checks can be slow, it may take `timeouts` times the time limit.
+    fn commit(&mut self, _timeouts: u32) -> Result<(), StoreError> {
+        self.execute(&Statement::plain("COMMIT")).map(drop)
+    }
+
+    /// Comes before a transaction that will call [`Connection::check_deferred`].
+    fn prepare_to_check_deferred(&mut self) -> Result<(), StoreError> {
+        Ok(())
+    }
+
+    /// Rejects what a commit would, with the same time limit, and leaves the transaction open.
+    fn check_deferred(&mut self, _timeouts: u32) -> Result<(), StoreError> {
+        Ok(())
+    }
+
+    /// Shrinks the database's files, if no server sees to that. No transaction is open.
+    fn shrink_files(&mut self) -> Result<(), StoreError> {
+        Ok(())
     }
 
     /// Whether the last failure was that the server had hung up, so that a new connection may work.

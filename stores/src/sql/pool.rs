@@ -115,8 +115,15 @@ impl Loan<'_> {
         self.place.0.state.lock().idle.push(self.connection);
     }
 
+    pub fn roll_back(mut self) {
+        let rollback = Statement::plain("ROLLBACK");
+        if self.connection.execute(&rollback).is_ok() {
+            self.give_back();
+        }
+    }
+
     /// Ends the loan after `error`, and keeps the connection if only the data was to blame.
-    pub fn fail(mut self, error: StoreError) -> StoreError {
+    pub fn fail(self, error: StoreError) -> StoreError {
         let pool = self.place.0;
         if !matches!(
             error.kind(),
@@ -127,10 +134,7 @@ impl Loan<'_> {
             let idle = std::mem::take(&mut pool.state.lock().idle);
             drop(idle);
         } else if pool.role == Role::Writer {
-            let rollback = Statement::plain("ROLLBACK");
-            if self.connection.execute(&rollback).is_ok() {
-                self.give_back();
-            }
+            self.roll_back();
         }
         error
     }

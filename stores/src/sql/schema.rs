@@ -1,10 +1,12 @@
 //! Finds the data and progress tables, and creates those that are missing.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 
 use holdback::StoreError;
 
 use super::progress::{self, Progress};
+use super::write::CLEAR_ROWS;
 use super::{Catalog, Connection, Dialect, Driver, Layout, Statement};
 use crate::Table;
 
@@ -13,6 +15,8 @@ pub(super) struct Schema {
     pub layout: Arc<Layout>,
     pub dialect: Box<dyn Dialect>,
     pub progress: Progress,
+    /// The rows that the next clear deletes at a time.
+    pub clear_rows: AtomicUsize,
 }
 
 impl Schema {
@@ -48,6 +52,7 @@ impl Schema {
         Ok(Self {
             dialect: driver.dialect(layout.clone()),
             progress: Progress::new(syntax, &data),
+            clear_rows: AtomicUsize::new(CLEAR_ROWS),
             layout,
         })
     }

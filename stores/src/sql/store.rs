@@ -4,10 +4,11 @@ use std::fmt;
 use std::sync::OnceLock;
 use std::time::Duration;
 
-use holdback::store::{Batch, Change, StoreErrorKind};
+use holdback::store::{Batch, Change, Rehearsal, StoreErrorKind};
 use holdback::{Key, Store, StoreError, Value};
 
 use super::layout::admit_extras;
+use super::patience::Patience;
 use super::pool::Pool;
 use super::schema::Schema;
 use super::{Driver, Role, Row, Statement, command, progress};
@@ -43,6 +44,7 @@ pub(crate) fn check_options(options: &Options) -> Result<(), StoreError> {
 pub(crate) struct SqlStore {
     pub(super) driver: Box<dyn Driver>,
     pub(super) writers: Pool,
+    pub(super) patience: Patience,
     readers: Pool,
     table: Table,
     schema: OnceLock<Schema>,
@@ -55,6 +57,7 @@ impl SqlStore {
         Self {
             driver: Box::new(driver),
             writers: Pool::new(Role::Writer, writers, options.timeout),
+            patience: Patience::new(options.timeout),
             readers: Pool::new(Role::Reader, options.pool_size, options.timeout),
             table: options.table.clone(),
             schema: OnceLock::new(),
@@ -102,7 +105,7 @@ impl SqlStore {
     }
 
     /// Says which store failed. A database's message may quote data, so it is kept to one line.
-    fn locate(&self, error: StoreError) -> StoreError {
+    pub(super) fn locate(&self, error: StoreError) -> StoreError {
         let mut message = String::new();
         for c in format!("{}: {error}", self.describe()).chars() {
             if c.is_control() {
@@ -126,6 +129,13 @@ impl Store for SqlStore {
 
     fn apply(&self, batch: &mut Batch<'_>) -> Result<(), StoreError> {
         self.apply_batch(batch).map_err(|error| self.locate(error))
+    }
+
+    fn rehearse(
+        &self,
+        run: &mut dyn FnMut(&mut dyn Rehearsal) -> Result<(), StoreError>,
+    ) -> Option<Result<(), StoreError>> {
+        (self.rehearse_steps(run)).unwrap_or_else(|error| Some(Err(self.locate(error))))
     }
 
     fn keeps_marks(&self) -> bool {
@@ -189,7 +199,7 @@ impl fmt::Debug for SqlStore {
 macro_rules! forward_to_sql_store {
     ($store:ident) => {
         const _: () = {
-            use holdback::store::{Batch, Change};
+            use holdback::store::{Batch, Change, Rehearsal};
             use holdback::{Key, Store, StoreError, Value};
 
             type Result<T> = std::result::Result<T, StoreError>;
@@ -203,6 +213,12 @@ macro_rules! forward_to_sql_store {
                 }
                 fn apply(&self, batch: &mut Batch<'_>) -> Result<()> {
                     self.0.apply(batch)
+                }
+                fn rehearse(
+                    &self,
+                    run: &mut dyn FnMut(&mut dyn Rehearsal) -> Result<()>,
+                ) -> Option<Result<()>> {
+                    self.0.rehearse(run)
                 }
                 fn keeps_marks(&self) -> bool {
                     self.0.keeps_marks()

@@ -1,7 +1,9 @@
-//! Runs a batch, or a sweep, as one transaction.
+//! Runs a batch as one transaction, and a sweep as a few.
 //!
 //! `COMMIT` always travels alone, after every other answer is in. A failure before it is therefore
 //! never ambiguous, and a dead pooled connection can be replaced unnoticed.
+
+use std::sync::atomic::Ordering::Relaxed;
 
 use holdback::StoreError;
 use holdback::store::{Batch, Change, StoreErrorKind};
@@ -10,8 +12,8 @@ use super::pool::Loan;
 use super::schema::Schema;
 use super::{Connection, Param, SqlStore, Statement, Step, command};
 
-/// The rows that one statement of a clear deletes, so that none nears the time limit.
-const CLEAR_ROWS: usize = 10_000;
+/// The most rows that one statement of a clear deletes, so that none nears the time limit.
+pub(super) const CLEAR_ROWS: usize = 10_000;
 
 impl SqlStore {
     pub(super) fn apply_batch(&self, batch: &mut Batch<'_>) -> Result<(), StoreError> {
@@ -32,42 +34,56 @@ impl SqlStore {
             schema.finish(connection, planned.clone()?)
         })?;
         match schema.apply_rest(&mut *loan.connection, batch) {
-            Ok(()) => commit(loan),
+            Ok(chunks) => self.commit(loan, chunks + 1).map(Loan::give_back),
             Err(error) => Err(loan.fail(error)),
         }
     }
 
     pub(super) fn sweep_rows(&self, unix_seconds: u64, limit: usize) -> Result<usize, StoreError> {
         let schema = self.schema()?;
-        let Some(expiry) = &schema.layout.expiry else {
-            return Ok(0);
-        };
-        let params = [Param::number(unix_seconds), Param::number(limit)];
-        let sweep = Statement::new(schema.dialect.sweep(&expiry.sql), params);
-        let (loan, rows) = self.writers.start(&*self.driver, |connection| {
-            connection.run(&self.begin())?;
-            connection.execute(&sweep)
-        })?;
-        commit(loan).map(|()| rows as usize)
+        let sql = (schema.layout.expiry.as_ref()).map(|expiry| schema.dialect.sweep(&expiry.sql));
+        let mut swept = 0;
+        while swept < limit {
+            let wanted = (limit - swept).min(self.driver.syntax().max_sweep_rows);
+            let params = [Param::number(unix_seconds), Param::number(wanted)];
+            let sweep = sql.as_ref().map(|sql| Statement::new(sql, params));
+            let (loan, rows) = self.writers.start(&*self.driver, |connection| {
+                let Some(sweep) = &sweep else { return Ok(0) };
+                connection.run(&self.begin())?;
+                Ok(connection.execute(sweep)? as usize)
+            })?;
+            let mut loan = match sweep {
+                Some(_) => self.commit(loan, 1)?,
+                None => loan,
+            };
+            swept += rows;
+            if rows < wanted {
+                // The rows are gone even if this fails, and the next sweep tries again.
+                if loan.connection.shrink_files().is_ok() {
+                    loan.give_back();
+                }
+                break;
+            }
+            loan.give_back();
+        }
+        Ok(swept)
     }
 
-    fn begin<'a>(&self) -> Vec<Step<'a>> {
+    pub(super) fn begin<'a>(&self) -> Vec<Step<'a>> {
         let begin = self.driver.syntax().begin.map(Statement::plain);
         Vec::from_iter(begin.map(|begin| begin.for_bookkeeping().into()))
     }
-}
 
-fn commit(mut loan: Loan<'_>) -> Result<(), StoreError> {
-    match loan.connection.execute(&Statement::plain("COMMIT")) {
-        Ok(_) => {
-            loan.give_back();
-            Ok(())
+    fn commit<'p>(&self, mut loan: Loan<'p>, chunks: u32) -> Result<Loan<'p>, StoreError> {
+        let commit = |timeouts| loan.connection.commit(timeouts);
+        match self.patience.wait_for(chunks, commit) {
+            Ok(()) => Ok(loan),
+            // A deferred constraint.
+            Err(error) if error.kind() == StoreErrorKind::Rejected => Err(loan.fail(error)),
+            Err(error) => Err(loan.fail(StoreError::ambiguous(format_args!(
+                "the outcome of a commit is unknown: {error}"
+            )))),
         }
-        // A deferred constraint.
-        Err(error) if error.kind() == StoreErrorKind::Rejected => Err(loan.fail(error)),
-        Err(error) => Err(loan.fail(StoreError::ambiguous(format_args!(
-            "the outcome of a commit is unknown: {error}"
-        )))),
     }
 }
 
@@ -81,19 +97,22 @@ enum Afterwards<'a> {
 }
 
 impl Schema {
-    fn apply_rest(
+    /// Applies the chunks that `batch` has left, and counts them.
+    pub fn apply_rest(
         &self,
         connection: &mut dyn Connection,
         batch: &mut Batch<'_>,
-    ) -> Result<(), StoreError> {
+    ) -> Result<u32, StoreError> {
         let ordered = batch.is_ordered();
+        let mut chunks = 0;
         while let Some(chunk) = batch.next_chunk()? {
             let mut steps = Vec::new();
             let afterwards = self.plan(chunk, ordered, &mut steps)?;
             connection.run(&steps)?;
             self.finish(connection, afterwards)?;
+            chunks += 1;
         }
-        Ok(())
+        Ok(chunks)
     }
 
     /// Adds the steps for `chunk`: a set of puts and a set of deletes, or, if order matters, a set
@@ -148,12 +167,30 @@ impl Schema {
         }
     }
 
+    /// Holdback cannot cut a clear, so after one that may have timed out the next takes fewer rows
+    /// at a time.
     fn clear(&self, connection: &mut dyn Connection) -> Result<(), StoreError> {
+        let rows = self.clear_rows.load(Relaxed);
+        let result = self.clear_in_pages(connection, rows);
+        let next = match result.as_ref().map_err(StoreError::kind) {
+            // A page starts at the last key of the one before, which a trigger may have kept.
+            Err(StoreErrorKind::Transient) => (rows / 8).max(2),
+            _ => (rows * 2).min(CLEAR_ROWS),
+        };
+        self.clear_rows.store(next, Relaxed);
+        result
+    }
+
+    fn clear_in_pages(
+        &self,
+        connection: &mut dyn Connection,
+        page_rows: usize,
+    ) -> Result<(), StoreError> {
         let mut from = None;
         loop {
-            let rows = connection.query(&self.dialect.page(from.as_deref(), CLEAR_ROWS))?;
+            let rows = connection.query(&self.dialect.page(from.as_deref(), page_rows))?;
             let keys: Vec<_> = rows.iter().filter_map(|row| row.bytes(0)).collect();
-            if keys.len() < CLEAR_ROWS {
+            if keys.len() < page_rows {
                 let rest = Statement::plain(format!("DELETE FROM {}", self.layout.table));
                 return connection.execute(&rest).map(drop);
             }

@@ -8,34 +8,44 @@ use holdback::store::Param as Users;
 use rusqlite::types::{Assign, Null, ValueRef};
 use rusqlite::{ErrorCode, ToSql, params_from_iter};
 
+use super::deferred;
+use super::space::Log;
 use crate::sql::{Cell, Connection, Param, Row, Statement};
 
-pub(super) fn open(path: &Path, timeout: Duration) -> Result<rusqlite::Connection, StoreError> {
-    let mut connection = rusqlite::Connection::open(path).map_err(classify)?;
-    connection.busy_timeout(timeout).map_err(classify)?;
-    connection.set_prepared_statement_cache_capacity(128);
-    let mut setting = |sql| {
-        let rows = Connection::query(&mut connection, &Statement::plain(sql))?;
-        Ok::<_, StoreError>(rows.first().map(|row| row.text(0)).unwrap_or_default())
-    };
-    if setting("PRAGMA encoding")? != "UTF-8" {
-        return Err(StoreError::misconfigured(
-            "the database is in UTF-16, which changes keys and values: copy it to one in UTF-8",
-        ));
-    }
-    if setting("PRAGMA journal_mode = WAL")? != "wal" {
-        return Err(StoreError::misconfigured(
-            "the database cannot use WAL mode: move it to a local file system",
-        ));
-    }
-    let settings = "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA foreign_keys = ON";
-    connection.execute_batch(settings).map_err(classify)?;
-    Ok(connection)
+pub(super) struct SqliteConnection {
+    client: rusqlite::Connection,
+    log: Log,
 }
 
-impl Connection for rusqlite::Connection {
+impl SqliteConnection {
+    pub fn open(path: &Path, timeout: Duration) -> Result<Self, StoreError> {
+        let client = rusqlite::Connection::open(path).map_err(classify)?;
+        client.busy_timeout(timeout).map_err(classify)?;
+        client.set_prepared_statement_cache_capacity(128);
+        let setting = |sql| client.query_row(sql, [], |row| row.get::<_, String>(0));
+        if setting("PRAGMA encoding").map_err(classify)? != "UTF-8" {
+            return Err(StoreError::misconfigured(
+                "the database is in UTF-16, which changes keys and values: copy it to one in UTF-8",
+            ));
+        }
+        if setting("PRAGMA journal_mode = WAL").map_err(classify)? != "wal" {
+            return Err(StoreError::misconfigured(
+                "the database cannot use WAL mode: move it to a local file system",
+            ));
+        }
+        let settings = "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA foreign_keys = ON";
+        client.execute_batch(settings).map_err(classify)?;
+        let log = Log::new(path.into(), timeout);
+        Ok(Self { client, log })
+    }
+}
+
+impl Connection for SqliteConnection {
     fn query(&mut self, statement: &Statement<'_>) -> Result<Vec<Row>, StoreError> {
-        let mut prepared = self.prepare_cached(&statement.sql).map_err(classify)?;
+        let mut prepared = self
+            .client
+            .prepare_cached(&statement.sql)
+            .map_err(classify)?;
         let width = prepared.column_count();
         let rows = prepared.query_map(params_from_iter(&statement.params), |row| {
             let cells = (0..width).map(|at| row.get_ref(at).map(cell));
@@ -47,9 +57,9 @@ impl Connection for rusqlite::Connection {
     fn execute(&mut self, statement: &Statement<'_>) -> Result<u64, StoreError> {
         let run = || {
             if statement.is_script() {
-                return self.execute_batch(&statement.sql);
+                return self.client.execute_batch(&statement.sql);
             }
-            let mut prepared = self.prepare_cached(&statement.sql)?;
+            let mut prepared = self.client.prepare_cached(&statement.sql)?;
             let mut rows = prepared.query(params_from_iter(&statement.params))?;
             while rows.next()?.is_some() {}
             Ok(())
@@ -58,7 +68,29 @@ impl Connection for rusqlite::Connection {
             None | Some(ErrorCode::Unknown) if statement.is_users() => StoreError::rejected(error),
             _ => statement.blame(classify(error)),
         })?;
-        Ok(self.changes())
+        Ok(self.client.changes())
+    }
+
+    fn commit(&mut self, _: u32) -> Result<(), StoreError> {
+        self.execute(&Statement::plain("COMMIT"))?;
+        // The commit stands even if this fails, and the next tries again.
+        let _ = self.log.bound(&self.client);
+        Ok(())
+    }
+
+    fn prepare_to_check_deferred(&mut self) -> Result<(), StoreError> {
+        deferred::create_probe(&self.client).map_err(classify)
+    }
+
+    fn check_deferred(&mut self, _: u32) -> Result<(), StoreError> {
+        match deferred::has_broken_foreign_key(&self.client).map_err(classify)? {
+            true => Err(StoreError::rejected("FOREIGN KEY constraint failed")),
+            false => Ok(()),
+        }
+    }
+
+    fn shrink_files(&mut self) -> Result<(), StoreError> {
+        self.log.shrink_files(&self.client).map_err(classify)
     }
 }
 

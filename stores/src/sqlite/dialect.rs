@@ -81,9 +81,11 @@ impl Dialect for SqliteDialect {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use rusqlite::{Connection, StatementStatus, params_from_iter};
 
-    use super::super::{SYNTAX, catalog};
+    use super::super::{SYNTAX, SqliteConnection, catalog};
     use super::*;
     use crate::Table;
 
@@ -95,11 +97,14 @@ mod tests {
             mapped("BLOB PRIMARY KEY") + " WITHOUT ROWID",
             mapped("UNIQUE"),
         ] {
-            let mut connection = Connection::open_in_memory().unwrap();
+            let folder = tempfile::tempdir().unwrap();
+            let path = folder.path().join("t.db");
+            let connection = Connection::open(&path).unwrap();
             let fill = "WITH n(i) AS (SELECT 1 UNION SELECT i + 1 FROM n LIMIT 1000)
                         INSERT INTO t (k, v, flags) SELECT 'k' || i, '', 0 FROM n";
             (connection.execute_batch(&format!("{create}; {fill}"))).unwrap();
-            let catalog = catalog::inspect(&mut connection, "t").unwrap().unwrap();
+            let mut store = SqliteConnection::open(&path, Duration::ZERO).unwrap();
+            let catalog = catalog::inspect(&mut store, "t").unwrap().unwrap();
             let layout = Layout::new(&SYNTAX, &Table::new("t"), &catalog).unwrap();
             let sql = SqliteDialect::new(Arc::new(layout));
             for sql in [sql.select, sql.update, sql.insert, sql.delete, sql.page] {

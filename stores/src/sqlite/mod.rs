@@ -2,7 +2,9 @@
 
 mod catalog;
 mod connection;
+mod deferred;
 mod dialect;
+mod space;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -14,6 +16,7 @@ use crate::Options;
 use crate::sql::{
     self, Catalog, Connection, Dialect, Driver, Layout, Lexicon, Role, SqlStore, Syntax,
 };
+use connection::SqliteConnection;
 
 const SYNTAX: Syntax = Syntax {
     lexicon: Lexicon::Sqlite,
@@ -29,6 +32,8 @@ const SYNTAX: Syntax = Syntax {
     names_ignore_case: true,
     max_key_bytes: 1_000_000_000,
     max_writers: 1,
+    // Sweeps and batches take turns with the one writer, and a sweep in parts would get less done.
+    max_sweep_rows: usize::MAX,
 };
 
 /// A store in a SQLite file. It syncs every commit, and uses WAL mode so that loads never wait for
@@ -100,7 +105,7 @@ impl Driver for Sqlite {
     }
 
     fn connect(&self, _: Role) -> Result<Box<dyn Connection>, StoreError> {
-        Ok(Box::new(connection::open(&self.path, self.timeout)?))
+        Ok(Box::new(SqliteConnection::open(&self.path, self.timeout)?))
     }
 
     fn inspect(

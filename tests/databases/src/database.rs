@@ -1,6 +1,8 @@
 //! An empty database of any kind, and a view of it that does not go through Holdback.
 
+use std::fs;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use holdback::Store;
 use holdback_stores::Options;
@@ -87,6 +89,52 @@ impl Database {
     /// A store with the given options.
     pub fn store_with(&self, options: &Options) -> Box<dyn Store> {
         holdback_stores::open(&self.url(), options).unwrap()
+    }
+
+    /// Makes a server's default table take `delay` over each row of an `INSERT` or a `DELETE`, as
+    /// `event` says.
+    pub fn slow_down(&self, event: &str, delay: Duration) {
+        self.store().mark("any").unwrap();
+        let seconds = delay.as_secs_f64();
+        let trigger = format!("CREATE TRIGGER slow BEFORE {event} ON holdback_kv FOR EACH ROW");
+        self.sql(&match self.server().kind {
+            Kind::Postgres => format!(
+                "CREATE SEQUENCE slow_rows;
+                 CREATE FUNCTION slow() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+                     PERFORM nextval('slow_rows'), pg_sleep({seconds}); RETURN coalesce(new, old);
+                 END $$;
+                 {trigger} EXECUTE FUNCTION slow()"
+            ),
+            _ => format!(
+                "CREATE SEQUENCE slow_rows;
+                 {trigger} SET @slow = nextval(slow_rows) + sleep({seconds})"
+            ),
+        });
+    }
+
+    /// How many rows [`Database::slow_down`] has delayed, committed or not. Ask only once.
+    pub fn slow_rows(&self) -> usize {
+        let rows = self.sql(match self.server().kind {
+            Kind::Postgres => "SELECT nextval('slow_rows') - 1",
+            _ => "SELECT nextval(slow_rows) - 1",
+        });
+        rows[0].parse().unwrap()
+    }
+
+    /// How many rows `from`, a table with or without a condition, has.
+    #[track_caller]
+    pub fn count(&self, from: &str) -> usize {
+        let rows = self.sql(&format!("SELECT count(*) FROM {from}"));
+        rows[0].parse().unwrap()
+    }
+
+    /// The sizes of SQLite's database file and of its write-ahead log.
+    pub fn file_bytes(&self) -> [u64; 2] {
+        let Place::Folder(folder) = &self.0 else {
+            panic!("a server's files are its own");
+        };
+        let bytes = |name| fs::metadata(folder.path().join(name)).map_or(0, |file| file.len());
+        ["store.db", "store.db-wal"].map(bytes)
     }
 
     /// Runs a script through the database's own client. Gives a line for each row of its results,

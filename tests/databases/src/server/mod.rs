@@ -40,6 +40,7 @@ trait Flavor: Send + Sync {
 
 /// A PostgreSQL or MariaDB server on loopback, with durable commits. Dropping it ends it.
 pub struct Server {
+    pub(crate) kind: Kind,
     flavor: &'static dyn Flavor,
     process: Mutex<Option<Child>>,
     folder: Folder,
@@ -71,6 +72,7 @@ impl Server {
         }
         flavor.initialize(&folder, tls);
         let server = Self {
+            kind,
             flavor,
             process: Mutex::new(None),
             folder,

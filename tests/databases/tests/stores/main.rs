@@ -15,5 +15,9 @@ mod outages;
 #[cfg(feature = "services")]
 mod postgres;
 mod progress;
+mod rehearsals;
+#[cfg(feature = "services")]
+mod slow_rows;
 mod statements;
+mod sweeps;
 mod tables;

@@ -1,0 +1,103 @@
+//! Large sweeps, and the space that SQLite's files give back.
+
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::thread;
+
+use holdback::store::Change;
+use holdback::{Key, Store, Value};
+use holdback_test_databases::{Database, Kind, test_on_databases, wait_until};
+
+use crate::calls::*;
+
+test_on_databases!(large_sweep_deletes_just_its_limit);
+
+const MIB: u64 = 1 << 20;
+const NOW: u64 = 100;
+
+fn put_expired(store: &dyn Store, rows: usize, value_bytes: usize) {
+    let value = Value::new(vec![b'x'; value_bytes]).with_expiry(Some(NOW));
+    let put = |n| Change::Put(Key::new(format!("{n}")), value.clone());
+    write(store, &Vec::from_iter((0..rows).map(put))).unwrap();
+}
+
+fn large_sweep_deletes_just_its_limit(kind: Kind) {
+    let database = Database::new(kind);
+    let store = &*database.store();
+    put_expired(store, 30_000, 1);
+    write(store, &[put("live", "1")]).unwrap();
+    let counts = [20_000, 262_144, 262_144].map(|limit| store.sweep(NOW, limit).unwrap());
+    assert_eq!(counts, [20_000, 10_000, 0]);
+    assert_eq!(database.count("holdback_kv"), 1);
+}
+
+#[test]
+fn sweeps_without_a_pause_leave_batches_their_turns() {
+    let database = Database::new(Kind::Sqlite);
+    let store = &*database.store();
+    put_expired(store, 20_000, 1);
+    let (sweeps, is_done) = (AtomicUsize::new(0), AtomicBool::new(false));
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            while !is_done.load(SeqCst) && store.sweep(NOW, 10).unwrap() > 0 {
+                sweeps.fetch_add(1, SeqCst);
+            }
+        });
+        wait_until("sweeps have begun", || sweeps.load(SeqCst) > 0);
+        let passed_by = (0..41).map(|_| {
+            let before = sweeps.load(SeqCst);
+            write(store, &[put("live", "1")]).unwrap();
+            sweeps.load(SeqCst) - before
+        });
+        let mut passed_by: Vec<_> = passed_by.collect();
+        is_done.store(true, SeqCst);
+        // The median, since this thread may lose its core between a count and its batch.
+        passed_by.sort_unstable();
+        assert!(passed_by[20] <= 2, "{passed_by:?}");
+    });
+    assert!(database.count("holdback_kv") > 1, "the sweeps ran dry");
+}
+
+#[test]
+fn sweep_that_catches_up_shrinks_both_files() {
+    let database = Database::new(Kind::Sqlite);
+    let store = &*database.store();
+    advance(store, (None, "1"), &[put("live", "1")]).unwrap();
+    put_expired(store, 200, 100_000);
+    assert!(database.file_bytes().iter().all(|&bytes| bytes > 16 * MIB));
+
+    assert_eq!(store.sweep(NOW - 1, 1000).unwrap(), 0);
+    assert_eq!(database.file_bytes()[1], 0);
+    assert_eq!(store.sweep(NOW, 1000).unwrap(), 200);
+    assert!(database.file_bytes().iter().sum::<u64>() < MIB);
+    advance(store, (Some("1"), "2"), &[put("later", "1")]).unwrap();
+    assert_eq!(load(store, "live").unwrap(), "1");
+}
+
+#[test]
+fn file_with_other_tables_is_not_rebuilt() {
+    let database = Database::new(Kind::Sqlite);
+    database.sql(
+        "CREATE TABLE notes (text); INSERT INTO notes (rowid, text) VALUES (7, 'known by rowid')",
+    );
+    let store = &*database.store();
+    put_expired(store, 200, 100_000);
+    assert_eq!(store.sweep(NOW, 1000).unwrap(), 200);
+    assert_eq!(database.sql("SELECT rowid FROM notes"), ["7"]);
+    assert!(database.file_bytes()[0] > 16 * MIB);
+}
+
+#[test]
+fn log_that_a_reader_has_made_grow_is_emptied_once_it_has_gone() {
+    let database = Database::new(Kind::Sqlite);
+    let store = &*database.store();
+    let reader = rusqlite::Connection::open(&database.url()["sqlite:".len()..]).unwrap();
+    let read = "BEGIN; SELECT count(*) FROM holdback_kv";
+    reader.execute_batch(read).unwrap();
+    put_expired(store, 70, MIB as usize);
+    write(store, &[put("a", "1")]).unwrap();
+    assert!(database.file_bytes()[1] > 64 * MIB);
+
+    reader.execute_batch("COMMIT").unwrap();
+    put_expired(store, 80, MIB as usize);
+    assert_eq!(database.file_bytes()[1], 0);
+}
