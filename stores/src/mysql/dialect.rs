@@ -107,8 +107,16 @@ impl Dialect for MysqlDialect {
         self.layout.page(from, limit)
     }
 
+    /// A plain `DELETE` would wait for each row of a batch that it comes across, and could deadlock
+    /// with it. Servers older than those named cannot skip such rows.
     fn sweep(&self, expiry: &str) -> String {
-        let table = &self.layout.table;
-        format!("DELETE FROM {table} WHERE {expiry} <= ? AND {expiry} <> 0 LIMIT ?")
+        let (table, key) = (&self.layout.table, &self.layout.key.sql);
+        format!(
+            "DELETE swept FROM (SELECT {key}, {expiry} FROM {table} \
+             WHERE {expiry} <= ? AND {expiry} <> 0 ORDER BY {expiry} LIMIT ? \
+             FOR UPDATE /*!80001 SKIP LOCKED */ /*M!100600 SKIP LOCKED */) AS expired \
+             STRAIGHT_JOIN {table} AS swept \
+             ON swept.{key} = expired.{key} AND swept.{expiry} = expired.{expiry}"
+        )
     }
 }

@@ -10,6 +10,8 @@ use holdback_test_databases::{Database, Kind, test_on_databases, wait_until};
 use crate::calls::*;
 
 test_on_databases!(large_sweep_deletes_just_its_limit);
+#[cfg(feature = "services")]
+holdback_test_databases::test_on_servers!(large_sweep_passes_over_the_rows_of_an_open_batch);
 
 const MIB: u64 = 1 << 20;
 const NOW: u64 = 100;
@@ -28,6 +30,27 @@ fn large_sweep_deletes_just_its_limit(kind: Kind) {
     let counts = [20_000, 262_144, 262_144].map(|limit| store.sweep(NOW, limit).unwrap());
     assert_eq!(counts, [20_000, 10_000, 0]);
     assert_eq!(database.count("holdback_kv"), 1);
+}
+
+#[cfg(feature = "services")]
+fn large_sweep_passes_over_the_rows_of_an_open_batch(kind: Kind) {
+    let database = Database::new(kind);
+    let store = &*database.store();
+    put_expired(store, 10_000, 1);
+    database.sql(match kind {
+        Kind::Postgres => "ANALYZE holdback_kv",
+        _ => "ANALYZE TABLE holdback_kv",
+    });
+    let fresh = Value::new("1").with_expiry(Some(NOW + 1));
+    let fresh = Change::Put(Key::new("5 fresh"), fresh);
+    let chunks = [vec![put("5 live", "1"), fresh, put("7", "renewed")]];
+    let mut batch = holdback::store::Batch::new(&[], &chunks).followed_by(|| {
+        assert_eq!(store.sweep(NOW, 262_144).unwrap(), 9_999);
+        Ok(None)
+    });
+    store.apply(&mut batch).unwrap();
+    assert_eq!(store.sweep(NOW, 262_144).unwrap(), 0);
+    assert_eq!(load(store, "7").unwrap(), "renewed");
 }
 
 #[test]
