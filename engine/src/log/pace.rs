@@ -48,6 +48,8 @@ struct Line {
     longest_wait: Duration,
     fill_pressure: f64,
     drained: Meter,
+    /// In bytes a second, what the owner expects of the backlog as a whole.
+    backlog_speed: f64,
     ages: Ages,
     /// Counted only under `max_lag`.
     backlog_bytes: u64,
@@ -69,7 +71,8 @@ impl Line {
             true => (self.paid_bytes + elapsed / self.cost).min(charged),
             false => charged,
         };
-        let speed = Some(self.drained.speed(now)).filter(|speed| *speed > 0.0);
+        let speed = self.drained.speed(now).max(self.backlog_speed);
+        let speed = Some(speed).filter(|speed| *speed > 0.0);
         let speed = speed.unwrap_or(ASSUMED_SPEED);
         let lag_pressure = self.max_lag.map_or(0.0, |lag| {
             let age = self.ages.oldest(now).unwrap_or_default();
@@ -228,6 +231,15 @@ impl Pace {
             line.drained.note(bytes, took, now);
             line.backlog_bytes = line.backlog_bytes.saturating_sub(bytes);
         });
+    }
+
+    /// Notes how long a backlog of so many bytes should take. Small, slow batches at its head would
+    /// otherwise set the pace for the large writes behind them. It counts from the next batch on.
+    pub fn note_backlog(&self, bytes: u64, time: Option<Duration>) {
+        let seconds = time
+            .filter(|time| !time.is_zero())
+            .map(|it| it.as_secs_f64());
+        self.line.lock().backlog_speed = seconds.map_or(0.0, |it| bytes as f64 / it);
     }
 
     pub(super) fn note_delivered(&self, through: Sequence) {
