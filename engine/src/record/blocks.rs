@@ -145,6 +145,8 @@ impl<'a> Iterator for Pieces<'a> {
 #[derive(Clone, Copy)]
 pub(crate) enum BlockRecord<'a> {
     Ranges {
+        /// The Unix time of the write.
+        time: Duration,
         /// A flush had covered the records up to here when the write was issued.
         after: Sequence,
         pieces: Pieces<'a>,
@@ -179,7 +181,7 @@ impl<'a> BlockRecord<'a> {
     }
 
     fn parse(mut bytes: Bytes<'a>, size_bytes: u64) -> Option<Self> {
-        let [kind, 0, 0, 0, ..] = bytes.array::<HEADER_BYTES>()? else {
+        let [kind, 0, 0, 0, millis @ ..] = bytes.array::<HEADER_BYTES>()? else {
             return None;
         };
         if kind == Kind::Point as u8 {
@@ -189,6 +191,7 @@ impl<'a> BlockRecord<'a> {
             return None;
         };
         Some(Self::Ranges {
+            time: Duration::from_millis(u64::from_le_bytes(millis)),
             after: Sequence(bytes.u64()?),
             pieces: Pieces::check(bytes.0, size_bytes)?,
         })

@@ -3,12 +3,14 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use holdback_journal::Cursor;
-
-use super::MIN_STORE_JOURNAL_BYTES;
 use super::engine::Engine;
-use super::link::{Device, Trust};
+use super::link::{Device, Link, Trust};
+use super::progress::Progress;
+use super::status::Standing;
 use super::store_journal::{Header, StoreJournal, digest};
+use super::{MIN_STORE_JOURNAL_BYTES, SECTOR_BYTES};
+use crate::log::{Log, Position};
+use crate::options::Options;
 use crate::record::{QueueId, State, VolumeState};
 use crate::remote::{Mark, Row, judge};
 use crate::{Error, Mismatch, MismatchKind, Policy, Result, Sequence};
@@ -24,11 +26,27 @@ pub(super) struct Findings {
     is_header_ours: bool,
 }
 
-impl Engine {
+pub(super) struct Claim<'a> {
+    engine: &'a Engine,
+    options: &'a Options,
+    log: &'a Log,
+    link: &'a Link,
+}
+
+impl<'a> Claim<'a> {
+    pub fn new(engine: &'a Engine) -> Self {
+        Self {
+            engine,
+            options: &engine.options,
+            log: &engine.log,
+            link: &engine.link,
+        }
+    }
+
     fn mark(&self, sequence: Sequence) -> Mark {
         Mark {
-            journal: self.journal.id(),
-            epoch: self.epoch,
+            journal: self.log.id(),
+            epoch: self.engine.epoch,
             sequence,
             ..Mark::default()
         }
@@ -36,8 +54,8 @@ impl Engine {
 
     /// The header of a store-side journal with no group, whose backing has come to `sequence`.
     pub fn header(&self, sequence: Sequence) -> Header {
-        let identity = digest(&self.state.lock().store);
-        Header::new(self.mark(sequence), self.size_bytes, identity)
+        let identity = self.log.with_state(|state| digest(&state.store));
+        Header::new(self.mark(sequence), self.engine.size_bytes, identity)
     }
 
     fn takes_over(&self) -> bool {
@@ -53,8 +71,14 @@ impl Engine {
     }
 
     fn wrong_backing(&self, kind: MismatchKind, cause: std::fmt::Arguments<'_>) -> Error {
-        self.disown();
-        let (journal, pending) = (self.path.display(), self.index.read().pending.records.len());
+        // Nothing that may have come from it is used.
+        let mut index = self.engine.index.write();
+        index.flights.clear();
+        index.cached.clear();
+        let verification = &mut self.engine.status.lock().verification;
+        verification.lapse();
+        verification.was_right = false;
+        let (journal, pending) = (self.log.path.display(), index.pending.records.len());
         let ending = if pending == 1 { "" } else { "s" };
         let message = format!("{journal}, with {pending} pending write{ending}, {cause}");
         Mismatch::error(kind, message)
@@ -62,14 +86,14 @@ impl Engine {
 
     /// Changes nothing.
     pub fn examine(&self) -> Result<Findings> {
-        let (backing, state) = (self.link.backing()?, self.state.lock().clone());
+        let (backing, state) = (self.link.backing()?, self.log.state());
         let size_bytes = backing.call("reach", |it| it.size())?;
         let identity = backing.call("reach", |it| it.identity())?;
         let label = backing.call("reach", |it| it.label())?;
         let identity = State::shorten(&identity).to_owned();
         let (name, former) = (&backing.name, state.name.escape_debug());
-        if size_bytes != self.size_bytes {
-            let expected = self.size_bytes;
+        if size_bytes != self.engine.size_bytes {
+            let expected = self.engine.size_bytes;
             let cause = format_args!(
                 "is for {former} of {expected} bytes, and {name} has {size_bytes}\n  open it with that backing, or go on with this one: {TAKE_OVER}"
             );
@@ -95,7 +119,9 @@ impl Engine {
         }
         let examined = self.examine_store_journal(&backing, &state);
         // An outage of the store-side journal alone does not stop reads.
-        if matches!(examined, Err(Error::Store(_))) && self.status.lock().verification.was_right {
+        if matches!(examined, Err(Error::Store(_)))
+            && self.engine.status.lock().verification.was_right
+        {
             self.pass_check();
         }
         let (header, is_header_ours) = examined?;
@@ -109,9 +135,9 @@ impl Engine {
 
     /// Writes from before this opening must not land on what another journal has written since.
     fn judge_label(&self, label: Mark, state: &State, name: &str) -> Result<()> {
-        let oldest = self.index.read().pending.oldest().map(|(oldest, _)| oldest);
-        let is_harmless = oldest.is_none_or(|oldest| oldest > self.opened_at);
-        let (kind, other) = match label.journal == self.journal.id() {
+        let oldest = self.engine.index.read().pending.oldest();
+        let is_harmless = oldest.is_none_or(|oldest| oldest > self.engine.opened_at);
+        let (kind, other) = match label.journal == self.log.id() {
             _ if is_harmless && !self.link.was_claimed.load(SeqCst) => return Ok(()),
             true if state.epochs.iter().any(|epoch| epoch.id == label.epoch) => return Ok(()),
             true => (MismatchKind::StaleCopy, "another copy of it"),
@@ -125,7 +151,8 @@ impl Engine {
 
     fn open_store_journal(&self, backing: &Device, create: bool) -> Result<Option<StoreJournal>> {
         if self.link.store_journal().is_none() {
-            let create_bytes = create.then_some(self.journal_bytes.max(MIN_STORE_JOURNAL_BYTES));
+            let create_bytes =
+                create.then_some(self.engine.journal_bytes.max(MIN_STORE_JOURNAL_BYTES));
             let action = "open the store-side journal of";
             if let Some(own) = backing.call(action, |it| it.store_journal(create_bytes))? {
                 self.link
@@ -140,7 +167,7 @@ impl Engine {
         let Some(device) = self.link.store_journal().filter(|_| self.may_grow()) else {
             return Ok(());
         };
-        if device.call("reach", |device| device.size())? < self.journal_bytes {
+        if device.call("reach", |device| device.size())? < self.engine.journal_bytes {
             // It is opened anew, which a lock that is still held would refuse.
             self.link.set_store_journal(None);
             drop(device);
@@ -159,7 +186,7 @@ impl Engine {
     fn refuse_stale_group(&self, header: Header, state: &State, name: &str) -> Result<()> {
         // Under another policy, writes may have gone to the backing without moving the mark.
         let is_passed = header.mark.sequence < state.marked(QueueId::DEFAULT) || !state.is_bound;
-        if header.group_bytes == 0 || header.mark.journal != self.journal.id() || !is_passed {
+        if header.group_bytes == 0 || header.mark.journal != self.log.id() || !is_passed {
             return Ok(());
         }
         let cause = format_args!(
@@ -194,9 +221,9 @@ impl Engine {
             is_claimed: false,
         };
         let is_left_over = |header: Header| {
-            !state.is_bound && header.group_bytes == 0 && header.mark.journal == self.journal.id()
+            !state.is_bound && header.group_bytes == 0 && header.mark.journal == self.log.id()
         };
-        let kind = match judge(&row, state, self.journal.id(), self.journal.last()) {
+        let kind = match judge(&row, state, self.log.id(), self.log.last()) {
             _ if header.is_some_and(is_left_over) => return Ok((header, false)),
             Ok(ours) => return Ok((header, ours.is_some())),
             Err(kind) => kind,
@@ -224,7 +251,7 @@ impl Engine {
             format_args!("{cause} {name}\n  {way_out} {TAKE_OVER}"),
         )?;
         if let Some(header) = header.filter(|header| header.group_bytes > 0)
-            && header.size_bytes != self.size_bytes
+            && header.size_bytes != self.engine.size_bytes
         {
             let cause = format_args!(
                 "cannot take over {name}: its store-side journal holds a group for a backing of {} bytes\n  replay it there, or remove it",
@@ -238,12 +265,12 @@ impl Engine {
     /// Gives the size of a store-side journal, if that is enough.
     fn measure(&self, store_journal: &StoreJournal) -> Result<u64> {
         let size_bytes = store_journal.0.call("reach", |device| device.size())?;
-        let has_uncut_group = self.merged_through() > self.marked();
+        let has_uncut_group = self.log.merged().end() > self.engine.marked();
         let (needed, reason) = if self.options.consistency_points {
-            (self.journal_bytes, " for consistency points")
+            (self.engine.journal_bytes, " for consistency points")
         } else if has_uncut_group && self.options.policy == Policy::Journaled {
             (
-                self.journal_bytes,
+                self.engine.journal_bytes,
                 " for the writes that compaction has merged",
             )
         } else {
@@ -259,25 +286,49 @@ impl Engine {
     }
 
     /// Makes the backing fit to be written.
-    pub fn claim(&self) -> Result<()> {
-        self.begin_check();
-        let outcome = self.check_and_bind();
-        self.end_check();
-        outcome
+    pub fn run(&self, progress: &mut Progress) -> Result<()> {
+        let mut status = self.engine.status.lock();
+        (status.failed_read, status.verification.standing) = (None, Standing::Checking);
+        drop(status);
+        self.check_and_bind(progress).inspect_err(|_| {
+            let verification = &mut self.engine.status.lock().verification;
+            if verification.standing == Standing::Checking {
+                verification.lapse();
+            }
+        })
     }
 
-    fn check_and_bind(&self) -> Result<()> {
+    fn pass_check(&self) {
+        self.engine.status.lock().verification.pass();
+        self.engine.changed.raise();
+    }
+
+    /// Tells a bad sector from an outage, by reading at the far end from a read that has failed.
+    /// The checkpointer does this between batches, so that none has to start again.
+    pub fn probe(&self) -> Result<()> {
+        let Some(failed) = self.engine.status.lock().failed_read.take() else {
+            return Ok(());
+        };
+        let size = self.engine.size_bytes;
+        let last = (size - 1) / SECTOR_BYTES * SECTOR_BYTES;
+        let offset = if failed < size / 2 { last } else { 0 };
+        let mut sector = vec![0; (size - offset).min(SECTOR_BYTES) as usize];
+        (self.link.backing()?).call("read", |backing| backing.read(offset, &mut sector))?;
+        self.examine().map(drop)
+    }
+
+    fn check_and_bind(&self, progress: &mut Progress) -> Result<()> {
         let trust = self.link.fence()?;
         let findings = self.examine()?;
         let backing = self.link.backing()?;
         // The backing may hold half of an unfinished group, which only pending writes can hide from reads.
         let is_hidden = |header: Header| {
             header.group_bytes == 0
-                || (findings.is_header_ours && header.mark.sequence > self.marked())
+                || (findings.is_header_ours && header.mark.sequence > self.engine.marked())
         };
         match findings.header.is_none_or(is_hidden) {
             true => self.pass_check(),
-            false => self.status.lock().verification.was_right = false,
+            false => self.engine.status.lock().verification.was_right = false,
         }
         self.grow_store_journal(&backing)?;
         let is_journaled = self.options.policy == Policy::Journaled;
@@ -293,8 +344,8 @@ impl Engine {
         }
         // A killed process may have left writes that can be read and are not durable.
         self.link.flush(trust)?;
-        if self.journal.check_writable().is_ok() || store_journal.is_some() {
-            self.bind(&findings, store_journal.as_ref(), trust)?;
+        if self.log.check_writable().is_ok() || store_journal.is_some() {
+            self.bind(&findings, store_journal.as_ref(), progress, trust)?;
         }
         self.pass_check();
         self.link.was_claimed.store(true, SeqCst);
@@ -307,12 +358,13 @@ impl Engine {
         &self,
         findings: &Findings,
         store_journal: Option<&StoreJournal>,
+        progress: &mut Progress,
         trust: Trust,
     ) -> Result<()> {
         let backing = self.link.backing()?;
         // What was read may not be durable, and the epoch under it is about to be forgotten.
         let is_earlier =
-            |mark: &Mark| mark.journal == self.journal.id() && mark.epoch != self.epoch;
+            |mark: &Mark| mark.journal == self.log.id() && mark.epoch != self.engine.epoch;
         if let Some(label) = findings.label.filter(is_earlier) {
             backing.call("label", |it| it.set_label(&label.to_string()))?;
         }
@@ -325,7 +377,7 @@ impl Engine {
         let marks = [findings.label, findings.header.map(|header| header.mark)];
         self.update(|state| {
             let epochs = marks.iter().flatten().map(|mark| mark.epoch);
-            (epochs.chain([self.epoch])).for_each(|epoch| state.protect_epoch(epoch));
+            (epochs.chain([self.engine.epoch])).for_each(|epoch| state.protect_epoch(epoch));
         })?;
         let label = self.mark(Sequence(0));
         if findings.label != Some(label) {
@@ -333,26 +385,28 @@ impl Engine {
         }
         let is_bound = self.options.policy == Policy::Journaled;
         let mut volume = VolumeState {
-            size_bytes: self.size_bytes,
+            size_bytes: self.engine.size_bytes,
             store_journal_bytes: 0,
         };
         if let Some(store_journal) = store_journal {
             volume.store_journal_bytes = self.measure(store_journal)?;
-            let started = self.runtime.now();
+            let started = self.engine.runtime.now();
             if let Some(header) = findings.header.filter(|header| header.group_bytes > 0) {
-                store_journal.redo(&header, &backing)?;
-                self.link.flush(trust)?;
+                store_journal.redo(&header, progress, |it| self.link.store(it, trust))?;
             }
             let ours = findings.header.filter(|_| findings.is_header_ours);
-            let marked = self.marked();
+            let marked = self.engine.marked();
             let reached = ours.map_or(marked, |header| header.mark.sequence.max(marked));
             let mut mark = self.mark(reached);
             mark.is_drained = !is_bound;
             let identity = digest(&findings.identity);
-            store_journal.write_header(&Header::new(mark, self.size_bytes, identity))?;
+            store_journal.write_header(&Header::new(mark, self.engine.size_bytes, identity))?;
             // Only now: while the group may be redone, its writes must stay pending.
             if reached > marked {
-                self.advance(reached, Some(&Cursor::default()), started)?;
+                self.engine.advance(
+                    Position::after(reached),
+                    self.engine.runtime.now() - started,
+                )?;
             }
         }
         self.update(|state| {
@@ -364,23 +418,22 @@ impl Engine {
 
     /// Commits a change of the state, unless it is none.
     fn update(&self, change: impl FnOnce(&mut State)) -> Result<()> {
-        let mut edit = self.journal.edit();
-        let mut next = self.state.lock().clone();
-        change(&mut next);
-        if next.encode() == self.journal.state() {
-            return Ok(());
+        let mut edit = self.log.edit();
+        change(&mut edit.state);
+        match edit.state == self.log.durable_state()? {
+            true => Ok(()),
+            false => edit.commit(),
         }
-        self.commit(&mut edit, |state| *state = next)
     }
 
     /// Tells the store-side journal that a new journal may take this one's place.
     pub fn mark_drained(&self) -> Result<()> {
-        let mut header = self.header(self.marked());
+        let mut header = self.header(self.engine.marked());
         header.mark.is_drained = true;
         let store_journal = self.link.store_journal().map(StoreJournal);
         let outcome = store_journal.map_or(Ok(()), |it| it.write_header(&header));
-        self.status.lock().wants_drained = false;
-        self.changed.raise();
+        self.engine.status.lock().wants_drained = false;
+        self.engine.changed.raise();
         outcome
     }
 }

@@ -1,59 +1,56 @@
 //! What a volume's callers and its two threads share.
 //!
 //! The *checkpointer* makes every background call to the backing, and may hang in one. The *keeper*
-//! looks after the journal meanwhile. Locks are taken in this order: the journal's edit, `state`,
-//! `index`, `status`. None is held across a call to the backing.
+//! looks after the journal meanwhile. Locks are taken in this order: `course`, the log's edit, `index`,
+//! `status`. Only the first is held across a call to the backing.
 
 use std::ops::Range;
-use std::path::Path;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use holdback_journal::sync::{Mutex, RwLock};
-use holdback_journal::{Edit, Journal};
 
 use super::cached::Cached;
 use super::extents::overlap;
-use super::keeper::Compaction;
 use super::link::Link;
 use super::pending::Pending;
-use super::stats::Counts;
-use super::verification::Verification;
-use crate::error::catch_panic;
+use super::progress::Progress;
+use super::status::{Counts, Health, Status};
+use crate::log::{Log, Position, Sizer};
 use crate::options::Options;
+use crate::record::QueueId;
 use crate::record::blocks::Piece;
-use crate::record::{QueueId, State};
 use crate::runtime::{Moment, Pool, Runtime, Signal};
-use crate::{Error, JournalError, Result, Sequence};
-
-/// A batch that has taken this long counts as stuck. A cache's limit is lower, because it also frees a
-/// worker for another queue.
-const STALL: Duration = Duration::from_secs(1);
+use crate::stats::Stopwatch;
+use crate::{Error, Result, Sequence};
 
 pub(super) struct Engine {
-    pub path: Arc<Path>,
     pub options: Options,
     pub flushes_are_points: bool,
     pub size_bytes: u64,
     pub journal_bytes: u64,
+    /// The index holds no more pending writes than this.
+    pub max_records: usize,
     pub epoch: u64,
     /// The journal's last sequence when it was opened.
     pub opened_at: Sequence,
     pub runtime: Runtime,
-    pub journal: Journal,
+    pub log: Log,
     pub link: Link,
-    pub state: Mutex<State>,
+    pub course: Mutex<Course>,
     pub index: RwLock<Index>,
     pub status: Mutex<Status>,
-    pub compaction: Mutex<Compaction>,
     /// A flush or a durable write has told its caller that the records up to here are durable.
     pub flushed: AtomicU64,
     /// The newest record that no read may reveal before it is durable.
     pub promised: AtomicU64,
     /// Where the latest read ended.
     pub read_end: AtomicU64,
-    pub is_stopped: AtomicBool,
+    /// Whether the keeper has nothing to seal, so that the next write must wake it.
+    pub is_sealed: AtomicBool,
+    /// Why the volume has stopped: it was closed, or one of its threads has panicked.
+    pub end: OnceLock<Error>,
     /// Locked for as long as a stop takes, and before any other lock.
     pub stop_outcome: Mutex<Option<Result<()>>>,
     /// Wake the checkpointer, the keeper, and callers.
@@ -64,6 +61,15 @@ pub(super) struct Engine {
     /// Apart from the others, because its work ends only once the journal has closed.
     pub fault_in: Pool,
     pub counts: Counts,
+    pub commits: Stopwatch,
+}
+
+/// What the checkpointer remembers from one step to the next.
+pub(super) struct Course {
+    /// In bytes of records.
+    pub sizer: Sizer,
+    pub progress: Progress,
+    pub backoff: Duration,
 }
 
 /// Where each byte's newest value is. A record is appended and entered under one lock, so that the
@@ -95,57 +101,26 @@ impl Index {
     }
 }
 
-#[derive(Default)]
-pub(super) struct Status {
-    pub is_paused: bool,
-    /// Somebody waits for the records up to here to reach the backing.
-    pub wanted: Sequence,
-    /// A write has found the journal full since space was last freed.
-    pub wants_room: bool,
-    /// The close waits for the store-side journal to be told that nothing is left.
-    pub wants_drained: bool,
-    /// The end of the batch that is on its way, and when it started.
-    pub sending: Option<(Sequence, Moment)>,
-    /// How long recent batches took, weighted towards the slow ones.
-    pub latency: Duration,
-    pub failure: Option<Error>,
-    pub verification: Verification,
-    /// Where a read of the backing has failed, until the checkpointer has looked into it.
-    pub failed_read: Option<u64>,
-    /// Whether the backlog of an outage is still draining.
-    pub is_recovering: bool,
-    pub backoff: Duration,
-    pub retry_at: Moment,
-    /// The last pass of compaction saw the records up to here.
-    pub compacted_through: Sequence,
-    /// Why a thread has ended before its time. Writes are then refused.
-    pub refusal: Option<Error>,
-    /// Nothing more will be sent. The keeper's end alone does not stop delivery.
-    pub has_checkpointer_ended: bool,
-}
-
-impl Status {
-    pub fn is_stalled(&self, now: Moment) -> bool {
-        self.sending.is_some_and(|(_, since)| now >= since + STALL)
-    }
-}
-
 impl Engine {
+    /// Changes the status, and has both threads look at it.
     pub fn request(&self, change: impl FnOnce(&mut Status)) {
         change(&mut self.status.lock());
         self.checkpoint_wanted.raise();
         self.keeper_wanted.raise();
     }
 
-    pub fn journal_error(&self, cause: JournalError) -> Error {
-        Error::journal(&self.path, cause)
+    pub fn check_running(&self) -> Result<()> {
+        self.end.get().cloned().map_or(Ok(()), Err)
     }
 
-    pub fn check_running(&self) -> Result<()> {
-        match self.is_stopped.load(SeqCst) {
-            true => Err(Error::Closed),
-            false => Ok(()),
-        }
+    /// Fails every call and every waiter from now on, and starts no more calls to the backing.
+    pub fn halt(&self, cause: Error) {
+        self.link.gate.shut();
+        self.end.get_or_init(|| cause);
+        self.index.write().refuses_writes = true;
+        self.log.pace.stop();
+        self.request(|_| ());
+        self.changed.raise();
     }
 
     pub fn range(&self, offset: u64, len: u64) -> Result<Range<u64>> {
@@ -156,69 +131,93 @@ impl Engine {
 
     /// The backing has durably had every record up to here.
     pub fn marked(&self) -> Sequence {
-        self.state.lock().marked(QueueId::DEFAULT)
-    }
-
-    pub fn merged_through(&self) -> Sequence {
-        self.state.lock().merged_through
-    }
-
-    /// Commits `edit` together with a change of the state, which the edit's lock protects.
-    pub fn commit(&self, edit: &mut Edit<'_>, change: impl FnOnce(&mut State)) -> Result<()> {
-        let mut state = self.state.lock().clone();
-        change(&mut state);
-        edit.commit(&state.encode())
-            .map_err(|cause| self.journal_error(cause))?;
-        *self.state.lock() = state;
-        Ok(())
+        self.log.with_state(|state| state.marked(QueueId::DEFAULT))
     }
 
     /// Why pending writes are not reaching the backing, if that is known.
     pub fn obstacle(&self) -> Option<String> {
-        let awaits_point = self.awaits_point();
-        let status = self.status.lock();
-        match status.refusal.as_ref().or(status.failure.as_ref()) {
-            Some(failure) => Some(failure.to_string()),
-            None if status.is_paused => Some("checkpointing is paused".into()),
-            None if status.is_stalled(self.runtime.now()) => {
-                Some("the backing has not answered a batch".into())
-            }
-            None => awaits_point.then(|| "no consistency point follows the writes".into()),
-        }
+        let obstacle = self.status.lock().obstacle(self.runtime.now());
+        obstacle.or_else(|| {
+            let cause = "no consistency point follows the writes";
+            self.awaits_point().then(|| cause.into())
+        })
+    }
+
+    /// The last consistency point, unless compaction has merged writes across it.
+    pub fn last_point(&self, pending: &Pending) -> Option<Sequence> {
+        let last = pending.points.last().copied();
+        last.filter(|point| self.options.consistency_points && self.log.may_end_at(*point))
     }
 
     /// Whether nothing can be sent before the next consistency point.
     pub fn awaits_point(&self) -> bool {
         self.options.consistency_points && {
-            let merged_through = self.merged_through();
             let pending = &self.index.read().pending;
-            pending.has_open_interval() && pending.last_point(merged_through).is_none()
+            pending.has_open_interval() && self.last_point(pending).is_none()
         }
     }
 
-    pub fn timed_out(&self, what: &'static str) -> Error {
-        let cause = self.obstacle();
-        Error::TimedOut { what, cause }
+    /// Waits until `check` gives an answer, or the volume stops.
+    pub fn wait_for<T>(
+        &self,
+        what: &'static str,
+        deadline: Moment,
+        mut check: impl FnMut() -> Option<T>,
+    ) -> Result<T> {
+        let check = || self.check_running().map(|()| check()).transpose();
+        let answer = self.runtime.wait_for(&self.changed, deadline, check);
+        answer.unwrap_or_else(|| {
+            let cause = self.obstacle();
+            Err(Error::TimedOut { what, cause })
+        })
     }
 
-    /// Takes steps, each of which says when the next is due, until the volume stops.
-    pub fn run(&self, wanted: &Signal, step: fn(&Self) -> Moment) {
-        loop {
-            let seen = wanted.count();
-            if self.check_running().is_err() {
-                return;
-            }
-            match catch_panic(|| step(self)) {
-                Ok(due) if due > self.runtime.now() => self.runtime.wait(wanted, seen, due),
-                Ok(_) => {}
-                Err(panic) => return self.refuse_writes(Error::stopped(&panic)),
-            }
+    pub fn await_written_through(&self, range: &Range<u64>, deadline: Moment) -> Result<()> {
+        let has_ended = || (!self.index.read().is_written_through(range)).then_some(());
+        self.wait_for("another write of the same range", deadline, has_ended)
+    }
+
+    /// The deadline of a call, which is set when it first has to wait.
+    pub fn deadline(&self, deadline: &mut Option<Moment>) -> Moment {
+        *deadline.get_or_insert_with(|| self.runtime.after(self.options.timeout))
+    }
+
+    pub fn note_failure(&self, error: &Error) {
+        self.counts.failures.fetch_add(1, Relaxed);
+        let failed = Health::Failed(error.clone());
+        let before = std::mem::replace(&mut self.status.lock().health, failed);
+        if !matches!(before, Health::Failed(_)) {
+            tracing::warn!(%error, "writes stay in the journal until the backing takes them");
         }
+        self.keeper_wanted.raise();
+        self.changed.raise();
     }
 
-    fn refuse_writes(&self, refusal: Error) {
-        self.note_failure(&refusal);
-        self.status.lock().refusal = Some(refusal);
-        self.index.write().refuses_writes = true;
+    /// Frees the records up to `end`, which the backing durably has, and which took it `took`.
+    pub fn advance(&self, mut end: Position, took: Duration) -> Result<()> {
+        let (log, through) = (&self.log, end.sequence);
+        assert!(through <= log.durable(), "only durable writes are sent");
+        let mut edit = log.edit();
+        edit.release(&mut end)?;
+        edit.state.queues[0].marked = through;
+        let durable = edit.commit_progress()?;
+        // Before the edit is dropped, which frees the records' places.
+        let mut index = self.index.write();
+        let (records, bytes) = index.pending.retire(through, &durable);
+        let backlog = (index.pending.records.len() as u64, index.pending.bytes);
+        drop((index, edit));
+
+        let (now, mut drained) = (self.runtime.now(), self.counts.drained.lock());
+        drained.note(records, took, now);
+        let drain_time = drained.time_for(backlog.0, None, now);
+        drop(drained);
+        log.pace.note_backlog(backlog.1, drain_time);
+        log.pace.note_batch(records, bytes, took);
+        log.note_delivered(through);
+        self.counts.groups.fetch_add(1, Relaxed);
+        self.counts.retired.fetch_add(records, Relaxed);
+        self.status.lock().wants_room = false;
+        self.changed.raise();
+        Ok(())
     }
 }

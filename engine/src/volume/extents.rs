@@ -1,6 +1,6 @@
 //! A map from byte ranges to values, in which a later range covers what it overlaps.
 
-use std::collections::BTreeMap;
+use std::collections::btree_map::{BTreeMap, Entry};
 use std::ops::Range;
 
 pub(super) struct Extents<T> {
@@ -28,11 +28,13 @@ impl<T: Copy + PartialEq> Extents<T> {
         self.bytes
     }
 
-    pub fn insert(&mut self, range: Range<u64>, value: T) {
+    /// Shows `cover` each value that loses bytes, and the new start of what it keeps behind `range`.
+    pub fn insert(&mut self, range: Range<u64>, value: T, mut cover: impl FnMut(T, Option<u64>)) {
         while let Some((&start, &(end, old))) = self.map.range(..range.end).next_back()
             && end > range.start
         {
             self.bytes -= end.min(range.end) - start.max(range.start);
+            cover(old, (end > range.end).then_some(range.end));
             if end > range.end {
                 self.map.insert(range.end, (end, old));
             }
@@ -46,10 +48,17 @@ impl<T: Copy + PartialEq> Extents<T> {
         self.map.insert(range.start, (range.end, value));
     }
 
-    /// Removes the extents that start in `range` and have `value`.
-    pub fn remove(&mut self, range: Range<u64>, value: T) {
-        for (start, (end, _)) in self.map.extract_if(range, |_, (_, found)| *found == value) {
-            self.bytes -= end - start;
+    /// The extent that starts at `start`, if it has `value`.
+    pub fn at(&self, start: u64, value: T) -> Option<Range<u64>> {
+        let (end, found) = self.map.get(&start)?;
+        (*found == value).then_some(start..*end)
+    }
+
+    pub fn remove(&mut self, start: u64, value: T) {
+        if let Entry::Occupied(entry) = self.map.entry(start)
+            && entry.get().1 == value
+        {
+            self.bytes -= entry.remove().0 - start;
         }
     }
 
@@ -93,6 +102,7 @@ mod tests {
             calls in prop::collection::vec((0..48u64, 1..16u64, any::<bool>()), 1..30),
         ) {
             let (mut extents, mut flat) = (Extents::default(), [None; 64]);
+            let mut starts = Vec::<Vec<u64>>::new();
             for (value, &(start, len, removes)) in calls.iter().enumerate() {
                 let (range, cells) = (start..start + len, start as usize..(start + len) as usize);
                 let mut seen = [None; 64];
@@ -104,11 +114,11 @@ mod tests {
                 let hull = gaps.first().map(|first| *first..gaps[gaps.len() - 1] + 1);
                 prop_assert_eq!(extents.gaps(&range), hull);
 
-                extents.insert(range, value);
+                starts.push(vec![start]);
+                extents.insert(range, value, |old, rest| starts[old].extend(rest));
                 flat[cells].fill(Some(value));
                 if removes {
-                    let (start, len, _) = calls[value / 2];
-                    extents.remove(start..start + len, value / 2);
+                    starts[value / 2].iter().for_each(|start| extents.remove(*start, value / 2));
                     flat = flat.map(|cell| cell.filter(|found| *found != value / 2));
                 }
                 prop_assert_eq!(extents.bytes(), flat.iter().flatten().count() as u64);

@@ -1,12 +1,13 @@
 //! The volume's handle.
 
 use std::fmt;
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Builder;
 use super::engine::Engine;
+use super::read::Read;
+use super::write::Write;
+use super::{close, stats};
 use crate::record::blocks::Content;
 use crate::{Closed, Durability, Result, Stats};
 
@@ -27,18 +28,13 @@ struct Handle(Arc<Engine>);
 
 impl Drop for Handle {
     fn drop(&mut self) {
-        if let Err(error) = self.0.stop() {
+        if let Err(error) = close::stop(&self.0) {
             tracing::debug!(%error, "the journal was not closed in good order");
         }
     }
 }
 
 impl Volume {
-    /// Starts to open a volume whose journal is the file or DAX device at `journal`.
-    pub fn builder(journal: impl AsRef<Path>) -> Builder {
-        Builder::new(journal.as_ref())
-    }
-
     pub(super) fn new(engine: Arc<Engine>) -> Self {
         Self(Arc::new(Handle(engine)))
     }
@@ -58,7 +54,7 @@ impl Volume {
     /// [`Error::Store`](crate::Error::Store) if some byte is neither cached nor pending, and the
     /// backing fails; or the journal cannot be read.
     pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
-        self.engine().read(offset, buffer)
+        Read::new(self.engine()).run(offset, buffer)
     }
 
     /// Writes `bytes` at `offset`, without reading the backing. [`Durability::Deferred`] is a disk's
@@ -75,8 +71,7 @@ impl Volume {
     /// failed.
     pub fn write(&self, offset: u64, bytes: &[u8], durability: Durability) -> Result<()> {
         let len = bytes.len() as u64;
-        self.engine()
-            .write(offset, len, Content::Bytes(bytes), durability)
+        Write::new(self.engine()).run(offset, len, Content::Bytes(bytes), durability)
     }
 
     /// Makes a range read as zeroes. This takes one small record, whatever the length.
@@ -84,8 +79,7 @@ impl Volume {
     /// # Errors
     /// As [`Volume::write`].
     pub fn write_zeroes(&self, offset: u64, len: u64, durability: Durability) -> Result<()> {
-        self.engine()
-            .write(offset, len, Content::Zeroes, durability)
+        Write::new(self.engine()).run(offset, len, Content::Zeroes, durability)
     }
 
     /// Like [`Volume::write_zeroes`], but lets the backing free the space.
@@ -93,8 +87,7 @@ impl Volume {
     /// # Errors
     /// As [`Volume::write`].
     pub fn trim(&self, offset: u64, len: u64, durability: Durability) -> Result<()> {
-        self.engine()
-            .write(offset, len, Content::Trimmed, durability)
+        Write::new(self.engine()).run(offset, len, Content::Trimmed, durability)
     }
 
     /// Returns once every write that has returned, on any thread, is durable in the journal. Flushes
@@ -103,28 +96,26 @@ impl Volume {
     /// # Errors
     /// The journal has failed.
     pub fn flush(&self) -> Result<()> {
-        self.engine().flush(self.engine().flushes_are_points)
+        Write::new(self.engine()).flush(self.engine().flushes_are_points)
     }
 
     /// Flushes, and declares that the writes so far leave the data consistent. With
-    /// [`Builder::consistency_points`], the backing moves only from one such point to another.
+    /// [consistency points](super::Builder::consistency_points), the backing moves only from one such point to another.
     ///
     /// # Errors
     /// As [`Volume::write`].
     pub fn consistency_point(&self) -> Result<()> {
-        self.engine()
-            .flush(self.engine().options.consistency_points)
+        Write::new(self.engine()).flush(self.engine().options.consistency_points)
     }
 
     /// Returns once every write so far is durable in the backing. With consistency points, that is
     /// every write before the last point.
     ///
     /// # Errors
-    /// [`Error::TimedOut`](crate::Error::TimedOut), with the cause; or at once, if a panic has ended
-    /// checkpointing. The writes stay in the journal.
+    /// [`Error::TimedOut`](crate::Error::TimedOut), with the cause; or at once, if the volume has
+    /// stopped. The writes stay in the journal.
     pub fn checkpoint(&self, timeout: Duration) -> Result<()> {
-        self.engine()
-            .checkpoint(self.engine().runtime.after(timeout))
+        close::checkpoint(self.engine(), self.engine().runtime.after(timeout))
     }
 
     /// Starts no more batches until [`Volume::resume`] or [`Volume::close`].
@@ -140,7 +131,7 @@ impl Volume {
     /// The volume's figures. An entry and a key are a block, a hit is a read that DRAM answered in
     /// full, a load is a read of the backing, and a batch ends with a flush of it.
     pub fn stats(&self) -> Stats {
-        self.engine().stats()
+        stats::gather(self.engine())
     }
 
     /// Refuses further writes, delivers the pending ones for up to `timeout`, stops the volume for all
@@ -150,14 +141,14 @@ impl Volume {
     /// # Errors
     /// The volume had stopped already, or its journal has failed.
     pub fn close(&self, timeout: Duration) -> Result<Closed> {
-        self.engine().close(self.engine().runtime.after(timeout))
+        close::close(self.engine(), self.engine().runtime.after(timeout))
     }
 }
 
 impl fmt::Debug for Volume {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Volume")
-            .field("journal", &self.engine().path)
+            .field("journal", &self.engine().log.path)
             .field("size", &self.size())
             .finish_non_exhaustive()
     }

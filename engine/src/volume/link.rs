@@ -187,6 +187,12 @@ impl Link {
         self.fenced_faults.store(trust.0, SeqCst);
     }
 
+    /// Writes and flushes for the checkpointer.
+    pub fn store(&self, pieces: &mut dyn Iterator<Item = Piece<'_>>, trust: Trust) -> Result<()> {
+        self.backing()?.apply(pieces)?;
+        self.flush(trust)
+    }
+
     /// Writes and flushes on the caller's thread, unless there has been a fault since `trust`.
     pub fn write_directly(&self, piece: Piece<'_>, trust: Trust) -> Result<()> {
         let backing = self.backing()?;
@@ -202,15 +208,11 @@ impl Link {
     }
 
     fn distrust(&self, why: &str) -> Error {
-        self.backing().map_or_else(
-            |closed| closed,
-            |backing| {
-                Error::Store(StoreError::transient(format_args!(
-                    "another write or flush of {} {why}",
-                    backing.name
-                )))
-            },
-        )
+        let distrust = |Device { name, .. }| {
+            let cause = format!("another write or flush of {name} {why}");
+            Error::Store(StoreError::transient(cause))
+        };
+        self.backing().map_or_else(|closed| closed, distrust)
     }
 
     /// Makes durable the writes that began under `trust` and have returned.

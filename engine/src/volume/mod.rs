@@ -34,22 +34,21 @@ mod claim;
 mod close;
 mod engine;
 mod extents;
-mod keeper;
-
 mod handle;
+mod keeper;
 mod link;
 mod open;
 mod pending;
 mod plan;
+mod progress;
 mod read;
 mod sectors;
 #[cfg(feature = "simulation")]
 #[doc(hidden)]
 pub mod simulation;
 mod stats;
+mod status;
 mod store_journal;
-mod through;
-mod verification;
 mod write;
 
 pub use backing::Backing;

@@ -1,45 +1,71 @@
 //! Opens a volume: recovers its index, claims the backing and starts the threads.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::path::Path;
+use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use holdback_journal::Journal;
 use holdback_journal::medium::Opened;
 use holdback_journal::sync::{Mutex, RwLock};
 
 use super::cached::Cached;
-use super::engine::{Engine, Index, Status};
+use super::claim::Claim;
+use super::engine::{Course, Engine, Index};
 use super::link::{Device, Link};
-use super::pending::{Entry, Pending};
-use super::stats::Counts;
-use super::{Backing, Builder, Volume};
-use crate::log::file as journal_file;
+use super::pending::Pending;
+use super::plan::{FIRST_BATCH_BYTES, LEAST_BATCH_BYTES};
+use super::progress::Progress;
+use super::status::{Counts, Status};
+use super::{Backing, Volume, checkpoint, keeper};
+use crate::error::catch_panic;
+use crate::log::file::{self, OnProgress};
+use crate::log::{Log, Position, Sizer};
 use crate::options::Options;
 use crate::record::blocks::BlockRecord;
 use crate::record::{QueueId, State, VolumeState};
-use crate::runtime::{Pool, Runtime, Signal};
+use crate::runtime::{Moment, Pool, Runtime, Signal};
+use crate::stats::Stopwatch;
 use crate::{Error, Mismatch, MismatchKind, Result, Sequence};
 
 /// Leaves room to round any offset up.
 const MAX_SIZE_BYTES: u64 = i64::MAX as u64;
+/// The index may have one record for this much of the cache's memory, or else the minimum.
+const MEMORY_PER_RECORD: u64 = 256;
+const MIN_RECORDS: u64 = 1 << 16;
 
-pub(super) fn first_state(options: &Options) -> State {
-    let mut state = State::new("no backing yet", options.policy);
-    state.volume = Some(VolumeState::default());
-    state
+/// What a volume's builder has been told, but for the journal's file.
+pub(super) struct Settings {
+    pub path: Arc<Path>,
+    pub options: Options,
+    pub flushes_are_points: bool,
+    pub is_paused: bool,
+    pub store_journal: Option<Arc<dyn Backing>>,
+    pub progress: OnProgress,
+}
+
+impl Settings {
+    pub fn checked(mut self) -> Result<Self> {
+        self.options.consistency_points |= self.flushes_are_points;
+        self.options.check().map(|()| self)
+    }
+
+    pub fn first_state(&self) -> State {
+        let mut state = State::new("no backing yet", self.options.policy);
+        state.volume = Some(VolumeState::default());
+        state
+    }
 }
 
 pub(super) fn open(
-    builder: Builder,
+    settings: Settings,
     medium: Opened,
     backing: Arc<dyn Backing>,
     runtime: Runtime,
 ) -> Result<Volume> {
-    let engine = Arc::new(assemble(builder, medium, Device::new(backing), runtime)?);
-    let state = engine.state.lock().clone();
+    let engine = Arc::new(assemble(settings, medium, Device::new(backing), runtime)?);
+    let (claim, known) = (Claim::new(&engine), engine.log.state().volume);
     // An outage is no reason to refuse a backing that is known, and is checked before it is used.
-    let is_known = state.volume.unwrap_or_default().size_bytes > 0 && !engine.options.take_over;
+    let is_known = known.unwrap_or_default().size_bytes > 0 && !engine.options.take_over;
     let tolerate = |error| match error {
         Error::Store(_) | Error::Journal { .. } if is_known => {
             engine.note_failure(&error);
@@ -47,55 +73,63 @@ pub(super) fn open(
         }
         error => Err(error),
     };
-    let examined = engine.link.fence().and_then(|_| engine.examine()).map(drop);
+    let examined = engine.link.fence().and_then(|_| claim.examine()).map(drop);
     examined.clone().or_else(tolerate)?;
-    journal_file::start(&engine.journal, &state);
+    engine.log.start();
     // From here on, dropping the handle closes the journal.
     let volume = Volume::new(Arc::clone(&engine));
     if examined.is_ok() {
-        engine.claim().or_else(tolerate)?;
+        (claim.run(&mut engine.course.lock().progress)).or_else(tolerate)?;
     }
-    start_threads(&engine).map_err(|cause| journal_file::thread_failure(&engine.path, cause))?;
+    start_threads(&engine).map_err(|cause| file::thread_failure(&engine.log.path, cause))?;
     Ok(volume)
 }
 
 fn assemble(
-    mut builder: Builder,
+    mut settings: Settings,
     medium: Opened,
     backing: Device,
     runtime: Runtime,
 ) -> Result<Engine> {
-    let (journal, mut state) = journal_file::recover(medium, &builder.path, &builder.options)?;
+    let (path, options) = (settings.path, settings.options);
+    let (journal, mut state) = file::recover(medium, &path, &options)?;
     let Some(VolumeState { size_bytes, .. }) = state.volume else {
         return Err(Error::Invalid(format!(
             "the journal {} belongs to a key-value cache, not to a volume\n  choose another journal, or deliver its writes: holdback drain",
-            builder.path.display()
+            path.display()
         )));
     };
     let (last, epoch) = (journal.last(), runtime.random());
-    if state.marked(QueueId::DEFAULT).max(state.merged_through) > last
-        || size_bytes > MAX_SIZE_BYTES
-    {
+    let marked = state.marked(QueueId::DEFAULT);
+    if marked.max(state.merged_through) > last || size_bytes > MAX_SIZE_BYTES {
         return Err(Error::Unreadable("a state"));
     }
-    let pending = recover(&journal, &state, &mut builder)?;
-    let size_bytes = match size_bytes == 0 || builder.options.take_over {
+    (state.policy, state.has_points) = (options.policy, options.consistency_points);
+    state.begin_epoch(epoch, last);
+    let log = Log::new(path, (journal, state), &options, runtime.clone());
+    let pending = recover(
+        &log,
+        (marked, size_bytes),
+        runtime.unix_time(),
+        &mut settings.progress,
+    )?;
+    let size_bytes = match size_bytes == 0 || options.take_over {
         true => measure(&backing, &pending)?,
         false => size_bytes,
     };
-    let options = builder.options;
-    (state.policy, state.has_points) = (options.policy, options.consistency_points);
-    state.begin_epoch(epoch, last);
-    let is_sampling = journal.medium().is_pmem() && !options.policy.is_synchronous();
     Ok(Engine {
-        path: builder.path,
-        flushes_are_points: builder.flushes_are_points,
+        flushes_are_points: settings.flushes_are_points,
         size_bytes,
-        journal_bytes: journal.usage().size_bytes,
+        journal_bytes: log.usage().size_bytes,
+        max_records: (options.memory_bytes / MEMORY_PER_RECORD).max(MIN_RECORDS) as usize,
         epoch,
         opened_at: last,
-        link: Link::new(backing, builder.store_journal),
-        state: Mutex::new(state),
+        link: Link::new(backing, settings.store_journal),
+        course: Mutex::new(Course {
+            sizer: Sizer::new(LEAST_BATCH_BYTES, FIRST_BATCH_BYTES, &options),
+            progress: Progress::default(),
+            backoff: Duration::ZERO,
+        }),
         index: RwLock::new(Index {
             pending,
             cached: Cached::new(options.memory_bytes, size_bytes, runtime.random()),
@@ -106,25 +140,26 @@ fn assemble(
         }),
         status: Mutex::new(Status {
             wanted: last,
-            is_paused: builder.is_paused,
+            is_paused: settings.is_paused,
             ..Status::default()
         }),
-        compaction: Mutex::default(),
         // Whatever has survived may have been flushed.
         flushed: AtomicU64::new(last.0),
         promised: AtomicU64::new(0),
         read_end: AtomicU64::new(0),
-        is_stopped: AtomicBool::new(false),
+        is_sealed: false.into(),
+        end: OnceLock::new(),
         stop_outcome: Mutex::default(),
         checkpoint_wanted: Signal::default(),
         keeper_wanted: Signal::default(),
         changed: Signal::default(),
         threads: Pool::new("holdback-volume", if runtime.has_threads() { 2 } else { 0 }),
         fault_in: Pool::new("holdback-fault", 1),
-        counts: Counts::new(is_sampling),
+        counts: Counts::default(),
+        commits: Stopwatch::new(log.medium().is_pmem() && !options.policy.is_synchronous()),
         options,
         runtime,
-        journal,
+        log,
     })
 }
 
@@ -147,50 +182,67 @@ fn measure(backing: &Device, pending: &Pending) -> Result<u64> {
     Ok(size_bytes)
 }
 
-fn recover(journal: &Journal, state: &State, builder: &mut Builder) -> Result<Pending> {
-    let wrap = |cause| Error::journal(&builder.path, cause);
-    let size_bytes = state.volume.unwrap_or_default().size_bytes;
-    let (mut pending, mut previous) = (Pending::default(), Sequence(0));
-    let mut scan = journal.scan(journal.durable());
-    while let Some(found) = scan.next_record().map_err(wrap)? {
-        let sequence = found.sequence;
-        if std::mem::replace(&mut previous, sequence) >= sequence {
+fn recover(
+    log: &Log,
+    (marked, size_bytes): (Sequence, u64),
+    unix_time: Duration,
+    report: &mut OnProgress,
+) -> Result<Pending> {
+    let (mut pending, mut previous) = (Pending::default(), marked);
+    let mut reader = log.reader(&Position::after(marked), log.durable())?;
+    while let Some((place, payload)) = reader.next()? {
+        if std::mem::replace(&mut previous, place.sequence) >= place.sequence {
             return Err(Error::Unreadable("a record"));
         }
-        if sequence > state.marked(QueueId::DEFAULT) {
-            match BlockRecord::decode(found.payload, size_bytes)? {
-                BlockRecord::Point => drop(pending.points.insert(sequence)),
-                BlockRecord::Ranges { after, pieces } => {
-                    let len = found.payload.len();
-                    let entry = Entry::new(found.address, len, after, Duration::ZERO);
-                    pending.add(sequence, entry, pieces);
-                }
+        match BlockRecord::decode(payload, size_bytes)? {
+            BlockRecord::Point => drop(pending.points.insert(place.sequence)),
+            BlockRecord::Ranges {
+                time,
+                after,
+                pieces,
+            } => {
+                (log.pace).note_age(place.sequence, unix_time.saturating_sub(time));
+                pending.add(place, (after, Duration::ZERO), pieces);
             }
         }
-        if sequence.0.is_multiple_of(256) {
-            let (done, total) = scan.progress();
-            (builder.progress)(done, total);
+        if place.sequence.0.is_multiple_of(256) {
+            let (done, total) = reader.progress();
+            report(done, total);
         }
     }
-    let (_, total) = scan.progress();
-    (builder.progress)(total, total);
+    let (_, total) = reader.progress();
+    report(total, total);
     Ok(pending)
 }
 
 fn start_threads(engine: &Arc<Engine>) -> std::io::Result<()> {
     if engine.runtime.has_threads() {
         engine.threads.start(2)?;
-        let (checkpointer, keeper) = (Arc::clone(engine), Arc::clone(engine));
-        engine.threads.run(move || {
-            checkpointer.run(&checkpointer.checkpoint_wanted, Engine::step_checkpointer);
-            checkpointer.status.lock().has_checkpointer_ended = true;
-            checkpointer.changed.raise();
-        });
-        (engine.threads).run(move || keeper.run(&keeper.keeper_wanted, Engine::step_keeper));
-        if engine.journal.medium().is_pmem() && engine.journal.usage().used_bytes > 0 {
+        let (first, second) = (Arc::clone(engine), Arc::clone(engine));
+        (engine.threads).run(move || run(&first, &first.checkpoint_wanted, checkpoint::step));
+        (engine.threads).run(move || run(&second, &second.keeper_wanted, keeper::step));
+        if engine.log.medium().is_pmem() && engine.log.usage().used_bytes > 0 {
             let shared = Arc::clone(engine);
-            engine.fault_in.run(move || shared.journal.fault_in());
+            engine.fault_in.run(move || shared.log.fault_in());
         }
     }
     Ok(())
+}
+
+/// Takes steps, each of which says when the next is due, until the volume stops. A panic stops it.
+fn run(engine: &Engine, wanted: &Signal, step: fn(&Engine) -> Moment) {
+    loop {
+        let seen = wanted.count();
+        if engine.check_running().is_err() {
+            return;
+        }
+        match catch_panic(|| step(engine)) {
+            Ok(due) if due > engine.runtime.now() => engine.runtime.wait(wanted, seen, due),
+            Ok(_) => {}
+            Err(panic) => {
+                engine.halt(Error::stopped(&panic));
+                engine.log.abandon(&Error::stopped(&panic));
+            }
+        }
+    }
 }

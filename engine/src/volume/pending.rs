@@ -3,40 +3,37 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-use holdback_journal::Address;
-
 use super::extents::Extents;
 use crate::Sequence;
+use crate::log::{Durable, Place};
 use crate::record::blocks::Piece;
 use crate::runtime::Moment;
 
 /// A pending record.
-#[derive(Clone, Debug)]
 pub(super) struct Entry {
-    pub address: Address,
-    pub len: u32,
+    pub place: Place,
     /// Under `ordered`, it waits until the backing has flushed the records up to here.
     pub after: Sequence,
     pub since: Moment,
-    /// All its pieces lie in here.
-    span: Range<u64>,
+    /// The newest write that took bytes from it, or else its own sequence.
+    successor: Sequence,
+    /// Where its extents start or once did. A search of its range would also meet every later write
+    /// there, which for a long trim is all of them.
+    start: u64,
+    other_starts: Vec<u64>,
 }
 
 impl Entry {
-    pub fn new(address: Address, len: usize, after: Sequence, since: Moment) -> Self {
-        Self {
-            address,
-            len: len as u32,
-            after,
-            since,
-            span: 0..0,
-        }
+    fn starts(&self) -> impl Iterator<Item = u64> {
+        std::iter::once(self.start).chain(self.other_starts.iter().copied())
     }
 }
 
 #[derive(Default)]
 pub(super) struct Pending {
     pub records: BTreeMap<Sequence, Entry>,
+    /// The sum of their lengths.
+    pub bytes: u64,
     /// For each byte, the newest record that has it.
     pub extents: Extents<Sequence>,
     pub points: BTreeSet<Sequence>,
@@ -45,38 +42,73 @@ pub(super) struct Pending {
 }
 
 impl Pending {
-    /// Adds a record that is newer than all others.
     pub fn add<'a>(
         &mut self,
-        sequence: Sequence,
-        mut entry: Entry,
-        pieces: impl IntoIterator<Item = Piece<'a>>,
+        place: Place,
+        (after, since): (Sequence, Moment),
+        pieces: impl Iterator<Item = Piece<'a>> + Clone,
     ) {
-        for Piece { range, .. } in pieces {
-            entry.span = match entry.span.is_empty() {
-                true => range.clone(),
-                false => entry.span.start.min(range.start)..entry.span.end.max(range.end),
-            };
-            self.extents.insert(range, sequence);
-        }
+        let (sequence, mut starts) = (place.sequence, pieces.clone().map(|it| it.range.start));
+        assert!(sequence > self.newest, "writes are entered in order");
+        let entry = Entry {
+            place,
+            after,
+            since,
+            successor: sequence,
+            start: starts.next().unwrap_or_default(),
+            other_starts: starts.collect(),
+        };
         self.records.insert(sequence, entry);
-        self.newest = sequence;
-    }
-
-    /// Forgets the records up to `through`, and says how many there were.
-    pub fn retire(&mut self, through: Sequence) -> u64 {
-        let mut retired = 0;
-        for (sequence, entry) in self.records.extract_if(..=through, |_, _| true) {
-            self.extents.remove(entry.span, sequence);
-            retired += 1;
+        (self.newest, self.bytes) = (sequence, self.bytes + u64::from(place.len));
+        for Piece { range, .. } in pieces {
+            self.extents.insert(range, sequence, |covered, rest| {
+                let entry = self.records.get_mut(&covered).expect("it has an extent");
+                entry.successor = sequence;
+                entry.other_starts.extend(rest);
+            });
         }
-        self.points.extract_if(..=through, |_| true).for_each(drop);
-        retired
     }
 
-    pub fn oldest(&self) -> Option<(Sequence, &Entry)> {
-        let (sequence, entry) = self.records.first_key_value()?;
-        Some((*sequence, entry))
+    /// Forgets the records up to `through`, and says how many there were, and of how many bytes.
+    pub fn retire(&mut self, through: Sequence, _: &Durable) -> (u64, u64) {
+        let (mut records, mut bytes) = (0, 0);
+        for (sequence, entry) in self.records.extract_if(..=through, |_, _| true) {
+            (entry.starts()).for_each(|start| self.extents.remove(start, sequence));
+            (records, bytes) = (records + 1, bytes + u64::from(entry.place.len));
+        }
+        self.bytes -= bytes;
+        self.points.extract_if(..=through, |_| true).for_each(drop);
+        assert!(!self.records.is_empty() || self.bytes + self.extents.bytes() == 0);
+        (records, bytes)
+    }
+
+    /// If later writes have covered some of a record: the ranges that are left, in ascending order, and
+    /// the write up to which they stand in for the rest.
+    pub fn uncovered(&self, sequence: Sequence) -> Option<(Vec<Range<u64>>, Sequence)> {
+        let entry = (self.records.get(&sequence)).filter(|it| it.successor > sequence)?;
+        let starts = BTreeSet::from_iter(entry.starts()).into_iter();
+        let ranges = starts.filter_map(|start| self.extents.at(start, sequence));
+        Some((ranges.collect(), entry.successor))
+    }
+
+    /// Follows a step of compaction. A record without a payload has been dropped.
+    pub fn relocate(&mut self, records: &[(Place, Vec<u8>)]) {
+        for (place, payload) in records {
+            if let Some(entry) = self.records.get_mut(&place.sequence) {
+                self.bytes -= u64::from(entry.place.len) - payload.len() as u64;
+                entry.place = *place;
+            }
+            if payload.is_empty() {
+                let left = self.uncovered(place.sequence).unwrap_or_default().0;
+                assert!(left.is_empty(), "a dropped record is covered");
+                self.records.remove(&place.sequence);
+                self.points.remove(&place.sequence);
+            }
+        }
+    }
+
+    pub fn oldest(&self) -> Option<Sequence> {
+        self.records.keys().next().copied()
     }
 
     /// The newest record that has a byte of `range`.
@@ -84,13 +116,41 @@ impl Pending {
         self.extents.within(range).map(|(_, found)| found).max()
     }
 
-    /// The last consistency point, unless compaction has merged writes across it.
-    pub fn last_point(&self, merged_through: Sequence) -> Option<Sequence> {
-        self.points.range(merged_through..).next_back().copied()
-    }
-
     /// Whether a write is pending that no consistency point follows.
     pub fn has_open_interval(&self) -> bool {
-        self.records.last_key_value().map(|(last, _)| last) > self.points.last()
+        self.records.keys().next_back() > self.points.last()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use holdback_journal::Address;
+
+    use super::*;
+    use crate::record::QueueId;
+    use crate::record::blocks::Content;
+
+    #[test]
+    fn a_long_trim_costs_its_own_extents_and_not_every_later_write() {
+        let trims = (0..1000).map(|trim| 0..20_000 - trim);
+        let writes = (0..1000).map(|write| 10 * write + 5..10 * write + 10);
+        let mut pending = Pending::default();
+        for (sequence, range) in (1..).zip(trims.chain(writes)) {
+            let place = Place {
+                sequence: Sequence(sequence),
+                address: Address::ZERO,
+                len: 1,
+                queue: QueueId::DEFAULT,
+            };
+            let content = Content::Trimmed;
+            let pieces = std::iter::once(Piece { range, content });
+            pending.add(place, Default::default(), pieces);
+        }
+        // Retiring and compacting look at nothing else.
+        let lookups = pending.records.values().flat_map(Entry::starts).count();
+        assert!(lookups <= 2 * 2000, "{lookups}");
+        let (first, successor) = pending.uncovered(Sequence(1)).unwrap();
+        assert_eq!((first.len(), first[0].start, successor.0), (1, 19_999, 2));
+        assert_eq!(pending.uncovered(Sequence(1000)).unwrap().0.len(), 1001);
     }
 }

@@ -3,10 +3,14 @@
 use std::collections::BTreeSet;
 
 use super::extents::Extents;
-use crate::Sequence;
+use crate::log::Merged;
 use crate::record::blocks::{Content, Piece};
+use crate::{Policy, Sequence};
 
-/// Space is freed when a batch ends, so it must not have too many flushes to wait for.
+/// The first batch, before the backing has shown its speed, and the smallest.
+pub(super) const FIRST_BATCH_BYTES: usize = 256 << 10;
+pub(super) const LEAST_BATCH_BYTES: usize = 4096;
+/// The checkpointer looks at its requests between batches, so one must not wait for too many flushes.
 const MAX_GROUPS: usize = 64;
 /// Neighbours are joined into writes of about this size, which still leaves several to overlap.
 const JOINED_BYTES: u64 = 1 << 20;
@@ -19,14 +23,14 @@ pub(super) struct Candidate {
     pub bytes: usize,
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub(super) struct Rules<'a> {
     /// No batch is larger, unless it cannot be cut sooner.
-    pub window_bytes: usize,
-    /// No group ends before this.
-    pub floor: Sequence,
-    /// Whether a record waits for a flush of those that it was issued after.
-    pub has_barriers: bool,
+    pub bytes: usize,
+    pub policy: Policy,
+    /// Under `journaled` no group ends inside one of these stretches. Under `ordered`, which only finds
+    /// them after another policy, the image is not consistent there whatever the groups are.
+    pub merged: &'a Merged,
     /// If given, a group ends only at one of these.
     pub points: Option<&'a BTreeSet<Sequence>>,
 }
@@ -37,11 +41,12 @@ pub(super) fn groups(records: impl Iterator<Item = Candidate>, rules: Rules<'_>)
     let (mut ends, mut bytes, mut open) = (Vec::new(), 0, None::<(Sequence, Sequence)>);
     for record in records {
         bytes += record.bytes;
-        if let Some((first, last)) = open.filter(|(_, last)| *last >= rules.floor) {
-            if bytes > rules.window_bytes {
+        if let Some((first, last)) = open {
+            let is_consistent = rules.merged.may_end_at(last);
+            if bytes > rules.bytes && (is_consistent || rules.policy != Policy::Journaled) {
                 break;
             }
-            if rules.has_barriers && record.after >= first {
+            if rules.policy == Policy::Ordered && is_consistent && record.after >= first {
                 ends.push(last);
                 open = None;
                 if ends.len() == MAX_GROUPS {
@@ -61,7 +66,12 @@ pub(super) fn groups(records: impl Iterator<Item = Candidate>, rules: Rules<'_>)
         None => Some(last),
         Some(points) => {
             // A point follows its last write, so the one that fits may lie just past `last`.
-            let reachable = || points.range(rules.floor..).copied();
+            let reachable = || {
+                points
+                    .iter()
+                    .copied()
+                    .filter(|it| rules.merged.may_end_at(*it))
+            };
             let fitting = reachable().take_while(|point| point.0 <= last.0 + 1).last();
             fitting.or_else(|| reachable().next())
         }
@@ -74,7 +84,7 @@ pub(super) fn groups(records: impl Iterator<Item = Candidate>, rules: Rules<'_>)
 pub(super) fn coalesce(pieces: &[Piece<'_>]) -> Vec<u8> {
     let mut extents = Extents::default();
     for (index, piece) in pieces.iter().enumerate() {
-        extents.insert(piece.range.clone(), index);
+        extents.insert(piece.range.clone(), index, |_, _| ());
     }
     let live: Vec<_> = (extents.within(&(0..u64::MAX)))
         .filter_map(|(range, index)| pieces[index].within(&range))
@@ -109,48 +119,51 @@ mod tests {
     use crate::record::blocks::Pieces;
 
     /// Each record is a sequence and what it comes after, and takes one byte.
-    fn ends(records: &[(u64, u64)], rules: Rules<'_>) -> Vec<u64> {
+    fn ends(
+        records: &[(u64, u64)],
+        (policy, bytes): (Policy, usize),
+        stretch: (u64, u64),
+        points: Option<&BTreeSet<Sequence>>,
+    ) -> Vec<u64> {
         let records = records.iter().map(|&(sequence, after)| Candidate {
             sequence: Sequence(sequence),
             after: Sequence(after),
             bytes: 1,
         });
+        let merged = &mut Merged::default();
+        merged.insert(Sequence(stretch.0)..Sequence(stretch.1));
+        let rules = Rules {
+            bytes,
+            policy,
+            merged,
+            points,
+        };
         groups(records, rules).iter().map(|end| end.0).collect()
-    }
-
-    fn window(window_bytes: usize) -> Rules<'static> {
-        Rules {
-            window_bytes,
-            ..Rules::default()
-        }
     }
 
     #[test]
     fn a_write_waits_only_for_those_that_were_flushed_before_it_was_issued() {
         let records = [(1, 0), (2, 0), (3, 0), (4, 2), (5, 3), (6, 5)];
-        let ordered = Rules {
-            has_barriers: true,
-            ..window(10)
-        };
-        assert_eq!(ends(&records, ordered), [3, 5, 6]);
-        assert_eq!(ends(&records, window(10)), [6]);
+        let with = |policy, stretch| ends(&records, (policy, 10), stretch, None);
+        assert_eq!(with(Policy::Ordered, (0, 0)), [3, 5, 6]);
+        assert_eq!(with(Policy::Ordered, (0, 5)), [5, 6]);
+        assert_eq!(with(Policy::Unordered, (0, 0)), [6]);
     }
 
     #[test]
     fn a_group_fits_the_window_unless_it_cannot_be_cut_there() {
         let records = [(1, 0), (2, 0), (4, 0), (6, 0), (7, 0), (9, 0)];
         let points = [3, 5, 8].map(Sequence).into();
-        let with = |window_bytes, floor, points| Rules {
-            floor: Sequence(floor),
-            points,
-            ..window(window_bytes)
-        };
-        assert_eq!(ends(&records, with(0, 0, None)), [1]);
-        assert_eq!(ends(&records, with(2, 6, None)), [6]);
-        assert_eq!(ends(&records, with(1, 0, Some(&points))), [3]);
-        assert_eq!(ends(&records, with(4, 0, Some(&points))), [5]);
-        assert_eq!(ends(&records, with(1, 6, Some(&points))), [8]);
-        assert_eq!(ends(&records, with(9, 9, Some(&points))), [0; 0]);
+        let with =
+            |bytes, stretch, points| ends(&records, (Policy::Journaled, bytes), stretch, points);
+        assert_eq!(with(0, (0, 0), None), [1]);
+        assert_eq!(with(2, (0, 6), None), [6]);
+        assert_eq!(with(2, (3, 6), None), [2]);
+        assert_eq!(with(1, (0, 0), Some(&points)), [3]);
+        assert_eq!(with(4, (0, 0), Some(&points)), [5]);
+        assert_eq!(with(1, (0, 6), Some(&points)), [8]);
+        assert_eq!(with(9, (0, 9), Some(&points)), [0; 0]);
+        assert_eq!(ends(&records, (Policy::Ordered, 2), (0, 6), None), [2]);
     }
 
     #[test]

@@ -9,9 +9,11 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use super::BLOCK_BYTES;
 use super::cached::blocks_of;
 use super::engine::Engine;
-use super::pending::Entry;
+use super::status::Standing;
+use crate::log::Place;
 use crate::record::blocks::{BlockRecord, Content, Piece, indices};
-use crate::{JournalError, Result, Sequence};
+use crate::runtime::Moment;
+use crate::{Error, JournalError, Result, Sequence, StoreError};
 
 /// The most blocks in one load, which bounds the memory that a large read takes.
 const LOAD_BLOCKS: u64 = 256;
@@ -21,22 +23,33 @@ struct Sources {
     range: Range<u64>,
     /// Ascending.
     extents: Vec<(Range<u64>, Sequence)>,
-    records: Vec<(Sequence, Entry)>,
+    records: Vec<Place>,
     /// What only the backing has lies in here.
     gaps: Option<Range<u64>>,
 }
 
-impl Engine {
-    pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
-        self.check_running()?;
-        let range = self.range(offset, buffer.len() as u64)?;
+/// One call that reads.
+pub(super) struct Read<'a> {
+    engine: &'a Engine,
+    deadline: Option<Moment>,
+}
+
+impl<'a> Read<'a> {
+    pub fn new(engine: &'a Engine) -> Self {
+        let deadline = None;
+        Self { engine, deadline }
+    }
+
+    pub fn run(mut self, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        self.engine.check_running()?;
+        let range = self.engine.range(offset, buffer.len() as u64)?;
         if range.is_empty() {
             return Ok(());
         }
         let misses = self.read_cached(&range, buffer);
         let count = match misses.is_empty() {
-            true => &self.counts.hits,
-            false => &self.counts.misses,
+            true => &self.engine.counts.hits,
+            false => &self.engine.counts.misses,
         };
         count.fetch_add(1, Relaxed);
         for blocks in misses {
@@ -46,9 +59,9 @@ impl Engine {
             while !self.load(&wanted, part)? {}
         }
         // The caller must not act on a durable write that a crash could still take back.
-        if self.promised.load(SeqCst) > self.journal.durable().0 {
-            let newest = self.index.read().pending.newest_in(&range);
-            self.wait_durable(newest.unwrap_or_default())?;
+        if self.engine.promised.load(SeqCst) > self.engine.log.durable().0 {
+            let newest = self.engine.index.read().pending.newest_in(&range);
+            self.engine.log.wait(newest.unwrap_or_default())?;
         }
         Ok(())
     }
@@ -56,8 +69,8 @@ impl Engine {
     /// Copies what is cached, and gives the runs of blocks that are not.
     fn read_cached(&self, range: &Range<u64>, buffer: &mut [u8]) -> Vec<Range<u64>> {
         // A scan in steps that are not whole blocks comes to a block twice, but uses it once.
-        let goes_on = self.read_end.swap(range.end, Relaxed) == range.start;
-        let (index, mut misses) = (self.index.read(), Vec::<Range<u64>>::new());
+        let goes_on = self.engine.read_end.swap(range.end, Relaxed) == range.start;
+        let (index, mut misses) = (self.engine.index.read(), Vec::<Range<u64>>::new());
         for block in blocks_of(range) {
             let is_used = !goes_on || block * BLOCK_BYTES >= range.start;
             match (index.cached.get(block, is_used), misses.last_mut()) {
@@ -73,7 +86,7 @@ impl Engine {
 
     /// Reads `wanted` without the cache, and fills that unless a write comes between. Says `false` if
     /// a record has moved, so that it must start again.
-    fn load(&self, wanted: &Range<u64>, buffer: &mut [u8]) -> Result<bool> {
+    fn load(&mut self, wanted: &Range<u64>, buffer: &mut [u8]) -> Result<bool> {
         let (flight, sources) = self.start_flight(wanted);
         let mut whole = Vec::new();
         let is_exact = sources.range == *wanted;
@@ -87,7 +100,7 @@ impl Engine {
             content: Content::Bytes(if is_exact { buffer } else { &whole }),
         };
 
-        let mut index = self.index.write();
+        let mut index = self.engine.index.write();
         let listed = index.flights.iter().position(|(id, _)| *id == flight);
         let is_current = listed.map(|at| index.flights.swap_remove(at)).is_some();
         if !outcome? {
@@ -100,7 +113,8 @@ impl Engine {
         drop(index);
         if is_unsettled {
             // The backing may have shown a write that it has not flushed yet.
-            self.await_written_through(wanted, self.runtime.after(self.options.timeout))?;
+            let deadline = self.engine.deadline(&mut self.deadline);
+            self.engine.await_written_through(wanted, deadline)?;
         }
         if !is_exact {
             buffer
@@ -110,7 +124,7 @@ impl Engine {
     }
 
     fn start_flight(&self, wanted: &Range<u64>) -> (u64, Sources) {
-        let index = &mut *self.index.write();
+        let index = &mut *self.engine.index.write();
         let pending = &index.pending;
         // Whole blocks can be cached, but are not worth a read of the backing that is otherwise spared.
         let range = match pending.extents.gaps(wanted) {
@@ -121,7 +135,7 @@ impl Engine {
         let mut sequences: Vec<_> = extents.iter().map(|(_, sequence)| *sequence).collect();
         sequences.sort_unstable();
         sequences.dedup();
-        let record = |sequence| (sequence, pending.records[&sequence].clone());
+        let record = |sequence| pending.records[&sequence].place;
         index.flights_started += 1;
         index.flights.push((index.flights_started, range.clone()));
         let sources = Sources {
@@ -133,19 +147,22 @@ impl Engine {
         (index.flights_started, sources)
     }
 
-    fn fetch(&self, sources: &Sources, bytes: &mut [u8]) -> Result<bool> {
+    fn fetch(&mut self, sources: &Sources, bytes: &mut [u8]) -> Result<bool> {
         let offset = sources.range.start;
         // Oldest first, so that each covers what it has overwritten.
-        for (sequence, entry) in &sources.records {
+        for place in &sources.records {
             let lay = |payload: &[u8]| -> Result<()> {
-                let pieces = BlockRecord::decode(payload, self.size_bytes)?.pieces();
+                let pieces = BlockRecord::decode(payload, self.engine.size_bytes)?.pieces();
                 pieces.for_each(|piece| piece.copy_into(offset, bytes));
                 Ok(())
             };
-            match (self.journal).read(*sequence, entry.address, entry.len as usize, lay) {
+            match self.engine.log.read(*place, lay) {
                 Ok(laid) => laid?,
-                Err(JournalError::Released) => return Ok(false),
-                Err(cause) => return Err(self.journal_error(cause)),
+                Err(Error::Journal {
+                    cause: JournalError::Released,
+                    ..
+                }) => return Ok(false),
+                Err(error) => return Err(error),
             }
         }
         let Some(gaps) = &sources.gaps else {
@@ -161,5 +178,42 @@ impl Engine {
             bytes[at].copy_from_slice(&pending);
         }
         Ok(true)
+    }
+
+    fn read_backing(&mut self, offset: u64, bytes: &mut [u8]) -> Result<()> {
+        let (engine, lapses) = (self.engine, self.await_verified(None)?);
+        engine.counts.loads.fetch_add(1, Relaxed);
+        let outcome = (engine.link.backing()?).call("read", |backing| backing.read(offset, bytes));
+        outcome.inspect_err(|_| {
+            engine.counts.failures.fetch_add(1, Relaxed);
+            engine.request(|status| status.failed_read = Some(offset));
+        })?;
+        self.await_verified(Some(lapses)).map(drop)
+    }
+
+    /// Waits for a check of the backing that is under way. Gives the count of those that have not
+    /// passed, which must still be `lapses`.
+    fn await_verified(&mut self, lapses: Option<u64>) -> Result<u64> {
+        let engine = self.engine;
+        let verdict = || {
+            Some(engine.status.lock().verification).filter(|it| it.standing != Standing::Checking)
+        };
+        let found = verdict().or_else(|| {
+            let deadline = engine.deadline(&mut self.deadline);
+            engine.wait_for("a check", deadline, verdict).ok()
+        });
+        engine.check_running()?;
+        if let Some(found) = found.filter(|it| it.standing == Standing::Verified)
+            && lapses.is_none_or(|lapses| lapses == found.lapses)
+        {
+            return Ok(found.lapses);
+        }
+        let unchecked = || Error::Store(StoreError::transient("it has not been reached yet"));
+        Err(engine
+            .status
+            .lock()
+            .failure()
+            .cloned()
+            .unwrap_or_else(unchecked))
     }
 }

@@ -5,38 +5,36 @@ use std::time::Duration;
 
 use holdback_journal::medium::Opened;
 
-use super::{Backing, Builder, Volume};
+use super::{Backing, Builder, Volume, checkpoint, keeper};
+use crate::log::file;
 use crate::runtime::{Host, Runtime};
 use crate::{Error, Result};
 
 /// Makes `medium` an empty journal of a volume.
 pub fn format(builder: &Builder, mut medium: Opened, host: Arc<dyn Host>) -> Result<()> {
-    crate::log::file::format(
-        &mut medium,
-        &super::open::first_state(&builder.options),
-        &Runtime::Stepped(host),
-    )
-    .map_err(|cause| Error::journal(&builder.path, cause))
+    let (settings, runtime) = (&builder.settings, Runtime::Stepped(host));
+    file::format(&mut medium, &settings.first_state(), &runtime)
+        .map_err(|cause| Error::journal(&settings.path, cause))
 }
 
 /// Opens a volume that does nothing unless it is called or stepped.
 pub fn open(
-    mut builder: Builder,
+    builder: Builder,
     medium: Opened,
     backing: impl Backing,
     host: Arc<dyn Host>,
 ) -> Result<Volume> {
-    builder.check()?;
-    super::open::open(builder, medium, Arc::new(backing), Runtime::Stepped(host))
+    let settings = builder.settings.checked()?;
+    super::open::open(settings, medium, Arc::new(backing), Runtime::Stepped(host))
 }
 
 /// Steps the thread that writes to the backing, and says when it wants its next step. It must not be
 /// in the middle of one.
 pub fn step_checkpointer(volume: &Volume) -> Duration {
-    volume.engine().step_checkpointer()
+    checkpoint::step(volume.engine())
 }
 
 /// Steps the thread that seals and compacts the journal, and says when it wants its next step.
 pub fn step_keeper(volume: &Volume) -> Duration {
-    volume.engine().step_keeper()
+    keeper::step(volume.engine())
 }

@@ -7,8 +7,9 @@ use std::sync::Arc;
 
 use super::Backing;
 use super::link::Device;
+use super::progress::{Chunks, Progress};
 use crate::record::State;
-use crate::record::blocks::Pieces;
+use crate::record::blocks::{Piece, Pieces};
 use crate::remote::Mark;
 use crate::{Error, Mismatch, MismatchKind, Result, Sequence};
 
@@ -51,6 +52,11 @@ impl Header {
             group_bytes: 0,
             group_checksum: 0,
         }
+    }
+
+    /// What tells its group from any other.
+    pub fn group(&self) -> (Sequence, Option<u32>) {
+        (self.mark.sequence, Some(self.group_checksum))
     }
 
     fn encode(&self) -> Vec<u8> {
@@ -157,31 +163,43 @@ impl StoreJournal {
         self.write_header(header)
     }
 
-    /// Shows `each` the group's chunks in order, once the whole group has been checked.
-    pub fn read_group(
+    /// Gives `store` what is left of the header's group, once all of it has been checked.
+    pub fn apply(
         &self,
         header: &Header,
-        each: impl FnMut(Pieces<'_>) -> Result<()>,
+        progress: &mut Progress,
+        mut store: impl FnMut(&mut dyn Iterator<Item = Piece<'_>>) -> Result<()>,
     ) -> Result<()> {
-        self.read_chunks(header, |_| Ok(()))?;
-        self.read_chunks(header, each)
+        progress.resume(header.group(), |progress| {
+            if progress.group().chunks.is_none() {
+                self.read_chunks(header, Chunks::default(), |_, _| Ok(()))?;
+            }
+            let done = *progress.group().chunks.get_or_insert_default();
+            self.read_chunks(header, done, |pieces, done| {
+                progress.send(pieces, |pieces| store(pieces))?;
+                progress.group().chunks = Some(done);
+                Ok(())
+            })
+        })
     }
 
+    /// Shows `each` the chunks that follow `done`, and how far each takes it.
     fn read_chunks(
         &self,
         header: &Header,
-        mut each: impl FnMut(Pieces<'_>) -> Result<()>,
+        mut done: Chunks,
+        mut each: impl FnMut(Pieces<'_>, Chunks) -> Result<()>,
     ) -> Result<()> {
         let damaged = || self.damaged("its group");
         let read = |at, bytes: &mut [u8]| self.0.call("read", |device| device.read(at, bytes));
         let size_bytes = self.0.call("reach", |device| device.size())?;
-        let end = GROUP_AT.checked_add(header.group_bytes);
-        let end = end.filter(|end| *end <= size_bytes).ok_or_else(damaged)?;
-        let (mut at, mut checksum, mut items) = (GROUP_AT, 0, Vec::new());
-        let mut is_known = true;
-        while at < end {
-            let left = (end - at).checked_sub(8).ok_or_else(damaged)?;
-            let mut len = [0; 8];
+        if header.group_bytes > size_bytes.saturating_sub(GROUP_AT) {
+            return Err(damaged());
+        }
+        let (mut items, mut is_known) = (Vec::new(), true);
+        while done.bytes < header.group_bytes {
+            let left = (header.group_bytes - done.bytes).checked_sub(8);
+            let (left, at, mut len) = (left.ok_or_else(damaged)?, GROUP_AT + done.bytes, [0; 8]);
             read(at, &mut len)?;
             if u64::from_le_bytes(len) > left.min(MAX_CHUNK_BYTES) {
                 return Err(damaged());
@@ -190,14 +208,14 @@ impl StoreJournal {
             for (at, part) in (at + 8..).step_by(1 << 20).zip(items.chunks_mut(1 << 20)) {
                 read(at, part)?;
             }
-            checksum = extend(extend(checksum, &len), &items);
+            done.checksum = extend(extend(done.checksum, &len), &items);
+            done.bytes += 8 + items.len() as u64;
             match Pieces::check(&items, header.size_bytes).filter(|_| is_known) {
-                Some(pieces) => each(pieces)?,
+                Some(pieces) => each(pieces, done)?,
                 None => is_known = false,
             }
-            at += 8 + items.len() as u64;
         }
-        if checksum != header.group_checksum {
+        if done.checksum != header.group_checksum {
             return Err(damaged());
         }
         is_known
@@ -205,11 +223,16 @@ impl StoreJournal {
             .ok_or_else(|| self.unknown("a group"))
     }
 
-    /// Writes the header's group to `backing`, without a flush.
-    pub fn redo(&self, header: &Header, backing: &Device) -> Result<()> {
+    /// [Applies](Self::apply) a group that was found here.
+    pub fn redo(
+        &self,
+        header: &Header,
+        progress: &mut Progress,
+        store: impl FnMut(&mut dyn Iterator<Item = Piece<'_>>) -> Result<()>,
+    ) -> Result<()> {
         // The flush of this header may have failed, and the group must stay safe while it is applied.
         self.write_header(header)?;
-        self.read_group(header, |pieces| backing.apply(pieces))
+        self.apply(header, progress, store)
     }
 }
 
@@ -275,8 +298,9 @@ pub fn replay(
         return Err(Mismatch::error(kind, message));
     }
     if header.group_bytes > 0 {
-        store_journal.redo(&header, &backing)?;
-        backing.flush()?;
+        store_journal.redo(&header, &mut Progress::default(), |pieces| {
+            backing.apply(pieces).and_then(|()| backing.flush())
+        })?;
     }
     let mark = Mark {
         is_drained: true,

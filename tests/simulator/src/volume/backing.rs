@@ -77,6 +77,14 @@ impl Platter {
         self.durable.extend(landed);
     }
 
+    /// Flips a bit in a sector that has been written, if any has.
+    pub fn rot(&mut self, rng: &mut Rng) {
+        if let Some((index, sector)) = rng.choice(&mut self.current) {
+            Arc::make_mut(sector)[rng.usize(..SECTOR)] ^= 1 << rng.u8(..8);
+            self.durable.insert(*index, Arc::clone(sector));
+        }
+    }
+
     /// What is left if the device loses its power.
     pub fn after_power_cut(mut self, rng: &mut Rng) -> Self {
         self.settle(rng);
@@ -94,6 +102,8 @@ struct State {
     rng: Rng,
     hook: Option<Hook>,
     is_cache_dropped_at_fence: bool,
+    /// A call with more writes than this times out, and the rest may land late.
+    most_writes: usize,
 }
 
 /// Clones share it.
@@ -107,6 +117,7 @@ impl Device {
             rng: Rng::with_seed(seed),
             hook: None,
             is_cache_dropped_at_fence: false,
+            most_writes: usize::MAX,
         })))
     }
 
@@ -116,6 +127,10 @@ impl Device {
 
     pub fn set_hook(&self, hook: Option<Hook>) {
         self.0.lock().hook = hook;
+    }
+
+    pub fn time_out_after(&self, writes: usize) {
+        self.0.lock().most_writes = writes;
     }
 
     /// Makes the next fence end the showing of what a flush has failed to write.
@@ -169,10 +184,17 @@ impl Backing for Device {
     fn write_many(&self, writes: &[(u64, &[u8])]) -> io::Result<()> {
         let mut writes = writes.to_vec();
         self.0.lock().rng.shuffle(&mut writes);
-        let outcomes = writes
-            .iter()
-            .map(|(offset, bytes)| self.write(*offset, bytes));
-        outcomes.collect::<Vec<_>>().into_iter().collect()
+        let (timely, late) = writes.split_at(writes.len().min(self.0.lock().most_writes));
+        let mut outcome = Ok(());
+        for (offset, bytes) in timely {
+            outcome = outcome.and(self.write(*offset, bytes));
+        }
+        for (offset, bytes) in late {
+            let write = (*offset as usize, bytes.to_vec());
+            self.0.lock().platter.late.push(write);
+            outcome = Err(io::ErrorKind::TimedOut.into());
+        }
+        outcome
     }
 
     fn flush(&self) -> io::Result<()> {

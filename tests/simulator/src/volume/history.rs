@@ -15,6 +15,8 @@ use crate::setup::pick;
 use crate::{CRASH_STATES, Ledger};
 
 const CALLS: usize = 400;
+/// How many steps of the checkpointer a backlog may take: so many for each write, and for ten more.
+const STEPS_PER_WRITE: u64 = 20;
 
 #[derive(Default)]
 struct Circumstances {
@@ -24,12 +26,18 @@ struct Circumstances {
     /// The journal has failed, or a write is in doubt, so the next thing to happen is a crash.
     is_broken: bool,
     is_in_doubt: bool,
+    /// The image may still show what an earlier policy has allowed.
+    is_between_policies: bool,
     /// A crash that the history will go on from, and how many writes it has left.
     crash: Option<(Remains, usize)>,
 }
 
 struct History {
-    setup: Setup,
+    setup: Mutex<Setup>,
+    /// What each call to the backing takes.
+    latency: Duration,
+    /// A call with more writes than this times out.
+    most_writes: usize,
     /// One in so many calls to the backing fails.
     failure_odds: u32,
     /// One in so many writes is followed by a flush.
@@ -42,17 +50,18 @@ struct History {
 
 pub fn play(medium: Medium, policy: Policy, seed: u64, ledger: &Arc<Ledger>) {
     let mut rng = Rng::with_seed(seed);
-    let mut setup = Setup {
+    let has_points = policy == Policy::Journaled && rng.u8(..3) == 0;
+    let setup = Setup {
         policy,
-        has_points: policy == Policy::Journaled && rng.u8(..3) == 0,
+        changes_policy: !has_points && rng.u8(..3) == 0,
+        has_points,
         when_full: pick(&mut rng, &[WhenFull::Wait, WhenFull::Fail]),
         max_delay: Duration::from_millis(pick(&mut rng, &[0, 300, 100_000])),
     };
-    if setup.is_synchronous() {
-        setup.when_full = WhenFull::Wait;
-    }
     let history = Arc::new(History {
-        setup,
+        setup: Mutex::new(setup),
+        latency: Duration::from_millis(pick(&mut rng, &[0, 0, 10, 200])),
+        most_writes: pick(&mut rng, &[2, usize::MAX, usize::MAX]),
         failure_odds: pick(&mut rng, &[12, 60, u32::MAX]),
         flush_odds: pick(&mut rng, &[1, 3, 12]),
         ledger: Arc::clone(ledger),
@@ -63,12 +72,17 @@ pub fn play(medium: Medium, policy: Policy, seed: u64, ledger: &Arc<Ledger>) {
     let (mut remains, mut calls) = (Remains::new(medium, setup, seed), 0..CALLS);
     while !calls.is_empty() && !ledger.has_failed() && !history.now.lock().is_in_doubt {
         remains = history.live(remains, &mut calls);
+        history.prepare_opening();
     }
 }
 
 impl History {
     fn rng(&self) -> Rng {
         self.rng.lock().fork()
+    }
+
+    fn setup(&self) -> Setup {
+        *self.setup.lock()
     }
 
     fn trace(&self, step: std::fmt::Arguments<'_>) {
@@ -81,11 +95,22 @@ impl History {
         self.rng.lock().u32(..odds) == 0
     }
 
+    fn prepare_opening(&self) {
+        let (next, mut now) = (self.setup().next(&mut self.rng()), self.now.lock());
+        if std::mem::replace(&mut *self.setup.lock(), next).policy != next.policy {
+            self.ledger.count("changes of policy", 1);
+            now.is_between_policies = true;
+        }
+        now.is_down = self.one_in(4);
+        (self.ledger).count("openings with the backing down", now.is_down.into());
+    }
+
     /// Plays one life of the process, and gives what its crash leaves.
     fn live(self: &Arc<Self>, remains: Remains, calls: &mut std::ops::Range<usize>) -> Remains {
         let world = World::new(remains, self.rng().u64(..));
         let (history, weak) = (Arc::clone(self), Arc::downgrade(&world));
         let hook: Hook = Arc::new(move || weak.upgrade().is_some_and(|it| history.interrupt(&it)));
+        world.image.time_out_after(self.most_writes);
         world.image.set_hook(Some(Arc::clone(&hook)));
         world.store_journal.set_hook(Some(hook));
         let (history, weak) = (Arc::clone(self), Arc::downgrade(&world));
@@ -99,9 +124,9 @@ impl History {
         let issued = self.model.lock().issued();
         self.trace(format_args!(
             "opening after {issued} writes: {:?}",
-            self.setup
+            self.setup()
         ));
-        let volume = world.open(self.setup);
+        let volume = world.open(self.setup()).expect("it opens");
         while !self.has_ended() && calls.next().is_some() {
             self.call(&world, &volume);
             self.now.lock().is_broken |= volume.stats().journal_failed;
@@ -140,23 +165,80 @@ impl History {
     /// Gives how many writes have survived, unless one on its way to the backing may be torn.
     fn audit(&self, remains: &Remains) -> Option<usize> {
         self.ledger.count(CRASH_STATES, 1);
+        self.audit_image(remains);
         let (model, rng) = (self.model.lock(), &mut self.rng());
-        remains.audit_image(self.setup, &model, rng);
         self.trace(format_args!(
             "    audit of a crash, with {} flushed",
             model.flushed
         ));
-        let content = remains.recover(self.setup, rng);
+        let content = remains.recover(self.setup(), rng);
         assert!(
             model.has_had(0, &content, model.flushed),
             "a flushed write is lost"
         );
-        if self.setup.is_synchronous() && model.flushed < model.issued() {
+        if self.setup().is_synchronous() && model.flushed < model.issued() {
             return None;
         }
         let survivors = model.prefix(&content, model.flushed);
         assert!(survivors.is_some(), "what has survived is no prefix");
         survivors
+    }
+
+    fn audit_image(&self, remains: &Remains) {
+        if !self.now.lock().is_between_policies {
+            remains.audit_image(self.setup(), &self.model.lock(), &mut self.rng());
+        }
+    }
+
+    fn audit_rot(&self, world: &World, volume: &Volume) {
+        // Only in a sealed journal can rot be told from a torn tail.
+        for _ in 0..2 {
+            world.pass(Duration::from_millis(200));
+            world.step_keeper();
+        }
+        if volume.stats().journal_failed {
+            return;
+        }
+        let rng = &mut self.rng();
+        self.trace(format_args!("    audit of rot"));
+        match world.crash(rng).recover_from_rot(self.setup(), rng) {
+            Some(content) => {
+                let model = self.model.lock();
+                let is_whole = model.prefix(&content, model.issued()).is_some();
+                assert!(is_whole, "rot has changed the content unnoticed");
+            }
+            None => self.ledger.count("damage reported", 1),
+        }
+    }
+
+    /// However slow the backing is, and though some calls fail, the backlog must drain.
+    fn audit_progress(&self, world: &World, volume: &Volume) {
+        let backlog = volume.stats().pending_writes;
+        self.trace(format_args!("a drain of {backlog} writes"));
+        let mut now = self.now.lock();
+        (now.is_down, now.is_nested) = (false, true);
+        drop(now);
+        self.declare_point(volume);
+        let is_drained = (0..STEPS_PER_WRITE * (backlog + 10)).any(|_| {
+            let (due, stats) = (world.step_checkpointer(), volume.stats());
+            let has_ended = stats.pending_writes == 0 || stats.journal_failed || self.has_ended();
+            if !has_ended {
+                assert!(due < Duration::from_secs(1 << 31), "the drain has stopped");
+                world.pass_until(due);
+            }
+            has_ended
+        });
+        assert!(is_drained, "a backlog of {backlog} writes does not drain");
+        self.ledger.count("backlogs drained", 1);
+        self.now.lock().is_nested = false;
+    }
+
+    fn declare_point(&self, volume: &Volume) {
+        let issued = self.model.lock().issued();
+        self.model.lock().points.push(issued);
+        if volume.consistency_point().is_ok() {
+            self.model.lock().flushed = issued;
+        }
     }
 
     /// Audits a crash at this instant, and now and then goes on from it.
@@ -168,7 +250,7 @@ impl History {
             let remains = world.crash(&mut self.rng());
             if !self.one_in(3) {
                 self.ledger.count("images", 1);
-                return remains.audit_image(self.setup, &self.model.lock(), &mut self.rng());
+                return self.audit_image(&remains);
             }
             if let Some(survivors) = self.audit(&remains).filter(|_| self.one_in(25)) {
                 self.trace(format_args!("the history crashes here"));
@@ -195,6 +277,7 @@ impl History {
             }
             self.now.lock().is_nested = false;
         }
+        world.pass(self.latency);
         let fails = self.now.lock().is_down || self.one_in(self.failure_odds);
         self.trace(format_args!(
             "  a call to the backing, which fails: {fails}"
@@ -207,10 +290,12 @@ impl History {
         world.pass(Duration::from_millis(rng.u64(..40)));
         match rng.u8(..100) {
             // A synchronous write would wait for the flush in whose middle it runs.
-            0..50 if is_nested && self.setup.is_synchronous() => {}
+            0..50 if is_nested && self.setup().is_synchronous() => {}
             0..50 => self.write(volume, rng),
             50..70 => self.read(volume, rng),
             70..82 => drop(world.step_checkpointer()),
+            82 if !is_nested && rng.bool() => self.audit_progress(world, volume),
+            83 if !is_nested => self.audit_rot(world, volume),
             82..95 => drop(world.step_keeper()),
             95..97 => self.checkpoint(world, volume),
             97..99 => {
@@ -239,7 +324,7 @@ impl History {
             rng.fill(&mut bytes);
         }
         let is_flushed = self.one_in(self.flush_odds);
-        let has_fua = self.setup.is_synchronous() || (is_flushed && rng.bool());
+        let has_fua = self.setup().is_synchronous() || (is_flushed && rng.bool());
         let durability = if has_fua {
             Durability::Durable
         } else {
@@ -272,7 +357,7 @@ impl History {
             Err(error) => {
                 assert!(volume.stats().journal_failed, "{error}");
                 now.is_broken = true;
-                now.is_in_doubt = self.setup.is_synchronous();
+                now.is_in_doubt = self.setup().is_synchronous();
             }
         }
     }
@@ -294,13 +379,16 @@ impl History {
 
     fn checkpoint(&self, world: &World, volume: &Volume) {
         let since = self.model.lock().issued();
-        if volume.checkpoint(Duration::from_millis(500)).is_ok() && !self.setup.has_points {
+        if volume.checkpoint(Duration::from_millis(500)).is_ok() && !self.setup().has_points {
             let image = world.image.platter().after_power_cut(&mut self.rng());
             let is_stored = self.model.lock().has_had(0, &image.content(), since);
             assert!(
                 is_stored,
                 "a checkpoint has returned before the image had its writes"
             );
+            let mut now = self.now.lock();
+            // Until the backing has been claimed, the store-side journal may be the last policy's.
+            now.is_between_policies &= now.crash.is_some() || volume.stats().failure.is_some();
         }
     }
 }

@@ -2,10 +2,12 @@
 //!
 //! A crash is audited twice. Without the host's journal, the image must be one that a power cut could
 //! have left, or under `journaled` the end of a group. With it, no flushed write may be lost.
+//! Rot must be reported or harmless, and a backing that works at all must drain the backlog.
 
 mod backing;
 mod history;
 mod model;
+pub mod timed;
 mod world;
 
 use std::sync::Arc;

@@ -7,12 +7,13 @@ use std::time::Duration;
 use fastrand::Rng;
 use holdback::simulation::{Host, volume as simulation};
 use holdback::volume::{self, Builder, MIN_STORE_JOURNAL_BYTES};
-use holdback::{Medium, Policy, Volume, WhenFull};
+use holdback::{Error, JournalError, Medium, Policy, Result, Volume, WhenFull};
 use parking_lot::Mutex;
 
 use super::backing::{Device, Platter};
 use super::model::{Model, SIZE};
 use crate::disk::{Disk, Image, SMALL_BYTES};
+use crate::setup::pick;
 
 /// On the simulated clock.
 pub const PATIENCE: Duration = Duration::from_secs(60);
@@ -20,6 +21,7 @@ pub const PATIENCE: Duration = Duration::from_secs(60);
 #[derive(Clone, Copy, Debug)]
 pub struct Setup {
     pub policy: Policy,
+    pub changes_policy: bool,
     pub has_points: bool,
     pub when_full: WhenFull,
     pub max_delay: Duration,
@@ -30,11 +32,24 @@ impl Setup {
         matches!(self.policy, Policy::WriteThrough | Policy::WriteAround)
     }
 
+    /// The options of the next opening.
+    pub fn next(mut self, rng: &mut Rng) -> Self {
+        use Policy::{Journaled, Ordered, Unordered, WriteAround, WriteThrough};
+        if self.changes_policy {
+            let policies = [Journaled, Ordered, Unordered, WriteThrough, WriteAround];
+            self.policy = pick(rng, &policies);
+        }
+        self
+    }
+
     fn builder(self) -> Builder {
         Volume::builder("simulated")
             .policy(self.policy)
             .consistency_points(self.has_points)
-            .when_full(self.when_full)
+            .when_full(match self.is_synchronous() {
+                true => WhenFull::Wait,
+                false => self.when_full,
+            })
             .max_delay(self.max_delay)
             .memory(0)
             .timeout(Duration::from_secs(2))
@@ -93,7 +108,7 @@ impl Remains {
         let world = World::new(blank, seed);
         let (medium, host) = (world.journal.clone().into(), world.host());
         simulation::format(&setup.builder(), medium, host).expect("it formats");
-        world.open(setup);
+        world.open(setup).expect("it opens");
         world.crash(&mut Rng::with_seed(seed))
     }
 
@@ -123,20 +138,69 @@ impl Remains {
     /// Recovers and drains, and gives the content that has survived.
     pub fn recover(&self, setup: Setup, rng: &mut Rng) -> Vec<u8> {
         let world = World::new(self.clone(), rng.u64(..));
-        let (volume, mut content) = (world.open(setup), vec![0; SIZE]);
+        let is_down = rng.u8(..4) == 0;
+        world.image.set_hook(Some(Arc::new(move || is_down)));
+        let volume = world.open(setup.next(rng)).expect("it opens");
+        let sector = |offset: usize| {
+            let mut bytes = vec![0; 512.min(SIZE - offset)];
+            let is_read = volume.read(offset as u64, &mut bytes).is_ok();
+            is_read.then_some((offset, bytes))
+        };
+        let offsets = (0..SIZE).step_by(512).filter(|_| is_down);
+        let pending: Vec<_> = offsets.filter_map(sector).collect();
+        if is_down {
+            world.image.set_hook(None);
+            world.step_checkpointer();
+        }
+        let content = world.drain(&volume, rng);
+        assert!(
+            (pending.iter()).all(|(offset, bytes)| content[*offset..].starts_with(bytes)),
+            "a read during the outage was stale"
+        );
+        content
+    }
+
+    /// Damages a sealed journal or the store-side one, and gives the content unless that is reported.
+    pub fn recover_from_rot(mut self, setup: Setup, rng: &mut Rng) -> Option<Vec<u8>> {
+        let is_store_side = setup.policy == Policy::Journaled && rng.bool();
+        if is_store_side {
+            self.store_journal = self.store_journal.after_power_cut(rng);
+            self.store_journal.rot(rng);
+        } else {
+            let at = self.journal.written_byte(rng);
+            (self.journal).edit(at..at + 1, |byte| byte[0] ^= 1 << rng.u8(..8));
+        }
+        let world = World::new(self.clone(), rng.u64(..));
+        match world.open(setup) {
+            Ok(volume) => return Some(world.drain(&volume, rng)),
+            Err(Error::Invalid(_)) if is_store_side => {}
+            Err(Error::Journal {
+                cause: JournalError::Damaged(_),
+                ..
+            }) => assert!(
+                world.journal.image().content() == self.journal.content(),
+                "opening has changed a damaged journal"
+            ),
+            Err(error) => panic!("{error}"),
+        }
+        None
+    }
+}
+
+impl World {
+    fn drain(&self, volume: &Volume, rng: &mut Rng) -> Vec<u8> {
+        let mut content = vec![0; SIZE];
         volume.read(0, &mut content).expect("it reads");
         volume.consistency_point().expect("it takes a point");
         assert!(
             volume.close(PATIENCE).expect("it closes").is_drained(),
             "it does not drain"
         );
-        let image = world.image.platter().after_power_cut(rng).content();
+        let image = self.image.platter().after_power_cut(rng).content();
         assert!(image == content, "the drained image is not what was read");
         content
     }
-}
 
-impl World {
     pub fn new(remains: Remains, seed: u64) -> Arc<Self> {
         let mut rng = Rng::with_seed(seed);
         Arc::new(Self {
@@ -154,18 +218,18 @@ impl World {
         Arc::new(Clock(Arc::downgrade(self)))
     }
 
-    pub fn open(self: &Arc<Self>, setup: Setup) -> Volume {
+    pub fn open(self: &Arc<Self>, setup: Setup) -> Result<Volume> {
         let mut builder = setup.builder();
-        if setup.policy == Policy::Journaled {
+        if setup.policy == Policy::Journaled || setup.changes_policy {
             builder = builder.store_journal(self.store_journal.clone());
         }
         // Only what went straight to the backing needs this. The journal has the rest.
-        if setup.is_synchronous() {
+        if setup.is_synchronous() || setup.changes_policy {
             self.image.drop_cache_at_next_fence();
         }
         let (medium, image) = (self.journal.clone().into(), self.image.clone());
-        let volume = simulation::open(builder, medium, image, self.host()).expect("it opens");
-        self.volume.lock().insert(volume).clone()
+        let volume = simulation::open(builder, medium, image, self.host())?;
+        Ok(self.volume.lock().insert(volume).clone())
     }
 
     pub fn volume(&self) -> Option<Volume> {
@@ -174,6 +238,11 @@ impl World {
 
     pub fn pass(&self, time: Duration) {
         *self.now.lock() += time;
+    }
+
+    pub fn pass_until(&self, moment: Duration) {
+        let mut now = self.now.lock();
+        *now = moment.max(*now);
     }
 
     pub fn step_keeper(&self) -> Duration {

@@ -1,5 +1,7 @@
 //! A volume's promises under crashes and a failing backing, and the proof that the checks bite.
 
+mod progress;
+
 use holdback::Policy;
 use holdback_simulator::CRASH_STATES;
 use holdback_simulator::volume::explore;
@@ -18,6 +20,10 @@ fn holds(policy: Policy, seeds: u64, also: &[&str]) {
             "groups",
             "calls that hang",
             "failures of the backing",
+            "openings with the backing down",
+            "changes of policy",
+            "damage reported",
+            "backlogs drained",
         ];
         for what in always.iter().chain(also) {
             assert!(counts.get(what) > Some(&0), "no {what} on {medium}");

@@ -1,6 +1,8 @@
 //! A backing that is down, stuck or loses a flush, and a journal that fills.
 
+use std::fs::File;
 use std::io;
+use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
@@ -307,4 +309,68 @@ fn panic_in_the_checkpointer_stops_writes_and_loses_nothing() {
     disk.set_down(false);
     drain(&open(&site, Policy::Ordered, &disk));
     assert_eq!(disk.durable(), b"ab\0\0");
+}
+
+#[test]
+fn panic_in_the_keeper_stops_the_volume_and_fails_every_waiter() {
+    if !crate::panics::is_child_whose_log_panics() {
+        return;
+    }
+    let (site, disk) = (Site::new(), Disk::new(vec![0; 12 * MIB]));
+    let builder = site.builder(Policy::Ordered).paused(true);
+    let volume = builder.open(disk).unwrap();
+    volume.write(0, b"to rot", Durability::Durable).unwrap();
+    // Compaction will meet the damage, and warn of it.
+    let journal = site.read("journal");
+    let at = journal.windows(6).position(|it| it == b"to rot").unwrap();
+    let file = File::options().write(true).open(site.path("journal"));
+    file.unwrap().write_all_at(b"rotten", at as u64).unwrap();
+    let errors = std::thread::scope(|scope| {
+        let checkpoint = scope.spawn(|| volume.checkpoint(LONG));
+        let written = volume.write(0, &vec![1; 12 * MIB], Durability::Deferred);
+        [
+            written,
+            checkpoint.join().unwrap(),
+            volume.read(0, &mut [0]),
+        ]
+    });
+    for error in errors.map(Result::unwrap_err) {
+        assert!(error.to_string().contains("a faulty log"), "{error}");
+    }
+    assert!(volume.stats().stopped);
+}
+
+#[test]
+fn write_that_was_old_at_the_opening_counts_against_the_maximum_lag() {
+    let (site, disk) = (Site::new(), Disk::new(vec![0; 4]));
+    let open = || site.builder(Policy::Ordered).paused(true);
+    let volume = open().open(disk.clone()).unwrap();
+    write(&volume, 0, b"old");
+    wait_until(|| volume.stats().oldest_pending > Some(BRIEF));
+    drop(volume);
+    let builder = open().max_lag(BRIEF / 2).when_full(WhenFull::Fail);
+    let volume = builder.open(disk).unwrap();
+    let refusal = volume.write(0, b"new", Durability::Durable).unwrap_err();
+    assert!(refusal.to_string().contains("maximum lag"), "{refusal}");
+    drain(&volume);
+}
+
+#[test]
+fn pending_bytes_are_read_while_other_reads_hang_in_the_backing() {
+    let (site, disk) = (Site::new(), Disk::new(vec![0; MIB]));
+    let volume = open(&site, Policy::Ordered, &disk);
+    write(&volume, 1, b"pending");
+    let is_released = Arc::new(AtomicBool::new(false));
+    let gate = Arc::clone(&is_released);
+    disk.take_calls();
+    disk.hook(move |_| {
+        wait_until(|| gate.load(SeqCst));
+        Ok(())
+    });
+    std::thread::scope(|scope| {
+        scope.spawn(|| read(&volume, 0, 4096));
+        wait_until(|| disk.take_calls().contains(&Call::Read));
+        assert_eq!(read(&volume, 1, 7), b"pending");
+        is_released.store(true, SeqCst);
+    });
 }
