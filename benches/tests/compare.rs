@@ -136,4 +136,8 @@ fn bad_requests_name_their_cause() {
         "session --quick --record --root . --bytes 100",
         "whole lines",
     );
+    fails(
+        "overload --quick --side nowhere --holdback ./nowhere",
+        "cannot start ./nowhere",
+    );
 }

@@ -20,6 +20,8 @@ use crate::settings::Settings;
 pub const MIB: u64 = 1 << 20;
 /// The size of a journal that is given none.
 pub const DEFAULT_JOURNAL_BYTES: u64 = 256 * MIB;
+/// The memory of a cache that is given none.
+pub const DEFAULT_MEMORY_BYTES: u64 = 64 * MIB;
 /// How much less `--quick` does.
 const QUICK_DIVISOR: u32 = 20;
 

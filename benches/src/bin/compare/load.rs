@@ -43,6 +43,10 @@ impl Latencies {
         self.0.add(&other.0).expect("the bounds are the same");
     }
 
+    pub fn longest(&self) -> Duration {
+        Duration::from_nanos(self.0.max())
+    }
+
     /// p50, p99 and p99.9, if anything was timed.
     pub fn percentiles(&self) -> Option<[u64; 3]> {
         let at = |quantile| self.0.value_at_quantile(quantile);
@@ -93,8 +97,11 @@ impl Load {
 
     /// So many steps for each worker.
     pub fn of_steps(steps: u64) -> Self {
-        let endless = Self::lasting(Duration::MAX);
-        Self { steps, ..endless }
+        Self::lasting(Duration::MAX).at_most(steps)
+    }
+
+    pub fn at_most(self, steps: u64) -> Self {
+        Self { steps, ..self }
     }
 
     /// For steps that may take under a microsecond, where timing each would slow them.

@@ -15,6 +15,7 @@ mod servers;
 mod settings;
 mod subject;
 mod switched;
+mod throttle;
 mod writer;
 mod ycsb;
 
@@ -92,7 +93,7 @@ fn measure(arguments: Arguments) -> Result<()> {
     if arguments.record {
         ensure!(
             settings.is_whole(),
-            "--record keeps whole lines, so it takes no --bytes, --case or --side"
+            "--record keeps whole lines, so it takes no --bytes, --case, --side or --holdback"
         );
         ensure!(
             !is_rough || arguments.root.is_some(),

@@ -107,24 +107,44 @@ impl Case {
         Rounds(of.iter().zip(to).map(compare).collect())
     }
 
-    /// Moves a note out into a case of its own, with the same sides and ratios.
+    /// Moves a note out into a case of its own, with the sides that have it and their ratios.
     pub fn split_off(&mut self, note: &str, name: String, unit: &str) -> Self {
-        let side = |side: &mut Figures| {
-            let rounds = side.note(note).expect("each side has the note").clone();
-            side.notes.retain(|(known, _)| known != note);
-            Figures {
+        let (mut sides, mut places) = (Vec::new(), Vec::new());
+        for side in &mut self.sides {
+            let noted = side.notes.extract_if(.., |(known, _)| known == note).next();
+            places.push(noted.is_some().then_some(sides.len()));
+            sides.extend(noted.map(|(_, rounds)| Figures {
                 label: side.label.clone(),
                 is_holdback: side.is_holdback,
                 rounds,
                 ..Figures::default()
-            }
+            }));
+        }
+        let moved = |ratio: &Ratio| {
+            let (of, to) = places[ratio.of].zip(places[ratio.to])?;
+            Some(Ratio { of, to, ..*ratio })
         };
         Self {
             name,
             unit: unit.into(),
-            sides: self.sides.iter_mut().map(side).collect(),
-            ratios: self.ratios.clone(),
+            sides,
+            ratios: self.ratios.iter().filter_map(moved).collect(),
         }
+    }
+
+    /// Adds a side for a limit, which may differ by round, and compares each of Holdback's with it.
+    pub fn hold_to(&mut self, label: &str, target: Target, limit: impl Fn(usize) -> f32) {
+        let Some(first) = self.sides.first() else {
+            return;
+        };
+        let (rounds, to) = (0..first.rounds.0.len(), self.sides.len());
+        let ours = (0..to).filter(|&side| self.sides[side].is_holdback);
+        self.ratios.extend(ours.map(|of| Ratio { of, to, target }));
+        self.sides.push(Figures {
+            label: label.into(),
+            rounds: Rounds(rounds.map(limit).collect()),
+            ..Figures::default()
+        });
     }
 
     fn is_whole(&self) -> bool {

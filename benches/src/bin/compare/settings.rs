@@ -26,6 +26,9 @@ pub struct Settings {
     /// How long a timed turn lasts [default: by line]
     #[arg(long, value_parser = units::positive_duration)]
     pub seconds: Option<Duration>,
+    /// Also measure this `holdback` command in the server's lines, over SQLite; it may be repeated
+    #[arg(long, value_name = "PATH")]
+    pub holdback: Vec<PathBuf>,
     /// The folder of key traces for hit-ratio
     #[arg(long, value_name = "DIR")]
     pub traces: Option<PathBuf>,
@@ -44,9 +47,12 @@ impl Settings {
             && (self.side.is_empty() || self.side.iter().any(|part| has(side, part)))
     }
 
-    /// Whether a line runs with all its cases and sides.
+    /// Whether a line runs with all its cases and sides, and no others.
     pub fn is_whole(&self) -> bool {
-        self.bytes.is_none() && self.case.is_none() && self.side.is_empty()
+        self.bytes.is_none()
+            && self.case.is_none()
+            && self.side.is_empty()
+            && self.holdback.is_empty()
     }
 
     /// The flags that change a whole line's figures, as they would be typed.

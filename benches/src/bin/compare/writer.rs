@@ -1,5 +1,8 @@
 //! Makes values to write, and remembers enough to check a store afterwards.
 
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+
 use anyhow::{Result, ensure};
 use holdback::store::{Batch, Change};
 use holdback::{Cache, Key, Store, Value};
@@ -110,6 +113,21 @@ impl Writer {
                 *last = 0;
             }
         }
+    }
+
+    /// Checks an image in which its records are the blocks from `first_block` on.
+    pub fn check_image(&self, image: &File, first_block: u32) -> Result<()> {
+        let mut found = vec![0; self.value.len()];
+        for (block, last) in self.last.iter().enumerate() {
+            let offset = (first_block as usize + block) * found.len();
+            image.read_exact_at(&mut found, offset as u64)?;
+            let is_right = match last {
+                0 => found.iter().all(|byte| *byte == 0),
+                _ => self.last_wrote(block, &found),
+            };
+            ensure!(is_right, "a block does not hold its last write");
+        }
+        Ok(())
     }
 
     fn last_wrote(&self, record: usize, value: &[u8]) -> bool {

@@ -7,9 +7,12 @@ mod drain;
 mod hit;
 mod hit_ratio;
 mod idle;
+mod max_lag;
 pub mod memory;
 mod nbd;
 mod outage;
+mod overload;
+mod overload_volume;
 mod put;
 mod recovery;
 mod scale;
@@ -31,7 +34,8 @@ type Measure = fn(&Bench) -> Result<Vec<Case>>;
 pub struct Line {
     pub name: &'static str,
     /// Starts with its pace. A *burst* ends while the journal has room. A *sustained* turn starts with
-    /// nothing pending, and its clock stops when nothing is pending again.
+    /// nothing pending, and its clock stops when nothing is pending again. An *overloaded* turn offers
+    /// more than the store takes, from start to end.
     pub about: &'static str,
     pub measure: Measure,
 }
@@ -62,6 +66,9 @@ pub static LINES: &[Line] = &[
     line("server-get", server::get, "No writes: gets from 64 connections"),
     line("server-pmem", server::set_on_pmem, "Sustained: durable sets from 64 connections, on emulated pmem"),
     line("server-ssd", server::set_on_ssd, "Sustained: durable sets from 64 connections, on the SSD"),
+    line("overload", overload::measure, "Overloaded: the server over SQLite, 16 connections pipelining new keys for 60 s"),
+    line("overload-volume", overload_volume::measure, "Overloaded: a volume on a backing of 4 MiB/s, under each write-back policy"),
+    line("max-lag", max_lag::measure, "Overloaded: the age of writes as they reach a store that takes a tenth of them"),
     line("c-calls", c_calls::measure, "Burst: hits and puts through the C library, against Rust"),
     line("nbd", nbd::measure, "Burst and sustained: flushed writes over NBD, to a backing that takes 2 ms"),
     line("drain", drain::measure, "No writes: draining new rows into PostgreSQL"),

@@ -4,10 +4,9 @@
 //! little else. Each turn starts its own servers, and checks the image after they have stopped.
 
 use std::fs::File;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use holdback::Medium;
 use holdback_cli::display::count;
 
@@ -59,21 +58,6 @@ impl Connection {
         client
             .context("it has left")?
             .write_flushed(offset, self.writer.next_for(block).1)
-    }
-
-    fn check(&self, image: &File) -> Result<()> {
-        let (mut found, mut last) = (vec![0; BLOCK_BYTES], Vec::new());
-        for block in 0..self.writer.records() {
-            image.read_exact_at(&mut found, self.offset(block))?;
-            last.clear();
-            self.writer.recall(block, &mut last);
-            let was_written = last[..4] != [0; 4];
-            if !was_written {
-                last.fill(0);
-            }
-            ensure!(found == last, "a block does not hold its last write");
-        }
-        Ok(())
     }
 }
 
@@ -165,7 +149,7 @@ impl Work<'_> {
         backing.stop()?;
         connections
             .iter()
-            .try_for_each(|connection| connection.check(&image))?;
+            .try_for_each(|one| one.writer.check_image(&image, one.first_block))?;
         Ok(done.rate())
     }
 

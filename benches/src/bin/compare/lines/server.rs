@@ -6,14 +6,16 @@ use anyhow::Result;
 use holdback::Medium;
 
 use crate::bench::{Bench, size_name};
-use crate::contest::{Contest, Side, Turn};
+use crate::contest::{Contest, Entrant, Side, Turn};
 use crate::machine;
 use crate::results::{Case, Target};
 use crate::servers::Server;
+use crate::servers::binary::Binary;
 use crate::servers::client::{Client, Idlers, Request};
 use crate::servers::holdback::{Backing, Holdback};
 use crate::servers::memcached::Memcached;
 use crate::servers::redis::Redis;
+use crate::subject::MEMORY_BYTES;
 
 const IDLE_CONNECTIONS: u32 = 5000;
 
@@ -78,16 +80,32 @@ impl<'a> Work<'a> {
     }
 
     fn holdback(self, medium: Medium, backing: Backing) -> Result<Requests<Holdback>> {
-        self.on(Holdback::start(
-            self.bench,
-            medium,
-            backing,
-            self.records(),
-        )?)
+        let site = self.bench.site(medium)?;
+        self.on(Holdback::start(self.bench, site, backing, MEMORY_BYTES)?)
+    }
+
+    /// Enters the commands that `--holdback` names, each with a ratio to `rival`.
+    fn enter_binaries(
+        self,
+        contest: &mut Contest<'a>,
+        medium: Medium,
+        rival: Entrant,
+    ) -> Result<()> {
+        for program in &self.bench.settings.holdback {
+            let side = contest.ours(&Binary::label(program), || {
+                self.on(Binary::start(
+                    program,
+                    self.bench.site(medium)?,
+                    MEMORY_BYTES,
+                )?)
+            })?;
+            contest.ratio(side, rival, Target::None);
+        }
+        Ok(())
     }
 
     fn against_memcached(self, limit: f32) -> Result<Vec<Case>> {
-        let holdback = || self.holdback(Medium::Emulated, Backing::Array);
+        let holdback = || self.holdback(Medium::Emulated, Backing::Array(self.records()));
         let mut contest = self.contest();
         let ours = contest.ours("Holdback, none idle", holdback)?;
         let crowded = contest.ours("Holdback, 5,000 idle", || {
@@ -101,6 +119,7 @@ impl<'a> Work<'a> {
         })?;
         contest.ratio(ours, memcached, Target::AtLeast(limit));
         contest.ratio(crowded, ours, Target::AtLeast(0.9));
+        self.enter_binaries(&mut contest, Medium::Emulated, ours)?;
         Ok(vec![contest.run(11)?])
     }
 }
@@ -122,7 +141,7 @@ pub fn set_on_ssd(bench: &Bench) -> Result<Vec<Case>> {
     };
     let mut contest = work.contest();
     let ours = contest.ours("Holdback, array store", || {
-        work.holdback(Medium::Ssd, Backing::Array)
+        work.holdback(Medium::Ssd, Backing::Array(work.records()))
     })?;
     let stored = contest.ours("Holdback, SQLite store", || {
         work.holdback(Medium::Ssd, Backing::Sqlite)
@@ -139,5 +158,6 @@ pub fn set_on_ssd(bench: &Bench) -> Result<Vec<Case>> {
         contest.ratio(ours, peer, Target::AtLeast(1.3));
     }
     contest.ratio_to_best(stored, &peers, Target::None);
+    work.enter_binaries(&mut contest, Medium::Ssd, stored)?;
     Ok(vec![contest.run(9)?])
 }

@@ -15,7 +15,7 @@ use holdback_test_databases::Database;
 use crate::bench::{Bench, record_bytes};
 use crate::contest::{Contest, Side, Turn};
 use crate::load::{Latencies, Load};
-use crate::results::Case;
+use crate::results::{Case, Target};
 use crate::subject::Subject;
 use crate::switched::Switched;
 use crate::writer::Writer;
@@ -25,6 +25,7 @@ const THINK_TIME: Duration = Duration::from_micros(500);
 /// Short, so that the wait for the next probe does not hide the variants' differences.
 const BACKOFF: Duration = Duration::from_millis(10);
 const PATIENCE: Duration = Duration::from_secs(60);
+const CALLS: &str = "Calls meanwhile";
 
 struct Outages {
     subject: Subject,
@@ -89,7 +90,7 @@ impl Side for Outages {
             calls += std::mem::take(&mut client.calls);
         }
         let turn = Turn::of(seconds).with_latencies(latencies);
-        Ok(turn.with_note("Calls/s meanwhile", calls as f64 / seconds))
+        Ok(turn.with_note(CALLS, calls as f64 / seconds))
     }
 
     fn check(&mut self) -> Result<()> {
@@ -134,13 +135,20 @@ pub fn measure(bench: &Bench) -> Result<Vec<Case>> {
         holdback_cli::display::number(records.into())
     );
     let mut contest = Contest::new(bench, name, "seconds");
-    for recovery in [
+    let variants = [
         Recovery::Tar,
         Recovery::Tard,
         Recovery::Dis,
         Recovery::Tardis,
-    ] {
-        contest.ours(&recovery.to_string(), || open(recovery))?;
+    ];
+    let [tar, tard, dis, tardis] =
+        variants.map(|recovery| contest.ours(&recovery.to_string(), || open(recovery)));
+    tard.and(dis)?;
+    contest.ratio(tardis?, tar?, Target::AtMost(1.0));
+    let mut times = contest.run(5)?;
+    let mut calls = times.split_off(CALLS, CALLS.into(), "calls/s");
+    for ratio in &mut calls.ratios {
+        ratio.target = Target::AtLeast(0.5);
     }
-    Ok(vec![contest.run(3)?])
+    Ok(vec![times, calls])
 }

@@ -92,7 +92,9 @@ impl Canvas {
     }
 
     fn panel(&mut self, case: &Case, [left, base, right]: [f32; 3], mut y: f32) {
-        let is_gain = case.unit.ends_with("/s") || case.unit.ends_with("of reads");
+        let is_gain = ["/s", "of reads", "of windows"]
+            .iter()
+            .any(|end| case.unit.ends_with(end));
         let hint = if is_gain { "" } else { " (less is better)" };
         self.text(
             "title",

@@ -50,7 +50,7 @@ pub struct Client {
     request: Vec<u8>,
 }
 
-fn connect(address: SocketAddr) -> Result<net::TcpStream> {
+pub fn connect(address: SocketAddr) -> Result<net::TcpStream> {
     let stream = net::TcpStream::connect(address).context("cannot connect")?;
     stream.set_nodelay(true)?;
     stream.set_read_timeout(Some(PATIENCE))?;
@@ -59,6 +59,55 @@ fn connect(address: SocketAddr) -> Result<net::TcpStream> {
 
 fn extend(bytes: &mut Vec<u8>, parts: &[&[u8]]) {
     parts.iter().for_each(|part| bytes.extend_from_slice(part));
+}
+
+impl Dialect {
+    /// Appends a request to `out`, and its reply to `reply`. `value` appends the record's value, whose
+    /// `length` is in decimal.
+    #[inline]
+    pub fn word(
+        self,
+        request: Request,
+        record: u32,
+        length: &str,
+        value: impl FnOnce(&mut Vec<u8>),
+        [out, reply]: [&mut Vec<u8>; 2],
+    ) {
+        const _: () = assert!(size_of::<RecordKey>() == 19);
+        let key = RecordKey::new(record);
+        let (key, length) = (key.as_ref(), length.as_bytes());
+        match (request, self) {
+            (Request::Get, Self::Memcached) => {
+                extend(out, &[b"get ", key, b"\r\n"]);
+                extend(reply, &[b"VALUE ", key, b" 0 ", length, b"\r\n"]);
+                value(reply);
+                extend(reply, &[b"\r\nEND\r\n"]);
+            }
+            (Request::Get, _) => {
+                extend(out, &[b"*2\r\n$3\r\nGET\r\n$19\r\n", key, b"\r\n"]);
+                extend(reply, &[b"$", length, b"\r\n"]);
+                value(reply);
+                extend(reply, &[b"\r\n"]);
+            }
+            (Request::Set, Self::Memcached) => {
+                extend(out, &[b"set ", key, b" 0 0 ", length, b"\r\n"]);
+                value(out);
+                extend(out, &[b"\r\n"]);
+                extend(reply, &[b"STORED\r\n"]);
+            }
+            (Request::Set, _) => {
+                extend(out, &[b"*3\r\n$3\r\nSET\r\n$19\r\n", key, b"\r\n"]);
+                extend(out, &[b"$", length, b"\r\n"]);
+                value(out);
+                extend(out, &[b"\r\n"]);
+                extend(reply, &[b"+OK\r\n"]);
+                if self == Self::RespReplicated {
+                    extend(out, &[b"*3\r\n$4\r\nWAIT\r\n$1\r\n2\r\n$1\r\n0\r\n"]);
+                    extend(reply, &[b":2\r\n"]);
+                }
+            }
+        }
+    }
 }
 
 impl Client {
@@ -143,45 +192,16 @@ impl Client {
     }
 
     fn send(&mut self, index: usize, request: Request, choice: u32, now: Instant) -> Result<()> {
-        const _: () = assert!(size_of::<RecordKey>() == 19);
         let record = choice * CONNECTIONS + index as u32;
-        let (connection, key) = (&mut self.connections[index], RecordKey::new(record));
-        let (out, reply) = (&mut self.request, &mut connection.expected);
-        let (key, length) = (key.as_ref(), self.length.as_bytes());
+        let (connection, out) = (&mut self.connections[index], &mut self.request);
         out.clear();
-        reply.clear();
-        match (request, self.dialect) {
-            (Request::Get, Dialect::Memcached) => {
-                extend(out, &[b"get ", key, b"\r\n"]);
-                extend(reply, &[b"VALUE ", key, b" 0 ", length, b"\r\n"]);
-                self.writer.recall(record, reply);
-                extend(reply, &[b"\r\nEND\r\n"]);
-            }
-            (Request::Get, _) => {
-                extend(out, &[b"*2\r\n$3\r\nGET\r\n$19\r\n", key, b"\r\n"]);
-                extend(reply, &[b"$", length, b"\r\n"]);
-                self.writer.recall(record, reply);
-                extend(reply, &[b"\r\n"]);
-            }
-            (Request::Set, Dialect::Memcached) => {
-                let (_, value) = self.writer.next_for(record);
-                extend(
-                    out,
-                    &[b"set ", key, b" 0 0 ", length, b"\r\n", value, b"\r\n"],
-                );
-                extend(reply, &[b"STORED\r\n"]);
-            }
-            (Request::Set, dialect) => {
-                let (_, value) = self.writer.next_for(record);
-                extend(out, &[b"*3\r\n$3\r\nSET\r\n$19\r\n", key, b"\r\n"]);
-                extend(out, &[b"$", length, b"\r\n", value, b"\r\n"]);
-                extend(reply, &[b"+OK\r\n"]);
-                if dialect == Dialect::RespReplicated {
-                    extend(out, &[b"*3\r\n$4\r\nWAIT\r\n$1\r\n2\r\n$1\r\n0\r\n"]);
-                    extend(reply, &[b":2\r\n"]);
-                }
-            }
+        connection.expected.clear();
+        if let Request::Set = request {
+            self.writer.next_for(record);
         }
+        let value = |bytes: &mut Vec<u8>| self.writer.recall(record, bytes);
+        let buffers = [&mut *out, &mut connection.expected];
+        (self.dialect).word(request, record, &self.length, value, buffers);
         (connection.received, connection.sent) = (0, now);
         // The socket's buffer is empty, and larger than any request.
         connection.stream.write_all(out).context("cannot send")

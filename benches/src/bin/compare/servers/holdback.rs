@@ -17,11 +17,14 @@ use holdback_stores::SqliteStore;
 
 use super::{MAX_CONNECTIONS, Process, Server};
 use crate::bench::{Bench, Site};
-use crate::subject::MEMORY_BYTES;
 
-#[derive(Clone, Copy, PartialEq)]
+/// The SQLite file, in the folder of the journal.
+pub const STORE_FILE: &str = "store.db";
+
+#[derive(Clone, Copy)]
 pub enum Backing {
-    Array,
+    /// With so many records.
+    Array(u32),
     Sqlite,
 }
 
@@ -29,25 +32,30 @@ pub struct Holdback {
     address: SocketAddr,
     answers: BufReader<ChildStdout>,
     process: Process,
-    _site: Site,
+    site: Site,
 }
 
 impl Holdback {
-    pub fn start(bench: &Bench, medium: Medium, backing: Backing, records: u32) -> Result<Self> {
-        let site = bench.site(medium)?;
+    pub fn start(bench: &Bench, site: Site, backing: Backing, memory_bytes: u64) -> Result<Self> {
         let mut command = Command::new(std::env::current_exe()?);
         command.arg("server-child").arg(site.journal());
-        command.args([site.journal_bytes.to_string(), medium.to_string()]);
-        command.args([records.to_string(), bench.value_bytes().to_string()]);
-        command.args((backing == Backing::Sqlite).then(|| site.folder().join("store.db")));
+        command.args([site.journal_bytes.to_string(), site.medium.to_string()]);
+        command.args([memory_bytes.to_string(), bench.value_bytes().to_string()]);
+        if let Backing::Array(records) = backing {
+            command.arg(records.to_string());
+        }
         let mut process = Process::start(command.stdin(Stdio::piped()).stdout(Stdio::piped()))?;
         let mut answers = BufReader::new(process.child.stdout.take().context("no output")?);
         Ok(Self {
             address: answer(&mut answers)?.parse()?,
             answers,
             process,
-            _site: site,
+            site,
         })
+    }
+
+    pub fn store_file(&self) -> PathBuf {
+        self.site.folder().join(STORE_FILE)
     }
 
     fn order(&mut self, order: &str) -> Result<()> {
@@ -82,18 +90,19 @@ pub struct Child {
     journal: PathBuf,
     journal_bytes: u64,
     medium: Medium,
-    records: u32,
+    memory_bytes: u64,
     value_bytes: usize,
-    sqlite: Option<PathBuf>,
+    /// Without it, the store is SQLite
+    array_records: Option<u32>,
 }
 
 impl Child {
     pub fn run(self) -> Result<()> {
-        let builder = Cache::builder(self.journal).journal_size(self.journal_bytes);
-        let builder = builder.medium(self.medium).memory(MEMORY_BYTES);
-        let cache = match self.sqlite {
-            Some(path) => builder.open(SqliteStore::open(path)?)?,
-            None => builder.open(ArrayStore::new(self.records, self.value_bytes))?,
+        let builder = Cache::builder(&self.journal).journal_size(self.journal_bytes);
+        let builder = builder.medium(self.medium).memory(self.memory_bytes);
+        let cache = match self.array_records {
+            Some(records) => builder.open(ArrayStore::new(records, self.value_bytes))?,
+            None => builder.open(SqliteStore::open(self.journal.with_file_name(STORE_FILE))?)?,
         };
         let listener = Listener::tcp((Ipv4Addr::LOCALHOST, 0).into())?;
         let &Address::Tcp(address) = listener.address() else {

@@ -1,5 +1,6 @@
 //! Servers to measure, each in a process of its own on loopback, and the one client for them all.
 
+pub mod binary;
 pub mod client;
 pub mod holdback;
 pub mod memcached;
