@@ -4,6 +4,8 @@
 mod alerts;
 mod bench;
 mod dead_letters;
+#[cfg(feature = "services")]
+mod dead_threads;
 #[path = "../fixture/mod.rs"]
 mod fixture;
 #[cfg(feature = "services")]
@@ -21,6 +23,7 @@ mod scale_out;
 mod serve_and_drain;
 mod sessions;
 mod settings;
+mod slow_readers;
 #[cfg(feature = "services")]
 mod status_page;
 mod steps;

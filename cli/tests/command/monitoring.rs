@@ -18,15 +18,17 @@ pub struct Monitor(pub SocketAddr);
 impl Site {
     pub fn serve_monitored(&self, flags: &str) -> (Serving, Monitor) {
         let mut server = self.serve(&format!("--metrics 0 {flags}"));
-        let address = server.logged_after("the status page is at http://");
-        (
-            server,
-            Monitor(address.trim_end_matches('/').parse().unwrap()),
-        )
+        let monitor = Monitor::of(&mut server);
+        (server, monitor)
     }
 }
 
 impl Monitor {
+    pub fn of(server: &mut Serving) -> Self {
+        let address = server.logged_after("the status page is at http://");
+        Self(address.trim_end_matches('/').parse().unwrap())
+    }
+
     fn exchange(self, request: &[u8]) -> String {
         let (mut stream, mut response) = (TcpStream::connect(self.0).unwrap(), String::new());
         stream.write_all(request).unwrap();

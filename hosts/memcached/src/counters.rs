@@ -1,9 +1,9 @@
 //! What a server counts. Each event loop has its own tally, and a reader adds them up.
 
 use std::fmt;
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 
 use crate::Config;
 
@@ -83,7 +83,7 @@ impl Count {
     }
 }
 
-/// Reads a server's [`Counters`] from any thread, also after the server has stopped.
+/// Reads a server's [`Counters`] and its fate from any thread, also after the server has stopped.
 #[derive(Clone)]
 pub struct Monitor(Arc<Tallies>);
 
@@ -92,6 +92,8 @@ struct Tallies {
     acceptor: Tally,
     connections: AtomicU64,
     max_connections: u64,
+    /// Set once the server starts to stop, with the failure if one is the reason.
+    stop: OnceLock<Option<String>>,
 }
 
 /// Counts as one open connection until it is dropped.
@@ -111,6 +113,7 @@ impl Monitor {
             acceptor: Tally::default(),
             connections: AtomicU64::new(0),
             max_connections: config.max_connections as u64,
+            stop: OnceLock::new(),
         }))
     }
 
@@ -123,6 +126,17 @@ impl Monitor {
         let tallies = self.0.workers.iter().chain([&self.0.acceptor]);
         tallies.for_each(|tally| tally.add_to(&mut sum));
         sum
+    }
+
+    /// Blocks until the server starts to stop. If that is because one of its threads has failed, this
+    /// says which and why. The host should then [stop](crate::Server::stop) it, and close the cache.
+    pub fn wait_for_stop(&self) -> Option<&str> {
+        self.0.stop.wait().as_deref()
+    }
+
+    /// Only the first reason is kept.
+    pub(crate) fn note_stop(&self, failure: Option<String>) {
+        self.0.stop.get_or_init(|| failure);
     }
 
     pub(crate) fn tally(&self, worker: usize) -> &Tally {

@@ -1,5 +1,7 @@
-//! Starts and stops a server's threads.
+//! Starts and stops a server's threads. If one of them fails, the others stop too: a server that
+//! went on would leave a share of its clients unanswered.
 
+use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::{fmt, io};
@@ -17,6 +19,8 @@ use crate::wire::{Gate, Parser};
 use crate::{Config, Listener, Monitor};
 
 /// A running server. Dropping it is the same as [`Server::stop`].
+///
+/// It also stops by itself if one of its threads fails, which [`Monitor::wait_for_stop`] tells.
 #[must_use = "dropping it stops the server"]
 pub struct Server {
     monitor: Monitor,
@@ -37,22 +41,29 @@ impl Server {
         };
         let marks = Arc::new(Marks::new(config.max_stale_mark_bytes));
         let (chores, run_chores) = Chores::new(cache.clone(), Arc::clone(&marks), config.flush_all);
-        server.spawn("holdback-chores", run_chores)?;
-
         let addresses = listeners.iter().map(Listener::address).cloned().collect();
         let statistics = Statistics::new(&config, addresses, server.monitor());
         let executor = Executor::new(cache, config.clone(), chores, marks, statistics);
         let gate = config.users.as_ref().map_or(Gate::Open, |_| Gate::Locked);
         let parser = Parser::new(config.max_value_bytes, gate);
-        for index in 0..config.threads.get() {
-            let worker = Worker::new(executor.for_thread(index), parser)?;
-            server.inboxes.push(worker.inbox());
-            server.spawn("holdback-serve", move || worker.run())?;
-        }
-
+        let worker = |index| Worker::new(executor.for_thread(index), parser);
+        let workers = (0..config.threads.get())
+            .map(worker)
+            .collect::<io::Result<Vec<_>>>()?;
+        server.inboxes.extend(workers.iter().map(Worker::inbox));
         let acceptor = Acceptor::new(listeners, server.inboxes.clone(), server.monitor(), config)?;
         server.inboxes.push(acceptor.inbox());
-        server.spawn("holdback-accept", move || acceptor.run())?;
+
+        server.spawn("holdback-chores", "the thread for flush_all", || {
+            run_chores();
+            Ok(())
+        })?;
+        for worker in workers {
+            server.spawn("holdback-serve", "an event loop", || worker.run())?;
+        }
+        server.spawn("holdback-accept", "the thread that accepts clients", || {
+            acceptor.run()
+        })?;
         Ok(server)
     }
 
@@ -67,8 +78,30 @@ impl Server {
         drop(self);
     }
 
-    fn spawn(&mut self, name: &str, run: impl FnOnce() + Send + 'static) -> io::Result<()> {
-        let thread = thread::Builder::new().name(name.into()).spawn(run)?;
+    fn spawn(
+        &mut self,
+        name: &str,
+        role: &'static str,
+        run: impl FnOnce() -> io::Result<()> + Send + 'static,
+    ) -> io::Result<()> {
+        let (monitor, inboxes) = (self.monitor(), self.inboxes.clone());
+        let watch = move || {
+            // Whatever a panic leaves half changed serves only the commands already in flight.
+            let cause = match panic::catch_unwind(AssertUnwindSafe(run)) {
+                Ok(Ok(())) => return,
+                Ok(Err(error)) => error.to_string(),
+                Err(panic) => {
+                    let formatted = panic.downcast_ref::<String>().map(String::as_str);
+                    let message = formatted.or(panic.downcast_ref().copied());
+                    message.unwrap_or("a panic").into()
+                }
+            };
+            let failure = format!("{role} has failed: {cause}");
+            monitor.note_stop(Some(failure.clone()));
+            inboxes.iter().for_each(|inbox| inbox.stop());
+            tracing::error!(?failure, "the server is stopping");
+        };
+        let thread = thread::Builder::new().name(name.into()).spawn(watch)?;
         self.threads.push(thread);
         Ok(())
     }
@@ -85,6 +118,7 @@ impl fmt::Debug for Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
+        self.monitor.note_stop(None);
         for inbox in self.inboxes.drain(..) {
             inbox.stop();
         }
@@ -93,5 +127,35 @@ impl Drop for Server {
                 tracing::error!("a server thread panicked");
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{Read, Write};
+    use std::os::unix::net::UnixStream;
+
+    use holdback_stores::MemoryStore;
+
+    use super::*;
+
+    #[test]
+    fn a_thread_that_panics_stops_the_others_and_is_named() {
+        let folder = tempfile::tempdir().unwrap();
+        let builder = Cache::builder(folder.path().join("journal")).journal_size(8 << 20);
+        let cache = builder.open(MemoryStore::new()).unwrap();
+        let socket = folder.path().join("socket");
+        let listeners = vec![Listener::unix(&socket).unwrap()];
+        let mut server = Server::start(cache, listeners, Config::default()).unwrap();
+        let mut client = UnixStream::connect(&socket).unwrap();
+        client.write_all(b"mn\r\n").unwrap();
+        client.read_exact(&mut [0; 4]).unwrap();
+
+        server.spawn("test", "a loop", || panic!("a bug")).unwrap();
+        let monitor = server.monitor();
+        assert_eq!(monitor.wait_for_stop(), Some("a loop has failed: a bug"));
+        assert_eq!(client.read(&mut [0]).unwrap(), 0);
+        (server.threads.drain(..)).for_each(|thread| thread.join().unwrap());
+        assert!(UnixStream::connect(&socket).is_err());
     }
 }

@@ -1,18 +1,21 @@
 //! A running server's figures, and its answer to "is it safe to stop?".
 
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, UNIX_EPOCH};
 
 use holdback::{DeadLetter, Histogram, Medium, Stats};
 use holdback_cli::display::{self, count};
 use serde::{Deserialize, Serialize};
 
-/// What does not change while a server runs.
+/// What a server knows of itself, besides the figures of its cache.
 #[derive(Clone)]
 pub struct Identity {
     pub name: String,
     /// The store's description, which holds no password.
     pub store: String,
     pub drain_timeout: Duration,
+    /// Which of its threads has failed, and why.
+    pub failure: Arc<OnceLock<String>>,
 }
 
 /// What `holdback status --json` prints. The names are those of [`Stats`].
@@ -97,7 +100,7 @@ pub enum Verdict {
 
 impl Status {
     pub fn new(identity: &Identity, stats: &Stats) -> Self {
-        let (verdict, explanation) = judge(stats, identity.drain_timeout);
+        let (verdict, explanation) = judge(identity, stats);
         let headline = match verdict {
             Verdict::Drained | Verdict::Draining => "Safe to stop",
             Verdict::KeepJournal => "Safe to stop, but keep the journal",
@@ -156,19 +159,22 @@ fn checkpointing(stats: &Stats) -> &'static str {
     state.map_or("running", |(_, word)| word)
 }
 
-/// Why the cache refuses all writes, if it does.
-pub fn breakage(stats: &Stats) -> Option<&'static str> {
-    if stats.journal_failed {
-        Some("The journal has failed, and refuses writes.")
+/// Why the server takes no more writes, if it does not.
+pub fn breakage(identity: &Identity, stats: &Stats) -> Option<String> {
+    if let Some(failure) = identity.failure.get() {
+        Some(format!("The server is stopping, since {failure}."))
+    } else if stats.journal_failed {
+        Some("The journal has failed, and refuses writes.".into())
     } else if stats.stopped {
-        Some("The cache has stopped.")
+        Some("The cache has stopped.".into())
     } else {
         None
     }
 }
 
-fn judge(stats: &Stats, drain_timeout: Duration) -> (Verdict, String) {
-    if let Some(breakage) = breakage(stats) {
+fn judge(identity: &Identity, stats: &Stats) -> (Verdict, String) {
+    let drain_timeout = identity.drain_timeout;
+    if let Some(breakage) = breakage(identity, stats) {
         let explanation = format!("{breakage} Acknowledged writes are safe.");
         return (Verdict::Broken, explanation);
     }

@@ -10,18 +10,21 @@
 
 use std::collections::VecDeque;
 use std::task::{Poll, Waker};
+use std::time::Instant;
 
 use foldhash::HashMap;
 use holdback::Key;
 
-use super::executor::{Executor, Progress, Running};
+use super::executor::{Call, Executor, Progress, Running};
 use super::{Action, Answer, Command, StoreMode};
 
-const MAX_COMMANDS: usize = 512;
+pub(crate) const MAX_COMMANDS: usize = 512;
 /// For values being written, and values read that wait behind another command.
-const MAX_HELD_BYTES: usize = 2 << 20;
-/// For commands that will return a value, whose size is not known until then.
-const MAX_UNSIZED: usize = 16;
+pub(crate) const MAX_HELD_BYTES: usize = 2 << 20;
+/// For loads, whose size is not known until they end. See [`Pipeline::shed_loads`].
+const MAX_LOADS: usize = 16;
+/// What a touch counts as if its value is not cached. Unlike a load, it cannot be made again.
+const UNKNOWN_TOUCH_BYTES: usize = MAX_HELD_BYTES / 2;
 
 /// `Tag` is what a wire format needs to know to encode an answer.
 pub(crate) struct Pipeline<Tag> {
@@ -30,7 +33,7 @@ pub(crate) struct Pipeline<Tag> {
     /// in an empty pipeline is left out, so a client that sends one at a time hashes nothing.
     busy_keys: HashMap<Key, (Access, usize)>,
     held_bytes: usize,
-    unsized_count: usize,
+    loads: usize,
 }
 
 struct Slot<Tag> {
@@ -38,9 +41,10 @@ struct Slot<Tag> {
     action: Action,
     key: Key,
     running: Running,
+    arrived: Instant,
     held_bytes: usize,
     is_listed: bool,
-    is_unsized: bool,
+    is_load: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -78,7 +82,7 @@ impl<Tag> Default for Pipeline<Tag> {
             slots: VecDeque::new(),
             busy_keys: HashMap::default(),
             held_bytes: 0,
-            unsized_count: 0,
+            loads: 0,
         }
     }
 }
@@ -95,7 +99,7 @@ impl<Tag> Pipeline<Tag> {
         };
         let is_full = self.slots.len() >= MAX_COMMANDS
             || self.held_bytes >= MAX_HELD_BYTES
-            || self.unsized_count >= MAX_UNSIZED;
+            || self.loads >= MAX_LOADS;
         let (access, first_access) = (Access::of(&command.action), Access::of(&first.action));
         if is_full || first_access == Access::Everything {
             return false;
@@ -130,29 +134,35 @@ impl<Tag> Pipeline<Tag> {
         &mut self,
         executor: &Executor,
         command: &Command<'_>,
+        arrived: Instant,
         tag: &Tag,
         waker: &Waker,
     ) -> Option<Answer>
     where
         Tag: Copy,
     {
-        let mut running = executor.start(command);
+        let call = Call::new(executor, arrived);
+        let mut running = call.start(command);
         if self.is_empty()
             && !(executor.shares_syncs && matches!(running.progress, Progress::Writing(_)))
             && let Poll::Ready(answer) =
-                executor.poll(&mut running, &command.action, &command.key, waker)
+                call.poll(&mut running, &command.action, &command.key, waker)
         {
             return Some(answer);
         }
 
-        let (held_bytes, is_unsized) = match (&running.progress, &command.action) {
+        let (held_bytes, is_load) = match (&running.progress, &command.action) {
             (Progress::Ready(Answer::Found(value)), _) => (value.len(), false),
             (Progress::Ready(_), _) => (0, false),
-            (Progress::Loading(_), _) | (_, Action::Touch(_) | Action::Inspect(_)) => (0, true),
+            (Progress::Loading(_), _) => (0, true),
+            (_, Action::Touch(_) | Action::Inspect(_)) => {
+                let cached_bytes = executor.cached_bytes(&command.key);
+                (cached_bytes.unwrap_or(UNKNOWN_TOUCH_BYTES), false)
+            }
             _ => (command.data.len(), false),
         };
         self.held_bytes += held_bytes;
-        self.unsized_count += usize::from(is_unsized);
+        self.loads += usize::from(is_load);
         let is_settled = matches!(
             (&running.progress, &command.action),
             (
@@ -170,11 +180,25 @@ impl<Tag> Pipeline<Tag> {
             action: command.action,
             key: Key::new(&command.key),
             running,
+            arrived,
             held_bytes,
             is_listed,
-            is_unsized,
+            is_load,
         });
         None
+    }
+
+    /// Lets go of the values that have been loaded, or soon will be, for a client that is not reading.
+    /// Each is read again at its turn, which no later write of its key can pass.
+    pub fn shed_loads(&mut self) {
+        if self.loads == 0 {
+            return;
+        }
+        for slot in &mut self.slots {
+            if let Progress::Loading(_) = slot.running.progress {
+                slot.running.progress = Progress::Shed;
+            }
+        }
     }
 
     /// Gives the oldest command to `encode` if it has finished, and says whether it had. Otherwise
@@ -189,13 +213,14 @@ impl<Tag> Pipeline<Tag> {
         let Some(slot) = self.slots.front_mut() else {
             return false;
         };
-        let Poll::Ready(answer) = executor.poll(&mut slot.running, &slot.action, &slot.key, waker)
+        let call = Call::new(executor, slot.arrived);
+        let Poll::Ready(answer) = call.poll(&mut slot.running, &slot.action, &slot.key, waker)
         else {
             return false;
         };
         encode(&slot.tag, &slot.action, &slot.key, answer);
         self.held_bytes -= slot.held_bytes;
-        self.unsized_count -= usize::from(slot.is_unsized);
+        self.loads -= usize::from(slot.is_load);
         if slot.is_listed {
             match self.busy_keys.get_mut(&slot.key) {
                 Some((_, users @ 2..)) => *users -= 1,

@@ -54,16 +54,14 @@ impl Acceptor {
         Arc::clone(&self.inbox)
     }
 
-    pub fn run(mut self) {
+    pub fn run(mut self) -> io::Result<()> {
         let mut events = Events::with_capacity(self.listeners.len() + 1);
         let mut timeout = None;
         loop {
             match self.poll.poll(&mut events, timeout) {
-                Err(error) if error.kind() != ErrorKind::Interrupted => {
-                    return tracing::error!(%error, "cannot wait for clients");
-                }
+                Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
                 // The only message that an acceptor gets is the order to stop.
-                _ if events.iter().any(|event| event.token() == INBOX) => return,
+                _ if events.iter().any(|event| event.token() == INBOX) => return Ok(()),
                 _ => {}
             }
             let listeners = 0..self.listeners.len();

@@ -1,7 +1,8 @@
 //! One client: its bytes in, its commands in flight and its bytes out.
 //!
 //! Pressure travels backwards. A full output stops the pipeline, a full pipeline stops the parser,
-//! and the socket is read only when the parser asks for more.
+//! and the socket is read only when the parser asks for more. There is one exception: behind a write
+//! that is queued, a pipeline's worth of requests is read ahead, so that their timeouts run meanwhile.
 
 use std::io::{self, ErrorKind};
 use std::task::Waker;
@@ -13,6 +14,7 @@ use super::buffers::{Buffers, Spares};
 use super::input::Received;
 use super::stream::Stream;
 use crate::command::executor::Executor;
+use crate::command::pipeline::{MAX_COMMANDS, MAX_HELD_BYTES};
 use crate::command::{Action, Answer};
 use crate::counters::Seat;
 use crate::wire::{Encoder, Parser};
@@ -39,7 +41,10 @@ pub(super) enum Turn {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Pause {
     NeedsInput,
-    NeedsAnswers,
+    /// The next request, of so many bytes, must wait for earlier ones.
+    NeedsAnswers {
+        request_bytes: usize,
+    },
     OutputFull,
     TurnOver,
     /// No command will ever start again.
@@ -124,9 +129,12 @@ impl Connection {
             Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(error),
             _ => {}
         }
+        if buffers.output.is_full() {
+            buffers.pipeline.shed_loads();
+        }
 
         let can_go_on = self.pause == Pause::TurnOver
-            || (self.pause == Pause::NeedsAnswers && freed_pipeline)
+            || (matches!(self.pause, Pause::NeedsAnswers { .. }) && freed_pipeline)
             || (was_full && !buffers.output.is_full());
         let has_finished = self.pause == Pause::Ended && buffers.pipeline.is_empty();
         match buffers.are_empty() {
@@ -163,7 +171,15 @@ impl Connection {
         let mut reads_left = READS_PER_TURN;
         loop {
             let pause = self.start_commands(buffers, executor, &mut steps_left);
-            if pause != Pause::NeedsInput || !self.is_readable {
+            let wants_input = match pause {
+                Pause::NeedsInput => true,
+                Pause::NeedsAnswers { request_bytes } => {
+                    let limit_bytes = MAX_HELD_BYTES.min(request_bytes * MAX_COMMANDS);
+                    buffers.pipeline.has_queued_write() && buffers.input.has_room(limit_bytes)
+                }
+                Pause::OutputFull | Pause::TurnOver | Pause::Ended => false,
+            };
+            if !wants_input || !self.is_readable {
                 return Ok(pause);
             }
             if reads_left == 0 {
@@ -179,6 +195,8 @@ impl Connection {
                 Ok(Received::All) => {
                     self.is_readable = self.saw_hang_up || self.stream.may_hold_back();
                 }
+                // The requests that wait are still run, and a later read finds the end again.
+                Ok(Received::End) if pause != Pause::NeedsInput => return Ok(pause),
                 Ok(Received::End) => self.has_ended = true,
                 Err(error) if error.kind() == ErrorKind::WouldBlock => self.is_readable = false,
                 Err(error) => return Err(error),
@@ -211,10 +229,12 @@ impl Connection {
                 let (command, reply) = (&request.command, &request.reply);
                 if !buffers.pipeline.admits(command) {
                     self.prefetch(buffers, executor);
-                    return Pause::NeedsAnswers;
+                    let request_bytes = step.consumed;
+                    return Pause::NeedsAnswers { request_bytes };
                 }
+                let arrived = buffers.input.arrival_of(step.consumed);
                 if let Some(answer) =
-                    (buffers.pipeline).start(executor, command, reply, &self.waker)
+                    (buffers.pipeline).start(executor, command, arrived, reply, &self.waker)
                 {
                     // Nothing waits on a locked connection, so its login always ends here.
                     if matches!((&command.action, &answer), (Action::Login, Answer::Done)) {
@@ -226,6 +246,7 @@ impl Connection {
             }
             self.parser = parser;
             if step.is_stuck() {
+                buffers.input.forget_arrivals();
                 return Pause::NeedsInput;
             }
             let consumed = step.consumed;

@@ -32,6 +32,8 @@ struct State {
     messages: Vec<Message>,
     /// Whether the loop will look for messages before it next sleeps.
     will_look: bool,
+    /// The loop has ended. A client that was dealt to it must be closed, and not left waiting.
+    is_closed: bool,
 }
 
 impl Inbox {
@@ -46,8 +48,18 @@ impl Inbox {
         self.send(Message::Stop);
     }
 
+    /// Drops the messages that nobody will read, and all later ones.
+    pub fn close(&self) {
+        let mut state = self.state.lock();
+        state.is_closed = true;
+        state.messages.clear();
+    }
+
     pub(super) fn send(&self, message: Message) {
         let mut state = self.state.lock();
+        if state.is_closed {
+            return;
+        }
         state.messages.push(message);
         let needs_bell = !std::mem::replace(&mut state.will_look, true);
         drop(state);

@@ -52,21 +52,21 @@ impl Worker {
         Arc::clone(&self.inbox)
     }
 
-    pub fn run(mut self) {
+    pub fn run(mut self) -> io::Result<()> {
         let mut events = Events::with_capacity(EVENTS_PER_ROUND);
         let mut messages = Vec::new();
         let mut round = Vec::new();
         loop {
             let grace = (self.stop_at).map(|at| at.saturating_duration_since(Instant::now()));
             if grace.is_some_and(|left| left.is_zero() || self.connections.is_empty()) {
-                return;
+                return Ok(());
             }
             let has_work = !self.scheduled.is_empty() || !self.inbox.go_to_sleep();
             let timeout = has_work.then_some(Duration::ZERO).or(grace);
             if let Err(error) = self.poll.poll(&mut events, timeout)
                 && error.kind() != ErrorKind::Interrupted
             {
-                return tracing::error!(%error, "cannot wait for requests");
+                return Err(error);
             }
 
             self.inbox.wake_up(&mut messages);
@@ -145,5 +145,11 @@ impl Worker {
                 self.connections.remove(token.0);
             }
         }
+    }
+}
+
+impl Drop for Worker {
+    fn drop(&mut self) {
+        self.inbox.close();
     }
 }

@@ -48,6 +48,21 @@ fn a_client_that_never_reads_is_served_no_further_in_any_format() {
 }
 
 #[test]
+fn a_client_that_never_reads_its_touches_has_few_values_waiting() {
+    let fixture = Fixture::with(|builder| builder.journal_size(64 << 20), |_| {});
+    fixture.cache.put("k", vec![b'x'; 1 << 20]).unwrap();
+    let (mut deaf, monitor) = (fixture.client(), fixture.server.monitor());
+    deaf.send(&"gat 100 k\r\n".repeat(100));
+    wait_until(|| monitor.counters().cmd_touch > 0);
+    let mut other = fixture.client();
+    (0..20).for_each(|_| other.check_in_step());
+    fixture.cache.sync().unwrap();
+    let started = fixture.cache.stats().writes - 1;
+    let waiting = started.saturating_sub(monitor.counters().cmd_touch);
+    assert!(waiting <= 2, "{waiting} MiB wait for the client");
+}
+
+#[test]
 fn idle_connections_hold_no_buffers() {
     const IDLE: usize = 5000;
     let wanted = 2 * IDLE as u64 + 1000;

@@ -69,11 +69,11 @@ impl Site {
                 Response::ok(metrics::CONTENT_TYPE, text)
             }
             // A store that is down is no reason to restart the server, or to send clients elsewhere.
-            "/healthz" => match status::breakage(&self.cache.stats()) {
-                _ if self.is_stopping.load(Relaxed) => {
+            "/healthz" => match status::breakage(&self.identity, &self.cache.stats()) {
+                Some(breakage) => Response::text(503, &breakage),
+                None if self.is_stopping.load(Relaxed) => {
                     Response::text(503, "The server is stopping.")
                 }
-                Some(breakage) => Response::text(503, breakage),
                 None => Response::text(200, "ok"),
             },
             _ => Response::text(404, "There are /, /metrics and /healthz."),

@@ -2,11 +2,11 @@
 
 use holdback::{Lookup, Value, Version, Write};
 
-use super::{Executor, Running, Sequel};
+use super::{Call, Running, Sequel};
 use crate::command::{Action, Answer, Expiry, Inspection, Item, Storage, StoreMode, writes};
 use crate::marks::Mark;
 
-impl Executor {
+impl Call<'_> {
     pub(super) fn store(&self, key: &[u8], data: &[u8], mut storage: Storage) -> Running {
         let marked = self.marks.find(key);
         if let Some((_, mark)) = &marked {

@@ -2,9 +2,11 @@
 
 mod marked;
 
+use std::ops::Deref;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
+use std::time::Instant;
 
 use holdback::{Cache, Lookup, Medium, Outcome, Ticket, Value, Write};
 
@@ -25,6 +27,8 @@ pub(super) struct Running {
 pub(super) enum Progress {
     Ready(Answer),
     Loading(Ticket<Option<Value>>),
+    /// A load that was let go, to be made again.
+    Shed,
     Writing(Ticket<Outcome>),
     Queued(Arc<Receipt>),
 }
@@ -59,16 +63,6 @@ impl Progress {
         Running {
             progress: self,
             sequel,
-        }
-    }
-
-    fn poll(&mut self, waker: &Waker) -> Poll<Answer> {
-        let context = &mut Context::from_waker(waker);
-        match self {
-            Self::Ready(answer) => Poll::Ready(std::mem::replace(answer, Answer::Done)),
-            Self::Loading(ticket) => Pin::new(ticket).poll(context).map(Answer::of_read),
-            Self::Writing(ticket) => Pin::new(ticket).poll(context).map(Answer::of_write),
-            Self::Queued(receipt) => receipt.poll(waker),
         }
     }
 }
@@ -116,6 +110,60 @@ impl Executor {
 
     pub fn tally(&self) -> &Tally {
         self.statistics.monitor.tally(self.thread)
+    }
+
+    /// Starts loading the value that a write will need when its turn comes.
+    pub fn prefetch(&self, command: &Command<'_>) {
+        let needs_value = match command.action {
+            Action::Store(storage) => storage.mode != StoreMode::Set || storage.version.is_some(),
+            Action::Inspect(inspection) => inspection.touch.is_some(),
+            Action::Delete(_) | Action::Invalidate(..) | Action::Count(_) | Action::Touch(_) => {
+                true
+            }
+            _ => false,
+        };
+        if needs_value {
+            drop(self.read(&command.key));
+        }
+    }
+
+    #[inline]
+    fn read(&self, key: &[u8]) -> Progress {
+        match self.cache.try_get(key) {
+            Lookup::Hit(value) => Progress::Ready(Answer::Found(value)),
+            Lookup::Absent => Progress::Ready(Answer::Absent),
+            Lookup::Unknown => Progress::Loading(self.cache.fetch(key)),
+        }
+    }
+
+    /// The size of the key's value, if memory knows it.
+    pub fn cached_bytes(&self, key: &[u8]) -> Option<usize> {
+        match self.cache.try_get(key) {
+            Lookup::Hit(value) => Some(value.len()),
+            Lookup::Absent => Some(0),
+            Lookup::Unknown => None,
+        }
+    }
+}
+
+/// An executor at work on one request. Every write that it makes is timed from the request's arrival.
+#[derive(Clone, Copy)]
+pub(super) struct Call<'a> {
+    executor: &'a Executor,
+    arrived: Instant,
+}
+
+impl Deref for Call<'_> {
+    type Target = Executor;
+
+    fn deref(&self) -> &Executor {
+        self.executor
+    }
+}
+
+impl<'a> Call<'a> {
+    pub fn new(executor: &'a Executor, arrived: Instant) -> Self {
+        Self { executor, arrived }
     }
 
     #[inline]
@@ -172,8 +220,22 @@ impl Executor {
         key: &[u8],
         waker: &Waker,
     ) -> Poll<Answer> {
+        let context = &mut Context::from_waker(waker);
         loop {
-            let answer = ready!(running.progress.poll(waker));
+            let answer = match &mut running.progress {
+                Progress::Ready(answer) => std::mem::replace(answer, Answer::Done),
+                Progress::Loading(ticket) => {
+                    Answer::of_read(ready!(Pin::new(ticket).poll(context)))
+                }
+                Progress::Shed => {
+                    running.progress = self.read(key);
+                    continue;
+                }
+                Progress::Writing(ticket) => {
+                    Answer::of_write(ready!(Pin::new(ticket).poll(context)))
+                }
+                Progress::Queued(receipt) => ready!(receipt.poll(waker)),
+            };
             *running = match std::mem::replace(&mut running.sequel, Sequel::Nothing) {
                 Sequel::Nothing => {
                     tally::count(self.tally(), action, &answer);
@@ -191,32 +253,8 @@ impl Executor {
         }
     }
 
-    /// Starts loading the value that a write will need when its turn comes.
-    pub fn prefetch(&self, command: &Command<'_>) {
-        let needs_value = match command.action {
-            Action::Store(storage) => storage.mode != StoreMode::Set || storage.version.is_some(),
-            Action::Inspect(inspection) => inspection.touch.is_some(),
-            Action::Delete(_) | Action::Invalidate(..) | Action::Count(_) | Action::Touch(_) => {
-                true
-            }
-            _ => false,
-        };
-        if needs_value {
-            drop(self.read(&command.key));
-        }
-    }
-
-    #[inline]
-    fn read(&self, key: &[u8]) -> Progress {
-        match self.cache.try_get(key) {
-            Lookup::Hit(value) => Progress::Ready(Answer::Found(value)),
-            Lookup::Absent => Progress::Ready(Answer::Absent),
-            Lookup::Unknown => Progress::Loading(self.cache.fetch(key)),
-        }
-    }
-
     fn submit(&self, write: Write) -> Progress {
-        match self.cache.submit(write) {
+        match self.cache.submit(write.arrived(self.arrived)) {
             Ok(ticket) => Progress::Writing(ticket),
             Err(error) => Progress::Ready(Answer::Failed(error.into())),
         }

@@ -5,7 +5,10 @@ mod hot_keys;
 mod listen;
 mod process;
 
-use anyhow::Result;
+use std::sync::{Arc, mpsc};
+use std::{io, thread};
+
+use anyhow::{Result, bail};
 use holdback::{Cache, Store};
 use holdback_cli::display;
 use holdback_memcached::{Listener, Server};
@@ -47,10 +50,11 @@ impl Serve {
             }
         }
 
-        let mut signals = Signals::new([SIGTERM, SIGINT])?;
+        let signals = Signals::new([SIGTERM, SIGINT])?;
         let server = Server::start(cache.clone(), listeners, config)?;
+        let stop = watch_for_stop(signals, &server, &identity)?;
         let start_monitor =
-            |listener| monitor::start(listener, cache.clone(), server.monitor(), identity);
+            |listener| monitor::start(listener, cache.clone(), server.monitor(), identity.clone());
         let monitor = metrics.map(start_monitor).transpose()?;
         let list = self.engine.beside_journal("hot-keys");
         let start_warming =
@@ -60,20 +64,18 @@ impl Serve {
             tracing::info!("listening on {}", display::escaped(address));
         }
 
-        signals.forever().next();
+        stop.recv()?;
         monitor.inspect(|monitor| monitor.note_stopping());
         let limit = humantime::format_duration(self.drain_timeout);
         tracing::info!("stopping: draining for up to {limit}, or until a second signal");
-        std::thread::spawn(move || {
-            signals.forever().next();
-            tracing::warn!("stopped at once: pending writes are safe in the journal");
-            std::process::exit(0);
-        });
         server.stop();
         hot_keys.inspect(|hot_keys| hot_keys.save());
         match drain::leftovers(&drain::close(&cache, self.drain_timeout)?) {
             Some(left) => tracing::warn!("stopped: {}", left.join("; ")),
             None => tracing::info!("stopped: every write is in the store"),
+        }
+        if let Some(failure) = identity.failure.get() {
+            bail!("{failure}\nacknowledged writes are safe: start the server again");
         }
         Ok(())
     }
@@ -101,6 +103,7 @@ impl Serve {
             name: self.engine.name.as_deref().unwrap_or("default").into(),
             store: display::escaped(store.describe()),
             drain_timeout: self.drain_timeout,
+            failure: Arc::default(),
         };
         let cache = self.engine.open_over(store)?;
         let stats = cache.stats();
@@ -131,4 +134,31 @@ impl Serve {
             started => started.map(Some),
         }
     }
+}
+
+/// Gives a channel that speaks at the first signal, or when one of the server's threads has failed.
+/// A second signal ends the process.
+fn watch_for_stop(
+    mut signals: Signals,
+    server: &Server,
+    identity: &Identity,
+) -> io::Result<mpsc::Receiver<()>> {
+    let (on_signal, stop) = mpsc::channel();
+    let (on_failure, server) = (on_signal.clone(), server.monitor());
+    let [failure, noted] = [(); 2].map(|()| Arc::clone(&identity.failure));
+    let thread = || thread::Builder::new().name("holdback-watch".into());
+    thread().spawn(move || {
+        if let Some(cause) = server.wait_for_stop() {
+            failure.get_or_init(|| display::escaped(cause));
+            let _ = on_failure.send(());
+        }
+    })?;
+    thread().spawn(move || {
+        signals.forever().next();
+        let _ = on_signal.send(());
+        signals.forever().next();
+        tracing::warn!("stopped at once: pending writes are safe in the journal");
+        std::process::exit(noted.get().is_some().into());
+    })?;
+    Ok(stop)
 }
