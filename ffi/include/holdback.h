@@ -427,6 +427,9 @@ typedef struct {
 // `HOLDBACK_OK` ends the listing, which then returns it.
 typedef holdback_status_t (*holdback_dead_letter_fn)(void *context, const holdback_dead_letter_t *letter);
 
+// Takes the sequence of one write. Any status but `HOLDBACK_OK` ends the listing, which then returns it.
+typedef holdback_status_t (*holdback_sequence_fn)(void *context, uint64_t sequence);
+
 // A stretch of a journal that was once durable and no longer reads back. A lent struct.
 typedef struct {
     size_t size;
@@ -472,6 +475,8 @@ typedef struct {
     const char *interrupted_resize_from;
     // The identity of a volume's backing, or NULL.
     const char *backing_identity;
+    // What its last opening chose to follow a rejected write, or 0 for its policy's default.
+    holdback_when_rejected_t when_rejected;
 } holdback_report_t;
 
 // Takes a report, which lasts for the call. The call that made it returns this one's status.
@@ -1101,6 +1106,12 @@ holdback_status_t holdback_builder_set_consistency_points(holdback_builder_t *bu
 // Ownership: borrows. Threads: one at a time.
 holdback_status_t holdback_builder_set_max_delay(holdback_builder_t *builder, uint64_t delay_ms);
 
+// Slows writers so that no pending write grows older than this. While one is older, as in an outage, a
+// write waits or fails as at a full journal. By default there is no limit, and the opening refuses 0.
+//
+// Ownership: borrows. Threads: one at a time.
+holdback_status_t holdback_builder_set_max_lag(holdback_builder_t *builder, uint64_t lag_ms);
+
 // Starts a checkpoint once this many writes are pending. By default their count starts none.
 //
 // Ownership: borrows. Threads: one at a time.
@@ -1682,6 +1693,15 @@ holdback_status_t holdback_cache_retry_dead_letter(const holdback_cache_t *cache
 // Ownership: borrows. Threads: any.
 holdback_status_t holdback_cache_discard_dead_letter(const holdback_cache_t *cache, uint64_t sequence);
 
+// Drops a dead letter for good, and then lists the later writes that may have read what that takes back.
+// The letter is gone whatever `visit` returns.
+//
+// Ownership: borrows. Threads: any.
+holdback_status_t holdback_cache_discard(const holdback_cache_t *cache,
+                                         uint64_t sequence,
+                                         holdback_sequence_fn visit,
+                                         void *context);
+
 // Subscribes to each write that becomes a dead letter, or is rejected again. A subscriber that falls
 // 1,024 behind misses some, which `holdback_cache_dead_letters` still lists.
 //
@@ -1820,6 +1840,11 @@ holdback_status_t holdback_volume_builder_set_flushes_are_points(holdback_volume
 // Ownership: borrows. Threads: one at a time.
 holdback_status_t holdback_volume_builder_set_max_delay(holdback_volume_builder_t *builder,
                                                         uint64_t delay_ms);
+
+// As `holdback_builder_set_max_lag`.
+//
+// Ownership: borrows. Threads: one at a time.
+holdback_status_t holdback_volume_builder_set_max_lag(holdback_volume_builder_t *builder, uint64_t lag_ms);
 
 // Starts a checkpoint once pending writes take this much of the journal. The default is a quarter.
 //

@@ -199,6 +199,22 @@ pub extern "C" fn holdback_builder_set_max_delay(
     )
 }
 
+/// Slows writers so that no pending write grows older than this. While one is older, as in an outage, a
+/// write waits or fails as at a full journal. By default there is no limit, and the opening refuses 0.
+///
+/// Ownership: borrows. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_builder_set_max_lag(
+    builder: Option<&mut holdback_builder_t>,
+    lag_ms: u64,
+) -> holdback_status_t {
+    set(
+        builder,
+        || Ok(Duration::from_millis(lag_ms)),
+        Builder::max_lag,
+    )
+}
+
 /// Starts a checkpoint once this many writes are pending. By default their count starts none.
 ///
 /// Ownership: borrows. Threads: one at a time.

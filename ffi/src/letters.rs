@@ -45,6 +45,10 @@ pub type holdback_dead_letter_fn = Option<
     ) -> holdback_status_t,
 >;
 
+/// Takes the sequence of one write. Any status but `HOLDBACK_OK` ends the listing, which then returns it.
+pub type holdback_sequence_fn =
+    Option<unsafe extern "C" fn(context: *mut c_void, sequence: u64) -> holdback_status_t>;
+
 /// The dead letters that arise from now on.
 pub struct holdback_subscription_t(Local<Receiver<DeadLetter>>);
 
@@ -119,6 +123,25 @@ pub extern "C" fn holdback_cache_discard_dead_letter(
 ) -> holdback_status_t {
     with_cache(cache, |cache| {
         Ok(cache.discard_dead_letter(Sequence(sequence))?)
+    })
+}
+
+/// Drops a dead letter for good, and then lists the later writes that may have read what that takes back.
+/// The letter is gone whatever `visit` returns.
+///
+/// Ownership: borrows. Threads: any.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn holdback_cache_discard(
+    cache: Option<&holdback_cache_t>,
+    sequence: u64,
+    visit: holdback_sequence_fn,
+    context: *mut c_void,
+) -> holdback_status_t {
+    with_cache(cache, |cache| {
+        let visit = required(visit, "visit")?;
+        let readers = cache.discard(Sequence(sequence))?.readers;
+        // SAFETY: the header's rule for callbacks.
+        visit_each(readers, |reader| unsafe { visit(context, reader.0) })
     })
 }
 

@@ -7,7 +7,7 @@ use std::ptr;
 use holdback::offline::{self, Report};
 
 use crate::arguments::{c_string, nonzero, path_at, required};
-use crate::choices::{Choice, holdback_medium_t, holdback_policy_t};
+use crate::choices::{Choice, holdback_medium_t, holdback_policy_t, holdback_when_rejected_t};
 use crate::error::{Result, call_back, guard};
 use crate::status::holdback_status_t;
 
@@ -58,6 +58,8 @@ pub struct holdback_report_t {
     pub interrupted_resize_from: *const c_char,
     /// The identity of a volume's backing, or NULL.
     pub backing_identity: *const c_char,
+    /// What its last opening chose to follow a rejected write, or 0 for its policy's default.
+    pub when_rejected: holdback_when_rejected_t,
 }
 
 /// Takes a report, which lasts for the call. The call that made it returns this one's status.
@@ -123,6 +125,7 @@ unsafe fn show(
             volume_bytes: report.volume_bytes.unwrap_or(0),
             interrupted_resize_from: original.as_ref().map_or(ptr::null(), |path| path.as_ptr()),
             backing_identity: identity.as_ref().map_or(ptr::null(), |it| it.as_ptr()),
+            when_rejected: report.when_rejected.map_or(0, Choice::code),
         };
         // SAFETY: the caller vouches for the callback, and what the report points to outlives the call.
         call_back("visit", || unsafe { visit(context, &raw const shown) })

@@ -27,6 +27,7 @@ const char config_help[] =
     "store-journal=PATH|URI  For policy=journaled (an image's path with .holdback added).\n"
     "flushes-are-points=BOOL With policy=journaled, move the backing only from flush to flush.\n"
     "max-delay=DURATION      How long a write may stay pending (1s).\n"
+    "max-lag=DURATION        Slow writers so that no pending write grows older (no limit).\n"
     "timeout=DURATION        The longest wait for room or for the backing (30s).\n"
     "take-over=BOOL          Start although the journal was used with another backing.\n"
     "accept-unsafe-shutdown=BOOL  Start although an NVDIMM may have lost writes.";
@@ -152,6 +153,8 @@ int config_set(const char *key, const char *value) {
         return parse_bool(key, value, &config.flushes_are_points);
     if (strcmp(key, "max-delay") == 0)
         return parse_duration(key, value, &config.max_delay_ms);
+    if (strcmp(key, "max-lag") == 0)
+        return parse_duration(key, value, &config.max_lag_ms);
     if (strcmp(key, "timeout") == 0)
         return parse_duration(key, value, &config.timeout_ms);
     if (strcmp(key, "take-over") == 0)

@@ -11,6 +11,7 @@ struct config {
     holdback_medium_t medium;
     holdback_policy_t policy;
     unsigned max_delay_ms, timeout_ms;
+    unsigned max_lag_ms; // 0 for no limit
     bool flushes_are_points, take_over, accept_unsafe_shutdown;
 };
 

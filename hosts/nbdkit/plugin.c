@@ -55,6 +55,7 @@ static int configure(holdback_volume_builder_t *builder) {
            answer(holdback_volume_builder_set_policy(builder, config.policy)) ||
            answer(holdback_volume_builder_set_flushes_are_points(builder, config.flushes_are_points)) ||
            answer(holdback_volume_builder_set_max_delay(builder, config.max_delay_ms)) ||
+           (config.max_lag_ms && answer(holdback_volume_builder_set_max_lag(builder, config.max_lag_ms))) ||
            answer(holdback_volume_builder_set_timeout(builder, config.timeout_ms)) ||
            answer(holdback_volume_builder_set_take_over(builder, config.take_over)) ||
            answer(holdback_volume_builder_set_accept_unsafe_shutdown(builder, config.accept_unsafe_shutdown));

@@ -48,6 +48,9 @@ pub struct EngineFlags {
     /// Checkpoint once a write has been pending this long [default: 1s]
     #[arg(long, value_name = "TIME", value_parser = units::duration)]
     pub max_delay: Option<Duration>,
+    /// Slow writers so that no pending write grows older than this; while one is, as --when-full [default: no limit]
+    #[arg(long, value_name = "TIME", value_parser = units::positive_duration)]
+    pub max_lag: Option<Duration>,
     /// Checkpoint once this many writes are pending
     #[arg(long, value_name = "N")]
     pub max_pending_writes: Option<NonZeroU64>,
@@ -137,7 +140,7 @@ impl EngineFlags {
             )*};
         }
         pass_on! {
-            journal_size, create, medium, memory, name.as_str(), policy, max_delay,
+            journal_size, create, medium, memory, name.as_str(), policy, max_delay, max_lag,
             max_pending_writes.get(), max_pending_bytes, max_batch.get(), max_rate.get(),
             max_workers.get(), timeout, lease, when_full, when_rejected, recovery,
             consistency_points

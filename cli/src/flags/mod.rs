@@ -24,4 +24,5 @@ mod store;
 pub mod units;
 
 pub use engine::{EngineFlags, MAX_MEMORY_BYTES};
+pub use open::when_rejected;
 pub use store::StoreFlags;

@@ -5,7 +5,7 @@ use std::io;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
-use holdback::{Builder, Cache, Store, offline};
+use holdback::{Builder, Cache, Policy, Store, WhenRejected, offline};
 
 use super::EngineFlags;
 use crate::{display, progress};
@@ -40,8 +40,8 @@ impl EngineFlags {
         Ok(with_progress(self.builder()).open(store)?)
     }
 
-    /// Opens a journal that another program has left, with that program's name and policy unless
-    /// the flags give others.
+    /// Opens a journal that another program has left, with that program's name, policy and
+    /// [answer to a rejection](when_rejected) unless the flags give others.
     ///
     /// # Errors
     /// The journal or the SQLite file is missing, or as [`EngineFlags::open`].
@@ -64,6 +64,7 @@ impl EngineFlags {
                 display::escaped(&report.store),
             );
         }
+        self.when_rejected.get_or_insert(when_rejected(&report));
         self.name.get_or_insert(report.name);
         // Consistency points belong to one policy, so they do not carry over to another.
         if *self.policy.get_or_insert(report.policy) == report.policy {
@@ -94,6 +95,14 @@ impl EngineFlags {
         }
         create_durably(dir).with_context(|| format!("cannot create {}", dir.display()))
     }
+}
+
+/// What followed a rejected write when the journal was last open, by choice or by its policy's default.
+pub fn when_rejected(report: &offline::Report) -> WhenRejected {
+    report.when_rejected.unwrap_or(match report.policy {
+        Policy::Ordered => WhenRejected::Halt,
+        _ => WhenRejected::SetAside,
+    })
 }
 
 /// A journal syncs only its own folder, and a power cut could still take that out of its parent.

@@ -10,6 +10,7 @@ fn wrong_usage_exits_with_2_and_creates_nothing() {
         ("", "Usage"),
         ("serve -p 0 --journal-size 1M", "from 8 MiB to 1 TiB"),
         ("serve -p 0 --max-delay soon", "500ms"),
+        ("serve -p 0 --max-lag 0", "--max-lag"),
         ("serve -p 0 --policy fast", "journaled"),
         ("serve -p 0 --flush-all maybe", "evict"),
         ("serve -p 0 -I 1G", "16 MiB"),

@@ -171,6 +171,21 @@ pub extern "C" fn holdback_volume_builder_set_max_delay(
     )
 }
 
+/// As `holdback_builder_set_max_lag`.
+///
+/// Ownership: borrows. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_volume_builder_set_max_lag(
+    builder: Option<&mut holdback_volume_builder_t>,
+    lag_ms: u64,
+) -> holdback_status_t {
+    set(
+        builder,
+        || Ok(Duration::from_millis(lag_ms)),
+        Builder::max_lag,
+    )
+}
+
 /// Starts a checkpoint once pending writes take this much of the journal. The default is a quarter.
 ///
 /// Ownership: borrows. Threads: one at a time.

@@ -6,6 +6,7 @@ use anyhow::{Result, bail, ensure};
 use holdback::{Cache, Sequence};
 use holdback_cli::display;
 use holdback_cli::flags::{EngineFlags, units};
+use serde::{Deserialize, Serialize};
 
 use super::drain;
 use crate::control::{Client, ControlFlags, Request, Sequences};
@@ -17,7 +18,7 @@ pub enum DeadLetters {
     List(Holder),
     /// Send dead letters to the store again
     Retry(Choice),
-    /// Drop dead letters for good: these acknowledged writes are lost
+    /// Drop dead letters for good: these acknowledged writes are lost. Names the later writes that may have read them
     Discard(Choice),
 }
 
@@ -100,20 +101,56 @@ impl Choice {
 
     fn discard(self) -> Result<()> {
         let sequences = (!self.all).then_some(self.sequences);
-        let report = |sequence: u64| display::print(format_args!("discarded {sequence}"));
         if let Some(server) = self.holder.server()? {
-            let discarded: Vec<u64> = server.ask(&Request::Discard(sequences))?;
-            return discarded.into_iter().try_for_each(report);
+            let outcome: Discards = server.ask(&Request::Discard(sequences))?;
+            return outcome.report();
         }
         let cache = self.holder.engine.open_existing()?;
-        for sequence in choose(&cache, &sequences)? {
-            cache.discard_dead_letter(sequence)?;
-            report(sequence.0)?;
-        }
+        Discards::make(&cache, &sequences)?.report()?;
         if let Some(left) = drain::leftovers(&drain::close(&cache, self.drain_timeout)?) {
             tracing::warn!("{}", left.join("; "));
         }
         Ok(())
+    }
+}
+
+/// What a `discard` has done. It cannot be undone, so a failure halfway must not hide the first half.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Discards {
+    /// Each letter, with the later writes that may have read it.
+    done: Vec<(u64, Vec<u64>)>,
+    failure: Option<String>,
+}
+
+impl Discards {
+    pub fn make(cache: &Cache, sequences: &Sequences) -> Result<Self> {
+        let mut discards = Self::default();
+        for sequence in choose(cache, sequences)? {
+            match cache.discard(sequence) {
+                Ok(discarded) => {
+                    let readers = discarded.readers.iter().map(|reader| reader.0);
+                    discards.done.push((sequence.0, readers.collect()));
+                }
+                Err(error) => {
+                    discards.failure = Some(format!("cannot discard {sequence}: {error}"));
+                    break;
+                }
+            }
+        }
+        Ok(discards)
+    }
+
+    fn report(self) -> Result<()> {
+        for (sequence, readers) in self.done {
+            display::print(format_args!("discarded {sequence}"))?;
+            if !readers.is_empty() {
+                let readers = Vec::from_iter(readers.iter().map(u64::to_string)).join(" ");
+                display::print(format_args!(
+                    "  later writes that may have read it: {readers}"
+                ))?;
+            }
+        }
+        self.failure.map_or(Ok(()), |failure| bail!(failure))
     }
 }
 

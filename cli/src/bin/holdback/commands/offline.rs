@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use holdback::offline::{self, Report};
 use holdback_cli::display::{count, escaped, number, print, print_row, size};
+use holdback_cli::flags::when_rejected;
 use serde_json::json;
 
 #[derive(clap::Args)]
@@ -56,6 +57,9 @@ impl Inspect {
             print_row("backing identity", identity)?;
         }
         print_row("policy", report.policy)?;
+        if report.volume_bytes.is_none() {
+            print_row("when rejected", when_rejected(&report))?;
+        }
         print_row("consistency points", points)?;
         print_row("last sequence", report.last_sequence.0)?;
         print_row("checkpointed", report.checkpointed.0)?;
@@ -135,6 +139,7 @@ fn to_json(report: &Report) -> serde_json::Value {
         "store": report.store,
         "backing_identity": report.backing_identity,
         "policy": report.policy.to_string(),
+        "when_rejected": report.volume_bytes.is_none().then(|| when_rejected(report).to_string()),
         "consistency_points": report.consistency_points,
         "last_sequence": report.last_sequence.0,
         "checkpointed": report.checkpointed.0,

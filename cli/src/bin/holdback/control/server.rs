@@ -12,7 +12,7 @@ use holdback_cli::display::{self, count};
 use serde_json::{Value, json};
 
 use super::{Request, socket};
-use crate::commands::dead_letters::{choose, order_retries};
+use crate::commands::dead_letters::{Discards, choose, order_retries};
 use crate::status::{Identity, Letter, Status};
 
 const MAX_REQUEST_BYTES: u64 = 4 << 20;
@@ -71,16 +71,7 @@ fn answer(request: Request, cache: &Cache, identity: &Identity) -> Result<Value>
             let chosen = choose(cache, &sequences)?;
             return retry(cache, &chosen, timeout).map(|()| json!(chosen.len()));
         }
-        Request::Discard(sequences) => {
-            let mut discarded = Vec::new();
-            for sequence in choose(cache, &sequences)? {
-                cache.discard_dead_letter(sequence).with_context(|| {
-                    format!("cannot discard {sequence}, after discarding {discarded:?}")
-                })?;
-                discarded.push(sequence.0);
-            }
-            return Ok(json!(discarded));
-        }
+        Request::Discard(sequences) => return Ok(json!(Discards::make(cache, &sequences)?)),
         Request::Checkpoint(timeout) => {
             check_not_paused(cache)?;
             cache.checkpoint(timeout)?;
