@@ -43,10 +43,16 @@ pub(super) fn step(engine: &Engine) -> Moment {
         return until;
     }
     let (course, claim) = (&mut *engine.course.lock(), Claim::new(engine));
-    let strides = course.progress.strides;
+    let (strides, marked) = (course.progress.strides, engine.marked());
     let outcome = match engine.link.trust() {
         Some(trust) => (claim.probe()).and_then(|()| Checkpointer { engine, course }.run(trust)),
-        None => claim.run(&mut course.progress).map(|()| Duration::ZERO),
+        None => claim.run(&mut course.progress).map(|()| {
+            // It may have finished the group that had failed.
+            if engine.marked() > marked {
+                Checkpointer { engine, course }.note_success();
+            }
+            Duration::ZERO
+        }),
     };
     if course.progress.strides > strides {
         course.backoff = Duration::ZERO;

@@ -216,7 +216,9 @@ impl Engine {
         log.note_delivered(through);
         self.counts.groups.fetch_add(1, Relaxed);
         self.counts.retired.fetch_add(records, Relaxed);
-        self.status.lock().wants_room = false;
+        let mut status = self.status.lock();
+        (status.wants_room, status.stuck_since) = (false, None);
+        drop(status);
         self.changed.raise();
         Ok(())
     }

@@ -4,12 +4,13 @@
 //! the bytes that later writes have covered.
 
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 use super::engine::Engine;
 use crate::log::{SEAL_DELAY, Step};
 use crate::record::blocks::BlockRecord;
-use crate::runtime::Moment;
-use crate::{Policy, Result, Sequence};
+use crate::runtime::{Moment, NEVER};
+use crate::{Policy, Result, Sequence, WhenFull};
 
 /// Does what is due, and says when the next step is.
 pub(super) fn step(engine: &Engine) -> Moment {
@@ -22,22 +23,44 @@ pub(super) fn step(engine: &Engine) -> Moment {
     let is_stuck = engine.obstacle().is_some();
     log.pace.set_draining(!is_stuck);
     let is_empty = engine.index.read().pending.records.is_empty();
-    let status = engine.status.lock();
+    let (now, mut status) = (engine.runtime.now(), engine.status.lock());
+    let stuck_since = is_stuck.then(|| status.stuck_since.unwrap_or(now));
+    status.stuck_since = stuck_since;
     let (wants_room, batches, passes) = (status.wants_room, status.batches, log.compactions());
     drop(status);
     let moved = |step: &Step, ()| {
         engine.index.write().pending.relocate(&step.records);
         Ok(())
     };
-    if (is_stuck || (is_empty && wants_room))
+    if (stuck_since.is_some_and(|since| now >= since + patience(engine))
+        || (is_empty && wants_room))
         && log.compact((wants_room, batches), |step| judge(engine, step), moved)
     {
         engine.status.lock().wants_room &= log.compactions() == passes;
         engine.changed.raise();
-        return engine.runtime.now();
+        return now;
     }
     // Nothing wakes it when a batch stalls.
-    seal_at.unwrap_or_else(|| engine.runtime.after(SEAL_DELAY))
+    seal_at.unwrap_or(now + SEAL_DELAY)
+}
+
+/// How long an obstacle must last before compaction starts. Under `journaled` that may make one group of
+/// the backlog, and writers would then wait for all of it. So they first wait as long for the obstacle
+/// to go, as far as their timeout allows.
+fn patience(engine: &Engine) -> Duration {
+    let options = &engine.options;
+    let may_wait = options.when_full == WhenFull::Wait && !engine.awaits_point();
+    if options.policy != Policy::Journaled || !may_wait {
+        return Duration::ZERO;
+    }
+    let drained = *engine.counts.drained.lock();
+    let pending = &engine.index.read().pending;
+    let live_share = (pending.extents.bytes() as f64 / pending.bytes.max(1) as f64).min(1.0);
+    let records = (pending.records.len() as f64 * live_share) as u64;
+    let drain_time = drained.time_for(records, None, engine.runtime.now());
+    drain_time
+        .unwrap_or_default()
+        .min(options.timeout.min(NEVER) / 2)
 }
 
 /// The newest write that may stand in for an older one.

@@ -22,6 +22,8 @@ pub(super) struct Status {
     pub activity: Activity,
     pub health: Health,
     pub verification: Verification,
+    /// Since when there has been an obstacle, and no group has got past it.
+    pub stuck_since: Option<Moment>,
     /// How many batches have ended, well or not.
     pub batches: u64,
 }

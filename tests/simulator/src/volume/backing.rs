@@ -102,7 +102,8 @@ struct State {
     rng: Rng,
     hook: Option<Hook>,
     is_cache_dropped_at_fence: bool,
-    /// A call with more writes than this times out, and the rest may land late.
+    /// A call with more writes than this times out, and the rest may land late. Those that start in one
+    /// sector count once, as no volume sends less than a sector at a time.
     most_writes: usize,
 }
 
@@ -182,9 +183,11 @@ impl Backing for Device {
     }
 
     fn write_many(&self, writes: &[(u64, &[u8])]) -> io::Result<()> {
+        let runs = writes.chunk_by(|one, next| one.0 / SECTOR as u64 == next.0 / SECTOR as u64);
+        let timely = runs.take(self.0.lock().most_writes).flatten().count();
         let mut writes = writes.to_vec();
         self.0.lock().rng.shuffle(&mut writes);
-        let (timely, late) = writes.split_at(writes.len().min(self.0.lock().most_writes));
+        let (timely, late) = writes.split_at(timely);
         let mut outcome = Ok(());
         for (offset, bytes) in timely {
             outcome = outcome.and(self.write(*offset, bytes));

@@ -23,6 +23,8 @@ struct Circumstances {
     is_down: bool,
     is_writing: bool,
     is_nested: bool,
+    /// A crash would let a drain that makes no progress off.
+    is_draining: bool,
     /// The journal has failed, or a write is in doubt, so the next thing to happen is a crash.
     is_broken: bool,
     is_in_doubt: bool,
@@ -216,7 +218,7 @@ impl History {
         let backlog = volume.stats().pending_writes;
         self.trace(format_args!("a drain of {backlog} writes"));
         let mut now = self.now.lock();
-        (now.is_down, now.is_nested) = (false, true);
+        (now.is_down, now.is_draining) = (false, true);
         drop(now);
         self.declare_point(volume);
         let is_drained = (0..STEPS_PER_WRITE * (backlog + 10)).any(|_| {
@@ -230,7 +232,7 @@ impl History {
         });
         assert!(is_drained, "a backlog of {backlog} writes does not drain");
         self.ledger.count("backlogs drained", 1);
-        self.now.lock().is_nested = false;
+        self.now.lock().is_draining = false;
     }
 
     fn declare_point(&self, volume: &Volume) {
@@ -252,7 +254,11 @@ impl History {
                 self.ledger.count("images", 1);
                 return self.audit_image(&remains);
             }
-            if let Some(survivors) = self.audit(&remains).filter(|_| self.one_in(25)) {
+            let may_crash = !self.now.lock().is_draining;
+            if let Some(survivors) = self
+                .audit(&remains)
+                .filter(|_| may_crash && self.one_in(25))
+            {
                 self.trace(format_args!("the history crashes here"));
                 self.now.lock().crash = Some((remains, survivors));
             }
@@ -264,7 +270,7 @@ impl History {
         self.perhaps_crash(world);
         let is_free = {
             let now = self.now.lock();
-            !now.is_nested && !now.is_writing
+            !now.is_nested && !now.is_writing && !now.is_draining
         };
         if let Some(volume) = world.volume().filter(|_| is_free && self.one_in(12)) {
             self.now.lock().is_nested = true;

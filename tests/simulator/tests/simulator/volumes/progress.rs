@@ -84,6 +84,26 @@ fn one_rewritten_block_does_not_make_the_backlog_one_group() {
 }
 
 #[test]
+fn brief_trouble_does_not_make_the_backlog_one_group() {
+    for (failing, pause) in [(0.01, Duration::ZERO), (0.0, SECOND)] {
+        let speed = Speed { failing, ..SLOW };
+        let rig = Timed::open(builder(Journaled), Medium::Dax, 64 * MIB, speed);
+        // A good part of the backlog is overwritten, from far away.
+        let mut rng = Rng::with_seed(1);
+        let mut offsets = std::iter::repeat_with(|| rng.u64(..SIZE >> 17) << 16);
+        let before = longest_wait(&rig, 1 << 16, offsets.by_ref().take(1500));
+        rig.volume.pause();
+        if !pause.is_zero() {
+            longest_wait(&rig, 1 << 16, offsets.by_ref().take(100));
+        }
+        rig.pass(pause);
+        rig.volume.resume();
+        let longest = before.max(longest_wait(&rig, 1 << 16, offsets.take(1000)));
+        assert!(longest < 2 * SECOND, "{failing}: {longest:?}");
+    }
+}
+
+#[test]
 fn small_groups_do_not_starve_a_bulk_write() {
     let speed = Speed {
         per_write: Duration::from_millis(50),
@@ -153,6 +173,7 @@ fn maximum_lag_bounds_the_age_of_pending_writes() {
                 "{policy}: {age:?}"
             );
         }
+        assert!(rig.now() > 10 * SECOND, "{policy}: {:?}", rig.now());
         rig.volume.pause();
         rig.write(0, &[2], Durable).unwrap();
         rig.pass(3 * SECOND);
@@ -166,12 +187,14 @@ fn maximum_lag_bounds_the_age_of_pending_writes() {
 
 #[test]
 fn parts_of_a_long_write_share_one_timeout() {
+    // Nobody is paced while the backing fails, and room comes a little at a time.
     let speed = Speed {
-        per_mib: 3 * SECOND,
+        failing: 0.6,
         ..SLOW
     };
+    let builder = builder(Ordered).timeout(10 * SECOND);
     let rig = Timed::open(
-        builder(Ordered).timeout(SECOND),
+        builder.backoff(SECOND / 4, SECOND / 4),
         Medium::Dax,
         8 * MIB,
         speed,
@@ -180,5 +203,10 @@ fn parts_of_a_long_write_share_one_timeout() {
     assert!(
         matches!(refusal, Err(Error::JournalFull { .. })),
         "{refusal:?}"
+    );
+    assert!(
+        rig.volume.stats().checkpoints > 3 && rig.now() < 15 * SECOND,
+        "{:?}",
+        rig.now()
     );
 }
