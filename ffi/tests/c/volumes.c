@@ -300,3 +300,16 @@ TEST(volume_that_must_exist_is_not_created_and_reports_its_recovery) {
     CHECK(progress.total > 0 && reads_as(volume, 0, "pending"));
     finish_volume(volume);
 }
+
+TEST(volume_refuses_writes_while_a_pending_one_is_older_than_max_lag) {
+    holdback_volume_builder_t *builder = builder_for(HOLDBACK_POLICY_ORDERED);
+    OK(holdback_volume_builder_set_max_lag(builder, 200));
+    OK(holdback_volume_builder_set_when_full(builder, HOLDBACK_WHEN_FULL_FAIL));
+    OK(holdback_volume_builder_set_paused(builder, true));
+    holdback_volume_t *volume = open_volume(builder, on_file("image", SIZE));
+    OK(holdback_volume_write(volume, 0, TEXT("old"), DURABLE));
+    usleep(2 * 200 * 1000);
+    EXPECT(HOLDBACK_ERROR_JOURNAL_FULL, holdback_volume_write(volume, 0, TEXT("new"), DURABLE));
+    CHECK(reads_as(volume, 0, "old"));
+    finish_volume(volume);
+}

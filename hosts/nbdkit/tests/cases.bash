@@ -159,6 +159,32 @@ test_write_with_fua_survives_a_kill_without_a_flush() {
     stop front
 }
 
+is_taken() {
+    nbdcopy piece "$front" 2>copy.log
+}
+
+is_refused() {
+    ! is_taken
+}
+
+test_max_lag_refuses_writes_until_an_outage_ends() {
+    new_image
+    start back file image
+    start_front "$back" max-lag=1s timeout=2s
+    crash back
+    # These are far too few to fill the journal.
+    head -c 512 /dev/urandom >piece
+    wait_until is_refused
+    grep -q "No space left" copy.log || fail "the write has failed for another reason"
+
+    start back file image
+    head -c 512 /dev/urandom >piece
+    wait_until is_taken
+    stop front
+    stop back
+    cmp -n 512 piece image
+}
+
 test_outage_loses_nothing_and_ends_by_itself() {
     for policy in ordered write-through; do
         new_image
@@ -291,6 +317,7 @@ test_bad_parameters_are_refused_before_the_fork() {
     refuses "medium=tape" image journal=journal medium=tape
     refuses "memory=much" image journal=journal memory=much
     refuses "max-delay=5" image journal=journal max-delay=5
+    refuses "max-lag=0s" image journal=journal max-lag=0s
     refuses "from 8 MiB" image journal=journal journal-size=1M
     refuses "No such file" missing journal=journal
     refuses "not a Holdback journal" image journal=model
