@@ -26,31 +26,26 @@
 //! [`Cache::checkpoint`] puts them in the store; until then they are *pending*.
 
 mod api;
-mod builder;
-mod checkpoint;
 mod choices;
-mod close;
-mod engine;
+mod drain;
 mod error;
 mod index;
 mod key;
+mod letters;
 pub mod limits;
-#[allow(dead_code)]
 mod log;
 pub mod merge;
 pub mod offline;
-mod open;
 mod options;
 mod path;
 mod record;
-mod recover;
 mod remote;
-mod rules;
 mod runtime;
 #[cfg(feature = "simulation")]
 #[doc(hidden)]
 pub mod simulation;
 mod stats;
+mod status;
 pub mod store;
 mod value;
 pub mod volume;
@@ -58,9 +53,8 @@ mod write;
 
 pub use holdback_journal::{Error as JournalError, MediumKind as Medium, Sequence, UnknownChoice};
 
-pub use api::{Cache, Entry, FillLease, Lookup, OnMiss, Queue, Session, Ticket};
-pub use builder::Builder;
-pub use choices::{Durability, Policy, Recovery, StoreMode, WhenFull, WhenRejected};
+pub use api::{Builder, Cache, Entry, FillLease, Lookup, Session, Ticket};
+pub use choices::{Durability, OnMiss, Policy, Recovery, StoreMode, WhenFull, WhenRejected};
 pub use error::{DeadLetter, Error, Mismatch, MismatchKind, Result};
 pub use key::Key;
 pub use merge::Merge;
@@ -68,4 +62,4 @@ pub use stats::{Closed, Discarded, Histogram, Stats};
 pub use store::{Param, Sql, Store, StoreError};
 pub use value::{Value, Version};
 pub use volume::Volume;
-pub use write::{Outcome, Write};
+pub use write::{Outcome, Queue, Write};

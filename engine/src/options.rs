@@ -71,6 +71,11 @@ impl Options {
             })
     }
 
+    /// The choice for rejected writes, if it is not the policy's default.
+    pub fn unusual_choice(&self) -> Option<WhenRejected> {
+        (self.when_rejected).filter(|_| self.halts() != (self.policy == Policy::Ordered))
+    }
+
     pub fn may_write_through(&self) -> bool {
         self.policy.is_synchronous() || self.when_full == WhenFull::WriteThrough
     }

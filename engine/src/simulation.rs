@@ -10,13 +10,13 @@ pub use crate::runtime::Host;
 pub use crate::volume::simulation as volume;
 
 use crate::offline::{Report, Source};
-use crate::runtime::Runtime;
+use crate::runtime::{Pool, Runtime};
 use crate::{Builder, Cache, Error, Result, Store};
 
 /// Work that threads would do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Work {
-    /// A store call of the checkpointer.
+    /// A store call of the driver.
     Job,
     /// A read that was started with [`Cache::fetch`].
     Load,
@@ -28,7 +28,7 @@ pub enum Work {
 pub fn format(builder: &Builder, mut medium: Opened, host: Arc<dyn Host>) -> Result<()> {
     crate::log::file::format(
         &mut medium,
-        &crate::open::first_state(&builder.options),
+        &crate::api::first_state(&builder.options),
         &Runtime::Stepped(host),
     )
     .map_err(|cause| Error::journal(&builder.path, cause))
@@ -45,53 +45,45 @@ pub fn open(
     builder.open_on(medium, Box::new(store), Runtime::Stepped(host))
 }
 
-/// Steps the checkpointer, and says when it wants its next step. Gives `None` if it has stopped, or is
+/// Steps the driver, and says when it wants its next step. Gives `None` if it has stopped, or is
 /// in the middle of one.
 pub fn step(cache: &Cache) -> Option<Duration> {
-    cache.engine().checkpointer.try_lock()?.step(cache.engine())
+    cache.engine().driver.try_lock()?.step()
 }
 
 /// Runs one waiting piece of work, chosen by `index`, and says whether there was any.
 pub fn run(cache: &Cache, work: Work, index: usize) -> bool {
     let pools = &cache.engine().pools;
-    let pool = match work {
-        Work::Job => &pools.jobs,
-        Work::Load => &pools.loads,
-        Work::Write => &pools.writes,
+    let pools: &[&Pool] = match work {
+        Work::Job => &[&pools.jobs],
+        Work::Load => &[&pools.loads, &pools.reads],
+        Work::Write => &[&pools.loading_writes, &pools.writes],
     };
-    pool.take(index).map(|task| task()).is_some()
+    let task = pools.iter().find_map(|pool| pool.take(index));
+    task.map(|task| task()).is_some()
 }
 
 /// The journal's newest record.
 pub fn last_sequence(cache: &Cache) -> u64 {
-    cache.engine().journal.last().0
+    cache.engine().log.last().0
 }
 
 /// The newest record that recovery has found, or that the store is known to have. A sequence that was
 /// given out and lost can be higher.
 pub fn last_surviving(cache: &Cache) -> u64 {
-    let engine = cache.engine();
-    let marked = engine
-        .checkpointer
-        .lock()
-        .state()
-        .queues
-        .iter()
-        .map(|queue| queue.marked)
-        .max();
-    let (mut scan, mut last) = (
-        engine.journal.scan(engine.journal.last()),
-        marked.unwrap_or_default(),
-    );
-    while let Ok(Some(record)) = scan.next_record() {
-        last = last.max(record.sequence);
+    let log = &cache.engine().log;
+    let marked = log.state().queues.iter().map(|queue| queue.marked).max();
+    let mut last = marked.unwrap_or_default();
+    let mut reader = log.reader(&crate::log::Position::after(last), log.last());
+    while let Ok(Ok(Some((place, _)))) = reader.as_mut().map(|reader| reader.next()) {
+        last = place.sequence;
     }
     last.0
 }
 
-/// The checkpointer's state, for the report of a failure.
+/// The driver's state, for the report of a failure.
 pub fn describe(cache: &Cache) -> String {
-    cache.engine().checkpointer.lock().describe()
+    cache.engine().driver.lock().describe()
 }
 
 /// The name of the queue that takes a write of `key` that names none.
@@ -109,7 +101,7 @@ pub fn default_queue(cache: &Cache, key: &[u8]) -> &'static str {
 
 /// Which shard's lock a call on `key` takes.
 pub fn shard_of(cache: &Cache, key: &[u8]) -> usize {
-    cache.engine().shards.index(key)
+    cache.engine().index.shard_of(key)
 }
 
 /// [`offline::inspect`](crate::offline::inspect) on a simulated medium.
@@ -145,8 +137,8 @@ pub fn decode(bytes: &[u8]) -> bool {
     let _ = crate::record::blocks::BlockRecord::decode(bytes, u64::MAX);
     let _ = str::from_utf8(bytes).map(crate::remote::Mark::parse);
     crate::record::Record::decode(bytes).is_ok_and(|record| {
-        let _ = crate::checkpoint::lone_chunks(&record);
-        record.traces().count() == record.keys().count()
+        let _ = crate::drain::lone_chunks(&record, &mut Default::default(), &Default::default());
+        record.traces().count() >= record.keys().count()
     })
 }
 

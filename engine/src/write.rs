@@ -4,8 +4,9 @@ use std::time::{Duration, Instant};
 
 use crate::error::{check_key, check_value_len};
 use crate::merge::Operators;
-use crate::record::Effect;
-use crate::{Durability, Error, Key, Merge, Queue, Result, Value, Version};
+use crate::merge::edit::{Edit, Verb, parse_count};
+use crate::record::{Effect, Merged, QueueId};
+use crate::{Durability, Error, Key, Merge, Result, Value, Version};
 
 /// A write of one key, for [`Cache::write`](crate::Cache::write), [`Cache::submit`](crate::Cache::submit)
 /// or [`Session::write`](crate::Session::write). Flags, an expiry or a value to insert that its kind
@@ -32,16 +33,14 @@ pub struct Write {
     pub(crate) durability: Durability,
     pub(crate) queue: Option<Queue>,
     pub(crate) arrived: Option<Instant>,
+    pub(crate) is_always_queued: bool,
 }
 
 #[derive(Clone, Debug)]
 enum Action {
     Put(Value),
     Delete,
-    Count(fn(u64, u64) -> u64, u64),
-    Append(Value),
-    Prepend(Value),
-    Touch,
+    Edit(Verb, Value),
     Merge(Merge),
 }
 
@@ -58,6 +57,16 @@ enum Expiry {
     Never,
     After(Duration),
     At(u64),
+}
+
+/// A named queue of one cache, from [`Cache::queue`](crate::Cache::queue).
+///
+/// Queues drain in parallel and fail apart. Sessions that share a key or a mapping still reach the
+/// store in commit order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Queue {
+    pub(crate) id: QueueId,
+    pub(crate) journal: u128,
 }
 
 /// How a write ended.
@@ -104,6 +113,7 @@ impl Write {
             durability: Durability::Durable,
             queue: None,
             arrived: None,
+            is_always_queued: false,
         }
     }
 
@@ -155,27 +165,33 @@ impl Write {
 
     /// Adds to an unsigned 64-bit decimal, which wraps around.
     pub fn increment(key: impl AsRef<[u8]>, amount: u64) -> Self {
-        Self::new(key, Action::Count(u64::wrapping_add, amount))
+        Self::new(
+            key,
+            Action::Edit(Verb::Increment, Value::new(amount.to_le_bytes())),
+        )
     }
 
     /// Subtracts from an unsigned 64-bit decimal, which stops at 0.
     pub fn decrement(key: impl AsRef<[u8]>, amount: u64) -> Self {
-        Self::new(key, Action::Count(u64::saturating_sub, amount))
+        Self::new(
+            key,
+            Action::Edit(Verb::Decrement, Value::new(amount.to_le_bytes())),
+        )
     }
 
     /// Adds bytes behind a key's value, if it has one.
     pub fn append(key: impl AsRef<[u8]>, bytes: impl AsRef<[u8]>) -> Self {
-        Self::new(key, Action::Append(Value::new(bytes)))
+        Self::new(key, Action::Edit(Verb::Append, Value::new(bytes)))
     }
 
     /// Adds bytes before a key's value, if it has one.
     pub fn prepend(key: impl AsRef<[u8]>, bytes: impl AsRef<[u8]>) -> Self {
-        Self::new(key, Action::Prepend(Value::new(bytes)))
+        Self::new(key, Action::Edit(Verb::Prepend, Value::new(bytes)))
     }
 
     /// Gives a key's value this write's expiry, or none. Its version stays.
     pub fn touch(key: impl AsRef<[u8]>) -> Self {
-        Self::new(key, Action::Touch)
+        Self::new(key, Action::Edit(Verb::Touch, Value::new([]))).and_touch()
     }
 
     /// Edits a key's value [without reading it](crate::merge).
@@ -257,6 +273,13 @@ impl Write {
         self
     }
 
+    /// Makes [`Cache::submit`](crate::Cache::submit) queue the write however much is waiting, and never
+    /// give [`Error::Busy`]. It is for a caller that bounds its own waiting writes.
+    pub fn always_queued(mut self) -> Self {
+        self.is_always_queued = true;
+        self
+    }
+
     /// Refuses what is wrong whatever the key holds.
     #[inline]
     pub(crate) fn check(&self, operators: &Operators) -> Result<()> {
@@ -278,8 +301,7 @@ impl Write {
     fn unused_option(&self) -> Option<&'static str> {
         let takes_expiry = match self.action {
             Action::Put(_) => return None,
-            Action::Touch => true,
-            Action::Count(..) | Action::Append(_) | Action::Prepend(_) => self.touches,
+            Action::Edit(..) => self.touches,
             Action::Delete | Action::Merge(_) => false,
         };
         if self.flags != 0 {
@@ -310,9 +332,9 @@ impl Write {
     #[inline]
     fn action_bytes(&self) -> usize {
         match &self.action {
-            Action::Put(value) | Action::Append(value) | Action::Prepend(value) => value.len(),
+            Action::Put(value) | Action::Edit(_, value) => value.len(),
             Action::Merge(merge) => merge.operand.len(),
-            Action::Delete | Action::Count(..) | Action::Touch => 0,
+            Action::Delete => 0,
         }
     }
 
@@ -344,28 +366,30 @@ impl Write {
         if let Some(refusal) = self.condition.refusal(current) {
             return Ok(self.fall_back(refusal));
         }
-        let timed = |value: Value| value.with_expiry(self.expiry.unix_seconds(time));
-        let edited = |old: &Value, bytes: &[u8]| match self.touches {
-            true => timed(old.with_bytes(bytes)),
-            false => old.with_bytes(bytes),
-        };
-        let joined = |front: &[u8], back: &[u8]| {
-            check_value_len(front.len() + back.len()).map(|()| [front, back].concat())
-        };
-        let value = match (&self.action, current) {
-            (Action::Put(value), _) => timed(value.clone().with_flags(self.flags)),
-            (Action::Delete, _) => return Ok(Ok(Effect::Delete)),
-            (Action::Merge(merge), _) => operators.apply(merge, current, time)?,
-            (_, None) => return Ok(self.fall_back(Outcome::NotFound)),
-            (Action::Count(step, amount), Some(value)) => {
-                let count = step(parse_count(value).ok_or(Error::NotANumber)?, *amount);
-                edited(value, count.to_string().as_bytes())
+        let expires_at = self.expiry.unix_seconds(time);
+        let (merge, after) = match (&self.action, current) {
+            (Action::Put(value), _) => {
+                let value = value.clone().with_flags(self.flags).with_expiry(expires_at);
+                return Ok(Ok(Effect::Put(value)));
             }
-            (Action::Append(bytes), Some(value)) => edited(value, &joined(value, bytes)?),
-            (Action::Prepend(bytes), Some(value)) => edited(value, &joined(bytes, value)?),
-            (Action::Touch, Some(value)) => timed(value.clone()),
+            (Action::Delete, _) => return Ok(Ok(Effect::Delete)),
+            (Action::Merge(merge), _) => (merge.clone(), operators.apply(merge, current, time)?),
+            (Action::Edit(..), None) => return Ok(self.fall_back(Outcome::NotFound)),
+            (Action::Edit(verb, argument), Some(value)) => {
+                let edit = Edit {
+                    verb: *verb,
+                    argument,
+                    expires_at: self.touches.then_some(expires_at.unwrap_or(0)),
+                };
+                (Merge::edit(edit), edit.apply(value)?)
+            }
         };
-        Ok(Ok(Effect::Put(value)))
+        Ok(Ok(Effect::Merged(Box::new(Merged {
+            merge,
+            before: current.cloned(),
+            after,
+            has_base: false,
+        }))))
     }
 
     fn fall_back(&self, refusal: Outcome) -> Result<Effect, Outcome> {
@@ -378,14 +402,14 @@ impl Write {
     /// What to tell the caller about `effect`, once its value has a version.
     #[inline]
     pub(crate) fn outcome(&self, effect: &Effect) -> Outcome {
-        match (&self.action, effect) {
-            (_, Effect::Put(value)) if self.returns_value => Outcome::Returned(value.clone()),
+        match (&self.action, effect.value()) {
+            (_, Some(value)) if self.returns_value => Outcome::Returned(value.clone()),
             (Action::Merge(_), _) => Outcome::Merged,
-            (Action::Count(..), Effect::Put(value)) => {
+            (Action::Edit(Verb::Increment | Verb::Decrement, _), Some(value)) => {
                 parse_count(value).map_or(Outcome::Stored(value.version), Outcome::Counter)
             }
-            (Action::Touch, Effect::Put(value)) => Outcome::Touched(value.clone()),
-            (_, Effect::Put(value)) => Outcome::Stored(value.version),
+            (Action::Edit(Verb::Touch, _), Some(value)) => Outcome::Touched(value.clone()),
+            (_, Some(value)) => Outcome::Stored(value.version),
             _ => Outcome::Deleted,
         }
     }
@@ -419,9 +443,4 @@ impl Expiry {
             Self::At(unix_seconds) => Some(unix_seconds),
         }
     }
-}
-
-/// Memcached pads a counter that has shrunk with spaces, and such rows may be in the store.
-fn parse_count(value: &[u8]) -> Option<u64> {
-    str::from_utf8(value.trim_ascii_end()).ok()?.parse().ok()
 }

@@ -1,13 +1,12 @@
 //! The cache's handle, and its reads and writes of single keys.
 
 use std::fmt;
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Ticket;
-use crate::engine::Engine;
-use crate::{Builder, Merge, Outcome, Result, Value, Version, Write};
+use super::ticket::Ticket;
+use crate::path::Engine;
+use crate::{Merge, Outcome, Result, Value, Version, Write};
 
 /// A write-back cache. Clones share it, and may be used from any thread.
 ///
@@ -25,7 +24,7 @@ struct Handle(Arc<Engine>);
 
 impl Drop for Handle {
     fn drop(&mut self) {
-        if let Err(error) = self.0.stop() {
+        if let Err(error) = super::close::stop(&self.0) {
             tracing::debug!(%error, "the journal was not closed in good order");
         }
     }
@@ -43,11 +42,6 @@ pub enum Lookup {
 }
 
 impl Cache {
-    /// Starts to open a cache whose journal is the file or DAX device at `journal`.
-    pub fn builder(journal: impl AsRef<Path>) -> Builder {
-        Builder::new(journal.as_ref())
-    }
-
     pub(crate) fn new(engine: Arc<Engine>) -> Self {
         Self(Arc::new(Handle(engine)))
     }
@@ -196,20 +190,21 @@ impl Cache {
     /// the key stays, and still wins.
     pub fn invalidate(&self, key: impl AsRef<[u8]>) {
         self.engine()
+            .index
             .lock_key(key.as_ref())
             .invalidate(key.as_ref());
     }
 
     /// Drops every cached copy. Nothing is lost.
     pub fn invalidate_all(&self) {
-        self.engine().invalidate_all();
+        self.engine().index.invalidate_all();
     }
 }
 
 impl fmt::Debug for Cache {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Cache")
-            .field("journal", &self.engine().path)
+            .field("journal", &self.engine().log.path)
             .finish_non_exhaustive()
     }
 }

@@ -5,20 +5,9 @@ use std::time::Duration;
 
 use crate::limits::MAX_QUEUE_NAME_BYTES;
 use crate::options::check_name;
-use crate::record::QueueId;
-use crate::{Cache, Closed, DeadLetter, Error, Key, Result, Sequence, Stats};
+use crate::{Cache, Closed, DeadLetter, Discarded, Error, Key, Queue, Result, Sequence, Stats};
 
 const PRELOAD_KEYS: usize = 256;
-
-/// A named queue of one cache, from [`Cache::queue`].
-///
-/// Queues drain in parallel and fail apart. Sessions that share a key or a mapping still reach the
-/// store in commit order.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Queue {
-    pub(crate) id: QueueId,
-    pub(crate) journal: u128,
-}
 
 impl Cache {
     /// Returns once every write so far is durable in the journal, deferred ones included.
@@ -27,7 +16,7 @@ impl Cache {
     /// The journal has failed.
     pub fn sync(&self) -> Result<()> {
         let engine = self.engine();
-        engine.wait_durable(engine.journal.last())
+        engine.log.wait(engine.log.last())
     }
 
     /// Returns once every write so far is in the store. With consistency points, that is every write
@@ -37,6 +26,7 @@ impl Cache {
     /// [`Error::TimedOut`], with the cause, or [`Error::DeadLetter`]. The writes stay in the journal.
     pub fn checkpoint(&self, timeout: Duration) -> Result<()> {
         self.engine()
+            .board
             .checkpoint(self.engine().runtime.after(timeout))
     }
 
@@ -56,7 +46,7 @@ impl Cache {
     /// # Errors
     /// The cache had stopped already, or its journal has failed.
     pub fn close(&self, timeout: Duration) -> Result<Closed> {
-        self.engine().close(self.engine().runtime.after(timeout))
+        super::close::close(self.engine(), self.engine().runtime.after(timeout))
     }
 
     /// Starts no more batches until [`Cache::resume`] or [`Cache::close`].
@@ -75,14 +65,14 @@ impl Cache {
 
     /// Changes the memory for cached entries. The largest value that can be cached changes with it.
     pub fn set_memory(&self, bytes: u64) {
-        let cells = self.engine().shards.iter();
+        let cells = self.engine().index.iter();
         let share = bytes / cells.len() as u64;
         cells.for_each(|cell| cell.shard.write().set_capacity(share));
     }
 
     /// The cache's figures.
     pub fn stats(&self) -> Stats {
-        self.engine().stats()
+        super::figures::stats(self.engine())
     }
 
     /// The queue called `name`, which is added to the journal for good if it is new.
@@ -92,10 +82,10 @@ impl Cache {
     pub fn queue(&self, name: &str) -> Result<Queue> {
         check_name("a queue", name, MAX_QUEUE_NAME_BYTES)?;
         let engine = self.engine();
-        let id = engine.checkpointer.lock().queue(engine, name)?;
+        let id = engine.guarded(|| engine.driver.lock().queue(name))?;
         Ok(Queue {
             id,
-            journal: engine.link.journal,
+            journal: engine.remote.journal,
         })
     }
 
@@ -123,57 +113,42 @@ impl Cache {
     /// # Errors
     /// [`Error::NoSuchLetter`], or the journal has failed.
     pub fn retry_dead_letter(&self, sequence: Sequence) -> Result<()> {
-        self.engine()
-            .checkpointer
-            .lock()
-            .order_retry(self.engine(), sequence)
+        let engine = self.engine();
+        engine.guarded(|| engine.driver.lock().order_retry(sequence))
     }
 
-    /// Drops a dead letter for good, so that this acknowledged write is lost. Those that waited behind
-    /// it are then sent.
+    /// Drops a dead letter for good, so that this acknowledged write is lost, and names the later writes
+    /// that may have read it. Those that waited behind it are then sent, and their merges apply to what
+    /// is left.
     ///
     /// # Errors
     /// [`Error::NoSuchLetter`], or [`Error::TimedOut`] if its queue must first get past it in the
-    /// store and cannot. The letter then stays.
-    pub fn discard_dead_letter(&self, sequence: Sequence) -> Result<()> {
+    /// store and cannot. The letter then stays, unless a batch that was on its way still commits. Or
+    /// [`Error::DeadLetter`], if another letter halts the same group: this one goes once that has been
+    /// retried or discarded.
+    pub fn discard(&self, sequence: Sequence) -> Result<Discarded> {
         let engine = self.engine();
-        let take_back = engine.checkpointer.lock().order_discard(engine, sequence)?;
-        let has_ended = || {
-            engine.board.letter_error(sequence).is_none() || engine.board.check_readable().is_err()
-        };
-        engine
-            .runtime
-            .wait_for(&engine.board.changed, engine.deadline(), || {
-                has_ended().then_some(())
-            });
-        let is_left = take_back(&mut engine.checkpointer.lock(), engine);
-        if is_left {
-            Err(engine
-                .board
-                .timed_out("the queue to get past the dead letter"))
-        } else {
-            Ok(())
+        let (hold, readers) = engine.guarded(|| engine.driver.lock().order_discard(sequence))?;
+        let ended = engine.board.await_end(sequence, engine.deadline());
+        if ended.transpose()?.is_none() && engine.driver.lock().take_back_discard(sequence, hold) {
+            return Err((engine.board).timed_out("the queue to get past the dead letter"));
         }
+        tracing::warn!(%sequence, ?readers, "a dead letter has been discarded");
+        Ok(Discarded { readers })
     }
 
-    /// [`Cache::discard_dead_letter`], which also names the later writes that may have read it.
+    /// [`Cache::discard`], without its answer.
     ///
     /// # Errors
     /// The same.
-    pub fn discard(&self, sequence: Sequence) -> Result<crate::Discarded> {
-        let later = self
-            .dead_letters()
-            .into_iter()
-            .map(|letter| letter.sequence);
-        let readers = later.filter(|later| *later > sequence).collect();
-        self.discard_dead_letter(sequence)
-            .map(|()| crate::Discarded { readers })
+    pub fn discard_dead_letter(&self, sequence: Sequence) -> Result<()> {
+        self.discard(sequence).map(drop)
     }
 
     /// Up to `limit` cached keys, those most worth keeping first. A host can save them, and
     /// [preload](Cache::preload) them after a restart. Derived entries are among them.
     pub fn hot_keys(&self, limit: usize) -> Vec<Key> {
-        let cells = self.engine().shards.iter();
+        let cells = self.engine().index.iter();
         let mut keys: Vec<_> = cells
             .flat_map(|cell| {
                 cell.shard
@@ -210,7 +185,7 @@ impl Cache {
         while room > 0 {
             engine.await_store(engine.deadline())?;
             let scanned = engine
-                .link
+                .remote
                 .call(|store| store.scan(prefix.as_ref(), last.as_deref(), PRELOAD_KEYS));
             let mut keys = scanned.map_err(Error::Store)?;
             let Some(newest) = keys.last().cloned() else {

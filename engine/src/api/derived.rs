@@ -3,18 +3,7 @@
 use std::fmt;
 
 use crate::path::{Fill, FillOutcome};
-use crate::{Cache, Error, Result, Value};
-
-/// How a miss on a derived entry takes in the pending sessions that map to it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum OnMiss {
-    /// They are checkpointed, and then the query runs.
-    Checkpoint,
-    /// The query runs, and their [edits](crate::Session::merge_derived) are laid over its result. Any
-    /// that has no edit, or is already on its way to the store, is checkpointed first.
-    Overlay,
-}
+use crate::{Cache, Error, OnMiss, Result, Value};
 
 /// The answer of [`Cache::get_or_lease`].
 #[derive(Debug)]

@@ -4,7 +4,7 @@ use std::fmt;
 use std::time::Duration;
 
 use crate::index::{Access, Phase};
-use crate::path::{OpenSession, Patience, Placed};
+use crate::path::{OpenSession, Patience};
 use crate::record::{Derived, Effect};
 use crate::store::Change;
 use crate::{
@@ -274,11 +274,7 @@ impl Session<'_> {
         let awaits = self.open.finish()?;
         // The record has its place, so the next session can take the leases and share the sync.
         drop(self);
-        let answer = Placed {
-            answer: Ok(()),
-            awaits,
-        }
-        .wait(engine);
+        let answer = awaits.wait(&engine.log);
         engine.commits.stop(&engine.runtime, started.flatten());
         answer
     }

@@ -5,8 +5,8 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
-use crate::engine::Engine;
-use crate::path::Started;
+use crate::index::Awaits;
+use crate::path::{Engine, Started};
 use crate::runtime::{Moment, NEVER};
 use crate::{Error, Result};
 
@@ -14,7 +14,8 @@ use crate::{Error, Result};
 /// or `.await` it, under any executor.
 ///
 /// Dropping it does not take a write back. On an SSD, a write is synced when someone waits for it or
-/// for a later one, so writes that are submitted together share a sync.
+/// for a later one, so writes that are submitted together share a sync. While writers are
+/// paced, a write has its place at once and its ticket is ready later.
 #[must_use = "a write is acknowledged only by its ticket"]
 pub struct Ticket<T> {
     /// `None` if the answer was there from the start.
@@ -28,7 +29,8 @@ pub struct Ticket<T> {
 impl<T: Clone> Ticket<T> {
     #[inline]
     pub(crate) fn new(engine: &Arc<Engine>, call: Started<T>, started: Option<Moment>) -> Self {
-        let is_ready = matches!(&call, Started::Placed(placed) if placed.awaits.is_none());
+        let is_ready =
+            matches!(&call, Started::Placed(placed) if placed.awaits == Awaits::default());
         if is_ready {
             engine.commits.stop(&engine.runtime, started);
         }
@@ -46,14 +48,14 @@ impl<T: Clone> Ticket<T> {
     pub fn wait(mut self) -> Result<T> {
         let answer = match (self.call.take().ok_or_else(spent)?, &self.engine) {
             (Started::Placed(placed), None) => placed.answer,
-            (Started::Placed(placed), Some(engine)) => placed.wait(engine),
+            (Started::Placed(placed), Some(engine)) => placed.wait(&engine.log),
             (Started::Promised(promise), engine) => {
                 // Whoever has promised has a deadline of its own.
                 let engine = engine.as_ref().ok_or_else(spent)?;
                 promise
                     .wait(&engine.runtime, NEVER)
                     .ok_or(Error::Closed)?
-                    .wait(engine)
+                    .wait(&engine.log)
             }
         };
         self.stop_timing();
@@ -88,11 +90,16 @@ impl<T: Clone> Ticket<T> {
             };
             self.call = Some(Started::Placed(placed));
         }
-        if let (Some(Started::Placed(placed)), Some(engine)) = (&mut self.call, &self.engine)
-            && let Some(sequence) = placed.awaits
-            && let Err(cause) = ready!(engine.journal.poll(sequence, waker))
-        {
-            placed.answer = Err(engine.journal_error(cause));
+        if let (Some(Started::Placed(placed)), Some(engine)) = (&mut self.call, &self.engine) {
+            let synced = placed.awaits.durable.map(|it| engine.log.poll(it, waker));
+            match (
+                ready!(synced.unwrap_or(Poll::Ready(Ok(())))),
+                placed.awaits.turn,
+            ) {
+                (Err(error), _) => placed.answer = Err(error),
+                (Ok(()), Some(turn)) => ready!(engine.log.pace.poll(turn, waker)),
+                (Ok(()), None) => {}
+            }
         }
         self.stop_timing();
         Poll::Ready(if let Some(Started::Placed(placed)) = self.call.take() {

@@ -13,8 +13,9 @@ use foldhash::fast::SeedableRandomState;
 use holdback_journal::sync::{SharedHint, prefetch, prefetch_shared};
 
 use super::eviction::{Eviction, MOST_USES, Rank, SlotId};
-use super::pending::{Pending, Place};
+use super::pending::Pending;
 use super::slot_index::SlotIndex;
+use crate::log::Place;
 use crate::{Key, Value, Version};
 
 /// An entry's slot, its share of the index and the queues, and its allocation's header.
@@ -137,6 +138,10 @@ impl Cached {
             }
         }
         None
+    }
+
+    pub fn contains(&self, key: &[u8]) -> bool {
+        self.find(self.hash(key), key).is_some()
     }
 
     /// `Some(None)` is a known absence. The value may have expired.

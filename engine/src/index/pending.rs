@@ -1,8 +1,11 @@
 //! What one shard remembers of the writes that the store does not have yet.
 //!
 //! For most keys that is where their newest put or delete lies in the journal. Merges, mappings and
-//! dead letters are rare, and are kept apart as *layers*. A key's value is its newest whole value,
-//! or else the store's, with the later merges on top.
+//! dead letters are kept apart as *layers*. A key's value is its newest whole value or base, or else the
+//! store's, with the later merges on top.
+//!
+//! A base is always what the store holds under a merge, never the result of a pending write. So it stays
+//! true whatever is discarded.
 //!
 //! A cached key's entry usually carries the first kind itself. Questions about a key therefore take
 //! its newest *whole* value as an argument, which [`index`](super::index) looks up.
@@ -11,66 +14,13 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use foldhash::fast::SeedableRandomState;
-use holdback_journal::Address;
 
 use super::census::Census;
+use super::layers::{Layer, Layers};
 use super::places::Places;
-use crate::record::{QueueId, Trace};
+use crate::log::Place;
+use crate::record::{Dependency, QueueId, Trace};
 use crate::{Key, Merge, Sequence, Value};
-
-/// Where a record is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Place {
-    pub sequence: Sequence,
-    pub address: Address,
-    pub len: u32,
-    pub queue: QueueId,
-}
-
-/// A write that must reach the store before something else may happen.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Dependency {
-    pub queue: QueueId,
-    pub sequence: Sequence,
-}
-
-impl Place {
-    /// What an entry carries that has not been written. Every store has it.
-    pub const NONE: Self = Self {
-        sequence: Sequence(0),
-        address: Address::ZERO,
-        len: 0,
-        queue: QueueId::DEFAULT,
-    };
-    pub fn dependency(&self) -> Dependency {
-        Dependency {
-            queue: self.queue,
-            sequence: self.sequence,
-        }
-    }
-
-    pub fn is_letter(&self) -> bool {
-        self.address.is_shelved()
-    }
-}
-
-struct Layer {
-    /// For a merge or a mapping, the address only tells whether it is a dead letter.
-    place: Place,
-    time: Duration,
-    trace: Trace,
-}
-
-impl Layer {
-    fn bytes(&self) -> usize {
-        match &self.trace {
-            Trace::Merge(merge) | Trace::Mapping(Some(merge)) => {
-                2 * size_of::<Self>() + merge.operand.len()
-            }
-            Trace::Whole | Trace::Mapping(None) => 0,
-        }
-    }
-}
 
 /// Where the value comes from that a key's pending merges apply to.
 #[derive(Clone)]
@@ -86,20 +36,54 @@ pub(crate) enum Base {
 #[derive(Default)]
 struct QueueState {
     /// The store has its writes up to here, but for dead letters.
+    delivered: Sequence,
+    /// The journal has noted that up to here, so those writes are no longer pending.
     stored: Sequence,
     carried: Census,
+}
+
+/// Where a pinned base is kept besides in memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Kept {
+    Nowhere,
+    /// In a later record, for reads after a restart.
+    InRecord,
+    /// On the shelf. The merge starts from it, whatever the store holds by then.
+    OnShelf,
+}
+
+/// The store's value from just before a merge. While that is being sent, the store's own value may or
+/// may not include it.
+#[derive(Clone)]
+pub(crate) struct Pin {
+    pub under: Dependency,
+    pub value: Option<Value>,
+    pub kept: Kept,
+}
+
+impl Pin {
+    fn bytes(&self) -> usize {
+        size_of::<Self>() + self.value.as_ref().map_or(0, |value| value.len())
+    }
+}
+
+/// A key whose base has been delivered while later merges are pending, which then need a new one.
+pub(crate) struct Rebase {
+    pub key: Key,
+    pub base: Base,
+    /// The delivered merges to lay over that.
+    pub merges: Vec<(Merge, Duration)>,
+    pub under: Dependency,
 }
 
 pub(crate) struct Pending {
     queues: Vec<QueueState>,
     wholes: Places,
-    /// Oldest first, and never empty.
-    layers: HashMap<Key, Vec<Layer>, SeedableRandomState>,
-    /// The store's value from just before the merge with this sequence, which is being sent. Until
-    /// the outcome is known, the store's own value may or may not include that merge.
-    pins: HashMap<Key, (Sequence, Option<Value>), SeedableRandomState>,
+    layers: HashMap<Key, Layers, SeedableRandomState>,
+    pins: HashMap<Key, Pin, SeedableRandomState>,
     cleared: Option<Place>,
     layer_bytes: usize,
+    pin_bytes: usize,
 }
 
 impl Pending {
@@ -111,6 +95,7 @@ impl Pending {
             pins: HashMap::with_hasher(hasher.clone()),
             cleared: None,
             layer_bytes: 0,
+            pin_bytes: 0,
         }
     }
 
@@ -129,6 +114,16 @@ impl Pending {
             .get(place.queue.index())
             .map_or(Sequence(0), |queue| queue.stored);
         place.sequence <= stored && !place.is_letter()
+    }
+
+    fn is_delivered(&self, write: Dependency) -> bool {
+        let queue = self.queues.get(write.queue.index());
+        queue.is_some_and(|queue| write.sequence <= queue.delivered)
+    }
+
+    /// Whether the store has the write at `place`, though that may not be retired yet.
+    pub fn has_delivered(&self, place: Place) -> bool {
+        self.is_delivered(place.dependency()) && !place.is_letter()
     }
 
     /// Whether the key's entry may carry the place of a new put or delete.
@@ -188,6 +183,11 @@ impl Pending {
     pub(super) fn add(&mut self, key: &Key, trace: Trace, place: Place, time: Duration) {
         if matches!(trace, Trace::Whole) && !place.is_letter() {
             self.wholes.insert(key.clone(), place);
+            if !self.layers.is_empty() {
+                self.remove_layers(key, Sequence(u64::MAX), |older| {
+                    older.is_overwritten_by(place)
+                });
+            }
         } else {
             self.add_layer(key, Layer { place, time, trace });
         }
@@ -196,27 +196,27 @@ impl Pending {
     fn add_layer(&mut self, key: &Key, layer: Layer) {
         if matches!(layer.trace, Trace::Mapping(None)) && !layer.place.is_letter() {
             // A miss now waits for this session, and so for every earlier one.
-            self.remove_layers(key, |older| {
+            self.remove_layers(key, layer.place.sequence, |older| {
                 matches!(older.trace, Trace::Mapping(_)) && !older.place.is_letter()
             });
         }
         self.layer_bytes += layer.bytes();
-        let layers = self.layers.entry(key.clone()).or_default();
-        layers.insert(
-            layers.partition_point(|older| older.place.sequence <= layer.place.sequence),
-            layer,
-        );
+        self.layers.entry(key.clone()).or_default().insert(layer);
     }
 
-    fn remove_layers(&mut self, key: &[u8], mut goes: impl FnMut(&Layer) -> bool) -> bool {
+    /// Removes the layers up to `through` that go, and says whether there were any.
+    fn remove_layers(
+        &mut self,
+        key: &[u8],
+        through: Sequence,
+        goes: impl Fn(&Layer) -> bool,
+    ) -> bool {
         let Some(layers) = self.layers.get_mut(key) else {
             return false;
         };
-        let count = layers.len();
-        self.layer_bytes -= layers
-            .extract_if(.., |layer| goes(layer))
-            .map(|layer| layer.bytes())
-            .sum::<usize>();
+        let (count, bytes) = (layers.len(), layers.bytes);
+        layers.remove(through, goes);
+        self.layer_bytes -= bytes - layers.bytes;
         let has_changed = layers.len() < count;
         if layers.is_empty() {
             self.layers.remove(key);
@@ -224,8 +224,9 @@ impl Pending {
         has_changed
     }
 
-    fn layers(&self, key: &[u8]) -> &[Layer] {
-        self.layers.get(key).map_or(&[], Vec::as_slice)
+    pub(super) fn layers(&self, key: &[u8]) -> &Layers {
+        static NONE: Layers = Layers::new();
+        self.layers.get(key).unwrap_or(&NONE)
     }
 
     pub(super) fn clear(&mut self, place: Place) {
@@ -234,6 +235,54 @@ impl Pending {
             .iter_mut()
             .for_each(|queue| queue.carried = Census::default());
         self.cleared = Some(place);
+    }
+
+    /// Notes how far the store has come, ahead of the journal.
+    pub(super) fn note_delivered(&mut self, marks: &[(QueueId, Sequence)]) {
+        for &(queue, mark) in marks {
+            let queue = self.queue(queue);
+            queue.delivered = queue.delivered.max(mark);
+        }
+    }
+
+    /// The keys whose merges would need the store once the delivered writes are retired, and do not
+    /// now. A base that is only in memory counts if its key `is_cached`.
+    pub(super) fn rebases(&self, is_cached: impl Fn(&[u8]) -> bool) -> Vec<Rebase> {
+        let rebase = |(key, layers): (&Key, &Layers)| {
+            layers
+                .last()
+                .filter(|last| !self.has_delivered(last.place))?;
+            let (base, first) = self.base(key, self.wholes.get(key));
+            let pin = self.pins.get(key).filter(|pin| pin.under.sequence == first);
+            let merges = layers
+                .since(first)
+                .iter()
+                .filter_map(|layer| match &layer.trace {
+                    Trace::Merge(merge) => Some((layer.place, merge, layer.time)),
+                    _ => None,
+                });
+            let (under, ..) = merges
+                .clone()
+                .find(|(place, ..)| !self.has_delivered(*place))?;
+            let goes = match (&base, pin) {
+                (Base::Journal(place), _) => self.has_delivered(*place),
+                (Base::Known(_), Some(pin)) => {
+                    first < under.sequence && (pin.kept != Kept::Nowhere || is_cached(key))
+                }
+                (Base::Known(_), None) => self.cleared.is_some_and(|it| self.has_delivered(it)),
+                (Base::Store | Base::Behind(_), _) => false,
+            };
+            let delivered = merges.take_while(|(place, ..)| self.has_delivered(*place));
+            goes.then(|| Rebase {
+                key: key.clone(),
+                base,
+                merges: delivered
+                    .map(|(_, merge, time)| (merge.clone(), time))
+                    .collect(),
+                under: under.dependency(),
+            })
+        };
+        self.layers.iter().filter_map(rebase).collect()
     }
 
     /// Notes how far the store has come, which retires every carried place up to there. Gives the
@@ -253,10 +302,17 @@ impl Pending {
         };
         // The clear hides the layers before it and is the base of those behind it, so they must go in
         // the same instant.
-        let keys: Vec<_> = self.layers.keys().cloned().collect();
+        let keys: Vec<_> = self
+            .layers
+            .keys()
+            .chain(self.pins.keys())
+            .cloned()
+            .collect();
         for key in &keys {
             self.retire(key);
-            self.remove_layers(key, |layer| layer.place.sequence < clear.sequence);
+            self.remove_layers(key, clear.sequence, |layer| {
+                layer.place.sequence < clear.sequence
+            });
         }
         keys
     }
@@ -270,12 +326,22 @@ impl Pending {
             .remove_if(key, |place| Self::is_stored(&queues, place));
         let whole = whole.map(|place| place.sequence);
         self.wholes.shrink();
-        if !self.pins.is_empty() {
-            self.pins.remove(key);
+        if self.layers.is_empty() && self.pins.is_empty() {
+            self.queues = queues;
+            return false;
         }
-        let has_changed = self.remove_layers(key, |layer| {
+        let furthest = queues.iter().map(|queue| queue.stored).max();
+        let has_changed = self.remove_layers(key, furthest.unwrap_or_default(), |layer| {
             Self::is_stored(&queues, &layer.place) || Some(layer.place.sequence) < whole
         });
+        if let Some(Dependency { queue, sequence }) = self.pins.get(key).map(|pin| pin.under)
+            && queues
+                .get(queue.index())
+                .is_some_and(|queue| sequence <= queue.stored)
+            && !self.has_layer(key, sequence)
+        {
+            self.unpin(key, sequence);
+        }
         self.queues = queues;
         has_changed
     }
@@ -301,18 +367,13 @@ impl Pending {
     pub(super) fn forget(&mut self, key: &[u8], sequence: Sequence) {
         self.wholes
             .remove_if(key, |place| place.sequence == sequence);
-        self.remove_layers(key, |layer| layer.place.sequence == sequence);
+        self.remove_layers(key, sequence, |layer| layer.place.sequence == sequence);
     }
 
     pub(super) fn relocate(&mut self, key: &[u8], carried: Option<&mut Place>, to: Place) {
-        let layers = self
-            .layers
-            .get_mut(key)
-            .filter(|_| to.is_letter())
-            .into_iter()
-            .flatten();
+        let layers = self.layers.get_mut(key).into_iter();
         let places = layers
-            .map(|layer| &mut layer.place)
+            .flat_map(|layers| layers.places_at(to.sequence))
             .chain(self.wholes.get_mut(key))
             .chain(carried);
         for place in places
@@ -324,46 +385,50 @@ impl Pending {
 
     /// Makes the merge at `sequence` stand for those from `first` on as well.
     pub fn fold(&mut self, key: &[u8], first: Sequence, sequence: Sequence, merge: Merge) {
-        let last = self
-            .layers(key)
-            .iter()
-            .find(|layer| layer.place.sequence == sequence);
-        if let Some(&Layer { place, time, .. }) = last {
-            self.remove_layers(key, |layer| {
-                (first..=sequence).contains(&layer.place.sequence)
-            });
-            self.add_layer(
-                &Key::new(key),
-                Layer {
-                    place,
-                    time,
-                    trace: Trace::Merge(merge),
-                },
-            );
+        if let Some(&Layer { place, time, .. }) = self.layer(key, sequence) {
+            self.remove_layers(key, sequence, |layer| layer.place.sequence >= first);
+            let trace = Trace::Merge(merge);
+            self.add_layer(&Key::new(key), Layer { place, time, trace });
         }
     }
 
-    pub fn pin(&mut self, key: Key, sequence: Sequence, value: Option<Value>) {
-        self.pins.insert(key, (sequence, value));
+    pub(super) fn layer(&self, key: &[u8], sequence: Sequence) -> Option<&Layer> {
+        let later = self.layers(key).since(sequence).first();
+        later.filter(|layer| layer.place.sequence == sequence)
     }
 
-    pub fn has_pin_before(&self, key: &[u8], sequence: Sequence) -> bool {
-        self.pins
-            .get(key)
-            .is_some_and(|(pinned, _)| *pinned < sequence)
+    fn has_layer(&self, key: &[u8], sequence: Sequence) -> bool {
+        self.layer(key, sequence).is_some()
+    }
+
+    pub fn pin(&mut self, key: &[u8], pin: Pin) {
+        self.pin_bytes += pin.bytes();
+        let old = self.pins.insert(Key::new(key), pin);
+        self.pin_bytes -= old.map_or(0, |old| old.bytes());
+    }
+
+    pub fn pinned(&self, key: &[u8]) -> Option<&Pin> {
+        self.pins.get(key)
     }
 
     pub fn unpin(&mut self, key: &[u8], sequence: Sequence) {
-        if self.pinned(key, sequence).is_some() {
+        if let Some(pin) = self
+            .pins
+            .get(key)
+            .filter(|pin| pin.under.sequence == sequence)
+        {
+            self.pin_bytes -= pin.bytes();
             self.pins.remove(key);
         }
     }
 
-    pub fn pinned(&self, key: &[u8], sequence: Sequence) -> Option<Option<Value>> {
-        self.pins
-            .get(key)
-            .filter(|(pinned, _)| *pinned == sequence)
-            .map(|(_, value)| value.clone())
+    /// The memory that pinned bases take.
+    pub(super) fn pin_bytes(&self) -> usize {
+        self.pin_bytes
+    }
+
+    pub(super) fn cleared(&self) -> Option<Place> {
+        self.cleared
     }
 
     pub(super) fn base(&self, key: &[u8], whole: Option<Place>) -> (Base, Sequence) {
@@ -374,12 +439,13 @@ impl Pending {
             .filter_map(|layer| match layer.trace {
                 Trace::Whole => Some((Base::Journal(layer.place), behind(&layer.place))),
                 Trace::Mapping(_) => Some((Base::Behind(layer.place), behind(&layer.place))),
+                Trace::Base => Some((Base::Journal(layer.place), layer.place.sequence)),
                 Trace::Merge(_) => None,
             });
         let pin = self
             .pins
             .get(key)
-            .map(|(sequence, value)| (Base::Known(value.clone()), *sequence));
+            .map(|pin| (Base::Known(pin.value.clone()), pin.under.sequence));
         let cleared = self
             .cleared
             .map(|place| (Base::Known(None), behind(&place)));
@@ -393,12 +459,10 @@ impl Pending {
 
     /// The key's merges from `first` on, with their commit times.
     pub fn merges(&self, key: &[u8], first: Sequence) -> impl Iterator<Item = (&Merge, Duration)> {
-        self.layers(key)
-            .iter()
-            .filter_map(move |layer| match &layer.trace {
-                Trace::Merge(merge) if layer.place.sequence >= first => Some((merge, layer.time)),
-                _ => None,
-            })
+        (self.layers(key).since(first).iter()).filter_map(|layer| match &layer.trace {
+            Trace::Merge(merge) => Some((merge, layer.time)),
+            _ => None,
+        })
     }
 
     pub(super) fn overlay(
@@ -411,7 +475,7 @@ impl Pending {
             .chain(self.cleared)
             .max_by_key(|place| place.sequence);
         let (mut below, mut edits) = (below, Vec::new());
-        for layer in self.layers(key) {
+        for layer in self.layers(key).iter() {
             match &layer.trace {
                 _ if below.is_some_and(|below| layer.place.sequence <= below.sequence) => {}
                 Trace::Mapping(Some(merge)) => edits.push((layer.place, merge.clone(), layer.time)),
@@ -460,8 +524,7 @@ impl Pending {
         let later = whole
             .or(self.cleared)
             .filter(|place| place.sequence > sequence)?;
-        let layers = self.layers(key);
-        let next = layers.get(layers.partition_point(|layer| layer.place.sequence <= sequence));
+        let next = self.layers(key).since(Sequence(sequence.0 + 1)).first();
         next.is_none_or(|layer| layer.place.sequence > later.sequence)
             .then_some(later)
     }

@@ -8,10 +8,10 @@ use std::hash::BuildHasher;
 use foldhash::fast::SeedableRandomState;
 use holdback_journal::sync::prefetch;
 
-use super::Place;
 use super::eviction::SlotId;
 use super::slot_index::SlotIndex;
 use crate::Key;
+use crate::log::Place;
 
 /// A smaller table is not worth shrinking.
 const MIN_SHRUNK_SLOTS: usize = 1 << 16;

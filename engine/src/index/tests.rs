@@ -9,8 +9,9 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::cached::{Cached, entry_bytes};
-use super::pending::{Pending, Place};
+use super::pending::Pending;
 use super::slot_index::SlotIndex;
+use crate::log::Place;
 use crate::record::QueueId;
 use crate::{Key, Sequence, Value};
 
@@ -106,7 +107,7 @@ proptest! {
                 }
                 _ => {
                     let value = Value::new(vec![action; if action > 95 { size } else { size % 100 }]);
-                    let place = Place { sequence, address: Address::ZERO, len: 0, queue: QueueId::DEFAULT };
+                    let place = Place { sequence, address: Address::ZERO, len: 0, queue: QueueId::DEFAULT , is_session: false };
                     cached.set(Key::new([key]), Some(value.clone()), Some(place), &mut pending);
                     written.insert(key, (place, value));
                 }

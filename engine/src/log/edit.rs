@@ -1,8 +1,10 @@
 //! One atomic change to the journal and its state, and who may take the reserve for it.
 
+use holdback_journal::sabotage::{self, Sabotage};
+
 use super::{Log, Place, Position, Reader};
-use crate::record::{Header, State};
-use crate::{JournalError, Result, Sequence};
+use crate::record::{Body, Dependency, Effect, Header, Kind, State};
+use crate::{JournalError, Result, Sequence, Value};
 
 /// How much of the journal's reserve a record for the shelf may take.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -76,7 +78,22 @@ impl Edit<'_> {
             address,
             len: parts.iter().map(|part| part.len()).sum::<usize>() as u32,
             queue: header.queue,
+            is_session: false,
         })
+    }
+
+    /// Shelves the store's value of `key` from just before the merge at `under`.
+    pub fn shelve_base(
+        &mut self,
+        room: Room,
+        key: &[u8],
+        under: Dependency,
+        value: Option<&Value>,
+    ) -> Result<(), JournalError> {
+        let (header, mut body) = (Header::untimed(Kind::Base, under.queue), Body::default());
+        body.effect(key, &value.cloned().map_or(Effect::Delete, Effect::Put));
+        self.shelve(room, under.sequence, header, &[&body.bytes])
+            .map(drop)
     }
 
     /// How much one edit can move, even in a full journal.
@@ -108,6 +125,13 @@ impl Edit<'_> {
             committed => committed?,
         }
         Ok(Durable(()))
+    }
+
+    /// Leaves the commit to the next edit, for a simulation that must notice this.
+    pub fn pretend_to_commit(&mut self) -> Durable {
+        assert!(sabotage::is_on(Sabotage::EarlyRetire));
+        self.log.state.lock().clone_from(&self.state);
+        Durable(())
     }
 }
 

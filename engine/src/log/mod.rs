@@ -13,6 +13,7 @@ pub(crate) mod handover;
 mod merged;
 mod pace;
 mod reader;
+pub(crate) mod shelf;
 mod sizer;
 mod step;
 
@@ -34,7 +35,7 @@ pub(crate) use sizer::Sizer;
 pub(crate) use step::Step;
 
 use crate::options::Options;
-use crate::record::{Features, QueueId, QueueSet, State};
+use crate::record::{Dependency, Features, QueueId, QueueSet, State};
 use crate::runtime::{Moment, Runtime};
 use crate::{Error, JournalError, Medium, Result, Sequence};
 
@@ -50,6 +51,30 @@ pub(crate) struct Place {
     pub address: Address,
     pub len: u32,
     pub queue: QueueId,
+    /// Whether the record holds more than one change. Only a cache's index keeps this.
+    pub is_session: bool,
+}
+
+impl Place {
+    /// What stands for no record. Every store has it.
+    pub const NONE: Self = Self {
+        sequence: Sequence(0),
+        address: Address::ZERO,
+        len: 0,
+        queue: QueueId::DEFAULT,
+        is_session: false,
+    };
+
+    pub fn dependency(&self) -> Dependency {
+        Dependency {
+            queue: self.queue,
+            sequence: self.sequence,
+        }
+    }
+
+    pub fn is_letter(&self) -> bool {
+        self.address.is_shelved()
+    }
 }
 
 /// A record that has just been given its place.
@@ -137,6 +162,7 @@ impl Log {
                 address: appended.address,
                 len,
                 queue,
+                is_session: false,
             },
             is_durable: appended.is_durable,
             turn,

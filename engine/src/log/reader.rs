@@ -25,6 +25,16 @@ impl Position {
             moves: None,
         }
     }
+
+    /// The same for a later sequence, which the read looks for from here on.
+    #[must_use]
+    pub fn ahead(&self, sequence: Sequence) -> Self {
+        let cursor = self.cursor.clone();
+        Self {
+            cursor,
+            ..Self::after(sequence)
+        }
+    }
 }
 
 /// A step of compaction waits for it to be dropped, so it is not held across a store call.
@@ -77,6 +87,7 @@ impl Place {
             address: found.address,
             len: found.payload.len() as u32,
             queue: QueueId(found.payload.get(1).copied().unwrap_or_default()),
+            is_session: false,
         }
     }
 }

@@ -23,14 +23,14 @@ pub(crate) struct Sizer {
     first: usize,
     /// A batch takes at most a quarter of `max_lag`.
     ceiling: Duration,
-    /// Half of what the last call that timed out took. It creeps up again.
+    /// What the last call took that seemed to time out.
+    timeout: Duration,
+    /// Half of that at first. It creeps up again.
     patience: Duration,
     /// What a call takes however little it carries.
     fixed: Duration,
     /// What recent batches took, weighted towards the slow ones.
     latency: Duration,
-    /// What the last batch that committed took.
-    last: Duration,
 }
 
 /// How many units fit in `time`, if so many `took` so long.
@@ -45,10 +45,10 @@ impl Sizer {
             least,
             first,
             ceiling: options.max_lag.map_or(NEVER, |lag| lag / 4),
+            timeout: Duration::ZERO,
             patience: NEVER,
             fixed: Duration::ZERO,
             latency: Duration::ZERO,
-            last: Duration::ZERO,
         }
     }
 
@@ -70,11 +70,6 @@ impl Sizer {
         self.latency
     }
 
-    /// Whether the fixed cost of a call was a good part of the last batch.
-    pub fn is_call_bound(&self) -> bool {
-        8 * self.fixed > self.last
-    }
-
     /// After how long a call with so many units counts as hung.
     pub fn stall(&self, units: usize) -> Duration {
         let expected = self
@@ -93,7 +88,6 @@ impl Sizer {
         let is_least = self.size == self.least && units == self.least;
         self.fixed = if is_least { took } else { self.fixed.min(took) };
         self.latency = took.max(self.latency * 7 / 8);
-        self.last = took;
         if took >= self.patience / 2 {
             self.patience += self.patience / 128;
         }
@@ -107,10 +101,15 @@ impl Sizer {
 
     /// Learns from a batch that failed, but not for its data.
     pub fn note_failure(&mut self, units: usize, took: Duration) {
-        if took < SHORTEST_TIMEOUT || took <= self.latency {
+        // A timeout cuts every call off at about the same time.
+        if took >= SHORTEST_TIMEOUT && took < self.timeout * 3 / 4 {
+            (self.timeout, self.patience) = (Duration::ZERO, NEVER);
             return self.shrink(units, units / 2);
         }
-        self.patience = took / 2;
+        if took < SHORTEST_TIMEOUT.max(self.latency * 7 / 8) {
+            return self.shrink(units, units / 2);
+        }
+        (self.timeout, self.patience) = (took, took / 2);
         // It had not got through, so even this many may be too many.
         self.limit(fit(units, took, self.time(TARGET)).min(self.size / 2));
     }

@@ -95,19 +95,15 @@ impl Step {
 
 #[cfg(test)]
 mod tests {
-    use holdback_journal::Address;
-
     use super::*;
-    use crate::record::{QueueId, QueueSet};
+    use crate::record::QueueSet;
 
     /// The record at an index has 10 more as its sequence.
     fn step(merged: &[Range<u64>], pinned: u64, takes_far: bool) -> Step {
         let record = |sequence| {
             let place = Place {
                 sequence: Sequence(sequence),
-                address: Address::ZERO,
-                len: 1,
-                queue: QueueId::DEFAULT,
+                ..Place::NONE
             };
             (place, vec![1])
         };

@@ -1,13 +1,14 @@
 //! Changes that edit a value without reading it.
 //!
-//! A merge on a key whose value is in memory is applied at once, and refused at once if it does not
-//! fit. Otherwise it is journaled as it is, and applied when the key is next read or checkpointed.
-//! If it does not fit then, reads pass over it and it becomes a dead letter.
+//! A merge is journaled as itself. On a key whose value is in memory it is also applied at once, and
+//! refused at once if it does not fit. Otherwise it is applied when the key is next read or
+//! checkpointed. If it does not fit then, reads pass over it and it becomes a dead letter.
 //!
 //! A merge keeps the value's flags and expiry, and sees no value if that had expired when the merge
 //! was committed.
 
 mod builtin;
+pub(crate) mod edit;
 pub(crate) mod json;
 #[cfg(test)]
 mod tests;
@@ -15,6 +16,8 @@ mod tests;
 use std::fmt::Display;
 use std::sync::Arc;
 use std::time::Duration;
+
+use edit::Edit;
 
 use crate::error::catch_panic;
 use crate::limits::MAX_VALUE_BYTES;
@@ -103,6 +106,14 @@ impl Merge {
     pub fn json(edit: impl Display) -> Self {
         Self::new("json", edit.to_string())
     }
+
+    pub(crate) fn edit(edit: Edit<'_>) -> Self {
+        Self::new(edit::NAME, edit.encode())
+    }
+
+    pub(crate) fn is_edit(&self) -> bool {
+        *self.operator == *edit::NAME.as_bytes()
+    }
 }
 
 /// The operators that a cache knows.
@@ -127,7 +138,15 @@ impl Operators {
         self.0.iter().map(|(name, _)| name.as_str())
     }
 
-    pub fn find(&self, name: &[u8]) -> Result<&dyn Operator> {
+    /// Refuses an operator in the journal that this cache could not apply.
+    pub fn check_known(&self, name: &[u8]) -> Result<()> {
+        match name == edit::NAME.as_bytes() {
+            true => Ok(()),
+            false => self.find(name).map(drop),
+        }
+    }
+
+    fn find(&self, name: &[u8]) -> Result<&dyn Operator> {
         let found = self.0.iter().find(|(known, _)| known.as_bytes() == name);
         let unknown = || Error::UnknownOperator(String::from_utf8_lossy(name).into());
         found.map(|(_, operator)| &**operator).ok_or_else(unknown)
@@ -143,10 +162,14 @@ impl Operators {
             .map_err(Error::Merge)
     }
 
-    /// Applies a merge that was committed at the Unix time `time`. The result has no version.
+    /// Applies a merge that was committed at the Unix time `time`.
     pub fn apply(&self, merge: &Merge, base: Option<&Value>, time: Duration) -> Result<Value> {
-        let operator = self.find(&merge.operator)?;
         let base = base.filter(|base| !base.has_expired(|| time));
+        if merge.is_edit() {
+            let base = base.ok_or_else(|| Error::Merge("the key has no value".into()))?;
+            return Edit::decode(&merge.operand)?.apply(base);
+        }
+        let operator = self.find(&merge.operator)?;
         let merged = catch_panic(|| operator.apply(base.map(|base| &**base), &merge.operand));
         let merged = merged.flatten().map_err(Error::Merge)?;
         if merged.len() > MAX_VALUE_BYTES {
@@ -156,11 +179,15 @@ impl Operators {
     }
 
     pub fn fold(&self, first: &Merge, second: &Merge) -> Option<Merge> {
-        let operator = self
-            .find(&first.operator)
-            .ok()
-            .filter(|_| first.operator == second.operator)?;
-        let operand = catch_panic(|| operator.fold(&first.operand, &second.operand)).ok()??;
+        let (one, other) = (&first.operand, &second.operand);
+        let operand = match first.is_edit() {
+            _ if first.operator != second.operator => return None,
+            true => Edit::decode(one).ok()?.fold(Edit::decode(other).ok()?)?,
+            false => {
+                let operator = self.find(&first.operator).ok()?;
+                catch_panic(|| operator.fold(one, other)).ok()??
+            }
+        };
         let is_shorter =
             operand.len() <= (first.operand.len() + second.operand.len()).min(MAX_VALUE_BYTES);
         is_shorter.then(|| Merge {

@@ -7,7 +7,6 @@ use holdback_journal::Journal;
 use holdback_journal::medium::Opened;
 
 use super::source::{Report, Source};
-use crate::checkpoint::read_payload;
 use crate::{Error, JournalError, Result, Sequence};
 
 /// What a session may gain as a dead letter. A cache leaves as much when it accepts one.
@@ -50,8 +49,8 @@ impl Source {
             Ok(())
         })?;
         report.check_intact(&self.path)?;
-        for &place in shelf.letters.values().chain(&shelf.bases) {
-            let payload = read_payload(&self.journal, place).map_err(|cause| self.error(cause))?;
+        for place in shelf.places() {
+            let payload = self.payload(place)?;
             contents.add(place.sequence, &payload);
         }
         Ok(contents)
@@ -113,8 +112,8 @@ impl Source {
         if on_damage == OnDamage::Fail {
             report.check_intact(&self.path)?;
         }
-        for &place in shelf.letters.values().chain(&shelf.bases) {
-            let payload = read_payload(&self.journal, place).map_err(|cause| self.error(cause))?;
+        for place in shelf.places() {
+            let payload = self.payload(place)?;
             edit.shelve(place.sequence, &[&payload]).map_err(wrap)?;
         }
         edit.skip_through(self.journal.last());

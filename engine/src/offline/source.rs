@@ -7,8 +7,8 @@ use std::sync::Arc;
 use holdback_journal::medium::{self, Opened};
 use holdback_journal::{Damage, FORMAT_VERSION, Journal, Scan};
 
-use crate::checkpoint::{Shelf, read_payload};
 use crate::log::handover::{look_at_state, read_state};
+use crate::log::{Place, shelf};
 use crate::record::blocks::BlockRecord;
 use crate::record::{Features, Kind, Record, State};
 use crate::{Error, JournalError, Key, Policy, Result, Sequence, WhenRejected};
@@ -110,6 +110,17 @@ impl Source {
         Error::journal(&self.path, cause)
     }
 
+    pub(crate) fn payload(&self, place: Place) -> Result<Vec<u8>> {
+        (self.journal)
+            .read(
+                place.sequence,
+                place.address,
+                place.len as usize,
+                <[u8]>::to_vec,
+            )
+            .map_err(|cause| self.error(cause))
+    }
+
     /// Says whether a record is a pending write, whose keys it adds to `keys`, and whether it is a
     /// consistency point.
     fn classify(
@@ -149,7 +160,7 @@ impl Source {
     pub(crate) fn survey(
         &self,
         mut keep: impl FnMut(Sequence, &[u8]) -> Result<()>,
-    ) -> Result<(Report, Shelf)> {
+    ) -> Result<(Report, shelf::Contents)> {
         let (journal, state) = (&self.journal, &self.state);
         let (mut keys, mut pending_writes, mut first_pending) = (HashSet::new(), 0, None);
         let mut scan = journal.scan(journal.durable()).past_damage();
@@ -168,9 +179,15 @@ impl Source {
             }
         }
         let mut shelf_scan = journal.scan_shelf().past_damage();
-        let shelf = Shelf::read(&mut shelf_scan, |cause| self.error(cause))?;
-        for &place in shelf.letters.values().chain(&shelf.bases) {
-            let payload = read_payload(journal, place).map_err(|cause| self.error(cause))?;
+        let mut shelf = shelf::Contents::default();
+        while let Some(found) = shelf_scan
+            .next_record()
+            .map_err(|cause| self.error(cause))?
+        {
+            shelf.push(Place::of(&found), found.payload)?;
+        }
+        for place in shelf.places() {
+            let payload = self.payload(place)?;
             self.check(&Record::decode(&payload)?)?;
         }
         let usage = journal.usage();

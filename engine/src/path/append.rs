@@ -2,14 +2,12 @@
 
 use std::time::Duration;
 
-use holdback_journal::Appended;
-
-use super::Placed;
-use crate::engine::{Engine, Locked};
-use crate::index::Place;
+use super::engine::Engine;
+use crate::index::{Awaits, Locked, Placed};
 use crate::limits::MAX_SESSION_BYTES;
-use crate::record::{Body, Effect, Header, Kind, LoneChange, QueueId};
-use crate::{Durability, Error, JournalError, Outcome, Result, Value, Write};
+use crate::log::Appended;
+use crate::record::{Body, Effect, Features, Header, Kind, LoneChange, QueueId};
+use crate::{Durability, Error, JournalError, Merge, Outcome, Result, Write};
 
 /// What a record may grow by after its size is checked: its dependencies, or a dead letter's reason.
 const RECORD_SLACK_BYTES: usize = 2048;
@@ -35,35 +33,26 @@ impl Engine {
             Some((None, None))
         };
         let mut effect = match (known, write.as_merge()) {
-            (Some((current, awaits)), _) => {
+            (Some((current, durable)), _) => {
                 match write.decide(current.as_ref(), time, &self.options.operators) {
                     Ok(Ok(effect)) => effect,
-                    Ok(Err(outcome)) => {
-                        return Ok(Some(Placed {
-                            answer: Ok(outcome),
-                            awaits,
-                        }));
-                    }
-                    Err(error) => {
-                        return Ok(Some(Placed {
-                            answer: Err(error),
-                            awaits,
-                        }));
+                    refused => {
+                        let answer =
+                            refused.map(|outcome| outcome.expect_err("an effect is taken above"));
+                        let awaits = Awaits {
+                            durable,
+                            turn: None,
+                        };
+                        return Ok(Some(Placed { answer, awaits }));
                     }
                 }
             }
-            (None, Some(merge)) => match self.takes_blind_merge(shard, key) {
-                true => Effect::Merge(merge.clone()),
-                false => return Ok(None),
-            },
-            (None, None) => return Ok(None),
+            (None, Some(merge)) if self.takes_blind_merge(shard, key, merge) => {
+                Effect::Merge(merge.clone())
+            }
+            (None, _) => return Ok(None),
         };
-        let value = if let Effect::Put(value) = &effect {
-            Some(value)
-        } else {
-            None
-        };
-        self.link.admit(key, value)?;
+        self.settle_effect(shard, key, &mut effect)?;
         self.check_size(Body::effect_bytes(key, &effect))?;
         let queue = self.queue_for(key, write.queue)?;
         if !shard.leases.admit_write(key, || self.runtime.now()) {
@@ -71,98 +60,136 @@ impl Engine {
         }
 
         shard.cached.prefetch_entry(hash, &shard.pending);
-        let (place, is_durable) = match self.append_lone(shard, key, &effect, value, queue, time) {
-            Ok(appended) => appended,
-            Err(JournalError::Full | JournalError::Congested) => return Ok(None),
-            Err(cause) => return Err(self.journal_error(cause)),
+        let appended = match self.append_lone(shard, write, &mut effect, queue, time) {
+            Ok(Some(appended)) => appended,
+            Ok(None) | Err(JournalError::Full | JournalError::Congested) => return Ok(None),
+            Err(cause) => return Err(self.log.error(cause)),
         };
-        if let Effect::Put(value) = &mut effect {
+        if let Some(value) = effect.value_mut() {
             shard.cached.stamp(value);
         }
-        let answer = Ok(write.outcome(&effect));
+        let (answer, place) = (Ok(write.outcome(&effect)), appended.place);
         shard.records += 1;
-        if is_durable || (write.durability == Durability::Deferred && shard.may_defer(key)) {
-            shard.publish(key.clone(), effect, place, time);
-            return Ok(Some(answer.into()));
+        let is_shown = appended.is_durable
+            || (write.durability == Durability::Deferred && shard.may_defer(key));
+        match is_shown {
+            true => shard.publish(key.clone(), effect, place, time),
+            false => shard.stage(Some((key.clone(), effect)), place, time),
         }
-        shard.stage(Some((key.clone(), effect)), place, time);
-        Ok(Some(Placed {
-            answer,
-            awaits: Some(place.sequence),
-        }))
+        let (durable, turn) = ((!is_shown).then_some(place.sequence), appended.turn);
+        let awaits = Awaits { durable, turn };
+        Ok(Some(Placed { answer, awaits }))
     }
 
-    pub(super) fn takes_blind_merge(&self, shard: &mut Locked<'_>, key: &[u8]) -> bool {
+    /// Whether a merge may be journaled without its key's value. The store is asked about the value
+    /// that it would make of nothing. If it minds that, only the real one can tell.
+    pub(super) fn takes_blind_merge(
+        &self,
+        shard: &mut Locked<'_>,
+        key: &[u8],
+        merge: &Merge,
+    ) -> bool {
+        self.relieve_merges(shard);
+        shard.takes_blind_merge(key)
+            && (self.options.operators.apply(merge, None, Duration::ZERO))
+                .map_or(true, |first| self.remote.admit(key, Some(&first)).is_ok())
+    }
+
+    fn relieve_merges(&self, shard: &mut Locked<'_>) {
         if shard.is_short_of_merge_room() {
             self.board.request(|requests| requests.wants_room = true);
         }
-        shard.takes_blind_merge(key)
     }
 
+    /// Asks the store about an effect, and decides whether a merge of a known value stays one.
+    #[inline]
+    pub(super) fn settle_effect(
+        &self,
+        shard: &mut Locked<'_>,
+        key: &[u8],
+        effect: &mut Effect,
+    ) -> Result<()> {
+        if let Effect::Merged(merged) = &*effect {
+            if shard.takes_put_for(key, merged)
+                || self.check_size(Body::effect_bytes(key, effect)).is_err()
+            {
+                *effect = Effect::Put(merged.after.clone());
+            } else if !shard.has_room_for_merges() {
+                self.relieve_merges(shard);
+            }
+        }
+        match effect {
+            Effect::Merge(_) | Effect::Mapping(_) => Ok(()),
+            _ => self.remote.admit(key, effect.value()),
+        }
+    }
+
+    /// Whether the journal lacks the feature bit for a record with these bases and effects.
+    pub(super) fn lacks_feature<'a>(
+        &self,
+        bases: &Body,
+        mut effects: impl Iterator<Item = &'a Effect>,
+    ) -> bool {
+        let is_edit = |effect: &Effect| matches!(effect, Effect::Merged(it) if it.merge.is_edit());
+        !self.log.features().contains(Features::BASES)
+            && (!bases.bytes.is_empty() || effects.any(is_edit))
+    }
+
+    /// Gives `None` if a feature bit must be set first.
     #[inline]
     fn append_lone(
         &self,
-        shard: &Locked<'_>,
-        key: &[u8],
-        effect: &Effect,
-        value: Option<&Value>,
+        shard: &mut Locked<'_>,
+        write: &Write,
+        effect: &mut Effect,
         queue: QueueId,
         time: Duration,
-    ) -> Result<(Place, bool), JournalError> {
-        let header = Header {
-            kind: Kind::Session,
-            queue,
-            time,
+    ) -> Result<Option<Appended>, JournalError> {
+        let (key, kind) = (&write.key, Kind::Session);
+        let header = Header { kind, queue, time };
+        let is_whole = matches!(effect, Effect::Put(_) | Effect::Delete);
+        // A merge is applied anew if what lies under it is discarded, so only a whole write has read.
+        let has_read = is_whole && write.needs_value();
+        let after = match has_read || self.board.has_several_queues() {
+            true => shard.newest(key).filter(|it| has_read || it.queue != queue),
+            false => None,
         };
-        let after = if self.board.has_several_queues() {
-            shard.newest(key).filter(|newest| newest.queue != queue)
-        } else {
-            None
-        };
-        if after.is_none() && !matches!(effect, Effect::Merge(_)) {
-            return self.append(
+        if after.is_none() && is_whole {
+            let value = effect.value();
+            let appended = self.append(
                 queue,
                 &LoneChange::new(header, key, value).parts(key, value),
             );
+            return appended.map(Some);
         }
         let mut body = Body::default();
+        if let Effect::Merged(merged) = effect {
+            shard.add_base(key, merged, &mut body);
+        }
+        if self.lacks_feature(&body, [&*effect].into_iter()) {
+            return Ok(None);
+        }
         body.effect(key, effect);
         if let Some(after) = after {
             body.after(after.queue, after.sequence);
         }
-        self.append(queue, &[&header.encode(), &body.bytes])
+        let appended = self.append(queue, &[&header.encode(), &body.bytes])?;
+        if matches!(effect, Effect::Merged(_)) {
+            shard.note_base(key);
+        }
+        Ok(Some(appended))
     }
 
-    /// Appends a session's record, and says where it is and whether it is durable.
     #[inline]
-    pub(super) fn append(
-        &self,
-        queue: QueueId,
-        parts: &[&[u8]],
-    ) -> Result<(Place, bool), JournalError> {
-        let Appended {
-            sequence,
-            address,
-            is_durable,
-            took_segment,
-            ..
-        } = self.journal.append(parts)?;
-        self.board.note_append(sequence, took_segment);
-        let len = parts.iter().map(|part| part.len()).sum::<usize>() as u32;
-        Ok((
-            Place {
-                sequence,
-                address,
-                len,
-                queue,
-            },
-            is_durable,
-        ))
+    pub(super) fn append(&self, queue: QueueId, parts: &[&[u8]]) -> Result<Appended, JournalError> {
+        let appended = self.log.append(queue, parts)?;
+        self.board.note_append(&appended);
+        Ok(appended)
     }
 
     #[inline]
     pub(super) fn check_size(&self, bytes: usize) -> Result<()> {
-        let limit = MAX_SESSION_BYTES.min(self.journal.max_record_bytes() - RECORD_SLACK_BYTES);
+        let limit = MAX_SESSION_BYTES.min(self.log.max_record_bytes() - RECORD_SLACK_BYTES);
         if bytes <= limit {
             Ok(())
         } else {

@@ -3,9 +3,10 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use crate::engine::{Engine, Locked};
-use crate::index::Dependency;
-use crate::record::{Body, Header, Kind, QueueId};
+use super::engine::Engine;
+use crate::index::Locked;
+use crate::log::Appended;
+use crate::record::{Body, Dependency, Header, Kind, QueueId};
 use crate::runtime::Moment;
 use crate::{Error, JournalError, Result, Sequence};
 
@@ -15,10 +16,10 @@ impl Engine {
     pub fn clear(&self) -> Result<()> {
         let deadline = self.deadline();
         let sequence = self.retry_when_full(deadline, || self.journal_clear(deadline))?;
-        self.wait_durable(sequence)?;
+        self.log.wait(sequence)?;
         if self.options.policy.is_synchronous() && self.board.mode() == crate::StoreMode::Normal {
             // If the store fails it, the journal has acknowledged it, as with any other write.
-            let _ = self.hurry_while_healthy(
+            let _ = self.board.hurry_while_healthy(
                 Dependency {
                     queue: QueueId::DEFAULT,
                     sequence,
@@ -31,7 +32,7 @@ impl Engine {
 
     /// Locks every shard and voids every lease, unless one is safe from that.
     fn lock_unleased(&self) -> Result<Option<Vec<Locked<'_>>>> {
-        let shards: Vec<_> = self.shards.iter().map(|cell| self.lock(cell)).collect();
+        let shards: Vec<_> = self.index.lock_each().collect();
         self.board.check_writable()?;
         let now = self.runtime.now();
         let is_free = shards
@@ -78,16 +79,20 @@ impl Engine {
         };
         Ok(self
             .append(header.queue, &[&header.encode(), &body.bytes])
-            .map(|(place, is_durable)| {
-                shards[0].records += 1;
-                for shard in &mut shards {
-                    if is_durable {
-                        shard.publish_clear(place);
-                    } else {
-                        shard.stage(None, place, time);
+            .map(
+                |Appended {
+                     place, is_durable, ..
+                 }| {
+                    shards[0].records += 1;
+                    for shard in &mut shards {
+                        if is_durable {
+                            shard.publish_clear(place);
+                        } else {
+                            shard.stage(None, place, time);
+                        }
                     }
-                }
-                place.sequence
-            }))
+                    place.sequence
+                },
+            ))
     }
 }

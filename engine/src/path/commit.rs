@@ -1,63 +1,32 @@
 //! Commits a session or a consistency point, waiting for room if it must.
 
-use std::collections::BTreeMap;
-
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::time::Duration;
 
-use holdback_journal::Journal;
-
+use super::engine::Engine;
+use super::gathered::Commit;
 use super::through::Sent;
-use crate::engine::{Engine, Locked};
-use crate::index::{Dependency, Holder};
-use crate::record::{Attempt, Body, Derived, Effect, Header, Kind, QueueId};
+use crate::index::{Awaits, Holder, Locked};
+use crate::log::{Appended, Place};
+use crate::record::{Attempt, Body, Dependency, Derived, Effect, Features, Header, Kind, QueueId};
 use crate::runtime::Moment;
-use crate::{Durability, Error, JournalError, Key, Queue, Result, Sequence, WhenFull};
+use crate::{Durability, JournalError, Result, Sequence, WhenFull};
 
+/// The most reads in its own queue that a record names.
+const MOST_READS: usize = 32;
 /// How often a wait looks again at something that changes without a signal.
 pub(super) const RECHECK: Duration = Duration::from_millis(20);
-
-/// What a session has gathered. It holds an exclusive lease on each key that has an effect.
-pub(crate) struct Commit {
-    pub queue: Option<Queue>,
-    pub durability: Durability,
-    pub effects: Vec<(Key, Effect)>,
-    /// The effects and the commands, encoded in order.
-    pub body: Body,
-    pub has_commands: bool,
-    /// The pending writes that it has read.
-    pub after: Vec<Dependency>,
-}
-
-impl Commit {
-    pub fn has_changes(&self) -> bool {
-        self.has_commands || !self.effects.is_empty()
-    }
-}
-
-impl Default for Commit {
-    fn default() -> Self {
-        Self {
-            queue: None,
-            durability: Durability::Durable,
-            effects: Vec::new(),
-            body: Body::default(),
-            has_commands: false,
-            after: Vec::new(),
-        }
-    }
-}
 
 /// The shards of a commit's keys, by index.
 pub(super) type LockedShards<'a> = BTreeMap<usize, Locked<'a>>;
 
 impl Engine {
-    /// Gives the record that must be durable before anyone is told.
     pub(super) fn commit(
         &self,
         commit: &mut Commit,
         holder: &Holder,
         deadline: Moment,
-    ) -> Result<Option<Sequence>> {
+    ) -> Result<Awaits> {
         let queue = self.queue_for(
             commit.effects.first().map_or(&[], |(key, _)| key),
             commit.queue,
@@ -67,13 +36,18 @@ impl Engine {
             self.board.check_writable()?;
             if goes_through {
                 match self.write_through(commit, holder, deadline)? {
-                    Sent::Committed => return Ok(None),
+                    Sent::Committed => return Ok(Awaits::default()),
                     Sent::Not => {}
                     Sent::InDoubt(doubt) => {
                         let journaled = self.retry_when_full(deadline, || {
-                            self.journal_commit(commit, queue, doubt.attempt())
+                            self.journal_commit(commit, queue, Some(doubt.attempt()))
                         });
-                        return self.resolve_doubt(commit, doubt, journaled);
+                        return (self.resolve_doubt(
+                            commit,
+                            doubt,
+                            journaled.map(|(sequence, _)| sequence),
+                        ))
+                        .map(|()| Awaits::default());
                     }
                 }
             }
@@ -105,23 +79,24 @@ impl Engine {
     /// Waits until an append that failed with `cause` is worth another try.
     fn await_room(&self, cause: JournalError, deadline: Moment) -> Result<()> {
         match cause {
-            JournalError::Congested => self.wait_durable(self.journal.last()),
+            JournalError::Congested => self.log.wait(self.log.last()),
             JournalError::Full => {
-                let free_bytes = self.journal.usage().free_bytes;
-                self.board.want_room(self.journal.last())?;
+                let free_bytes = self.log.usage().free_bytes;
+                self.board.want_room()?;
                 let now = self.runtime.now();
                 if self.options.when_full == WhenFull::Fail || now >= deadline {
-                    return Err(Error::JournalFull {
-                        cause: self.board.obstacle(),
-                    });
+                    return Err(self.log.full(self.board.obstacle()));
                 }
                 // Asking for room makes the checkpointer signal, whether or not it has made any.
-                let has_room = || (self.journal.usage().free_bytes > free_bytes).then_some(());
-                self.runtime
-                    .wait_for(&self.board.changed, deadline.min(now + RECHECK), has_room);
-                Ok(())
+                let has_room = || (self.log.usage().free_bytes > free_bytes).then_some(());
+                (self.runtime).wait_for(&self.board.changed, deadline.min(now + RECHECK), has_room);
+                // Room that comes after the deadline must not be taken.
+                match self.runtime.now() < deadline {
+                    true => Ok(()),
+                    false => Err(self.log.full(self.board.obstacle())),
+                }
             }
-            cause => Err(self.journal_error(cause)),
+            cause => Err(self.log.error(cause)),
         }
     }
 
@@ -129,7 +104,7 @@ impl Engine {
         let mut indexes: Vec<_> = commit
             .effects
             .iter()
-            .map(|(key, _)| self.shards.index(key))
+            .map(|(key, _)| self.index.shard_of(key))
             .collect();
         if indexes.is_empty() {
             indexes.push(0);
@@ -138,91 +113,124 @@ impl Engine {
         indexes.dedup();
         indexes
             .into_iter()
-            .map(|index| (index, self.lock(self.shards.at(index))))
+            .map(|index| (index, self.index.lock(self.index.at(index))))
             .collect()
     }
 
-    /// Appends the record, and gives its sequence twice if it is not durable or published yet.
+    /// The writes that a record must follow in other queues, and those that it has read in its own.
+    fn followed(
+        &self,
+        commit: &Commit,
+        shards: &LockedShards<'_>,
+        queue: QueueId,
+    ) -> Vec<Dependency> {
+        let is_one_merge =
+            matches!(commit.effects[..], [(_, Effect::Merged(_))]) && commit.after.len() <= 1;
+        let own = commit
+            .after
+            .iter()
+            .filter(|read| read.queue == queue && (commit.has_commands || !is_one_merge));
+        let own: BTreeSet<_> = own.copied().collect();
+        let mut others = BTreeMap::new();
+        if self.board.has_several_queues() {
+            let newest =
+                |key: &[u8]| Some(shards[&self.index.shard_of(key)].newest(key)?.dependency());
+            let written = commit.effects.iter().filter_map(|(key, _)| newest(key));
+            for write in written
+                .chain(commit.after.iter().copied())
+                .filter(|it| it.queue != queue)
+            {
+                let newest = others.entry(write.queue).or_insert(write);
+                *newest = write.max(*newest);
+            }
+        }
+        others
+            .into_values()
+            .chain(own.into_iter().take(MOST_READS))
+            .collect()
+    }
+
+    /// Appends the record. The fallback of a synchronous write names its attempt, and keeps its time.
     fn journal_commit(
         &self,
         commit: &mut Commit,
         queue: QueueId,
-        attempt: Option<Attempt>,
-    ) -> Result<Result<(Sequence, Option<Sequence>), JournalError>> {
+        fallback: Option<(Attempt, Duration)>,
+    ) -> Result<Result<(Sequence, Awaits), JournalError>> {
         let mut shards = self.lock_shards(commit);
         self.board.check_writable()?;
-        let shard_of = |key: &Key| &shards[&self.shards.index(key)];
+        let time = fallback.map_or_else(|| self.runtime.unix_time(), |(_, time)| time);
+        commit.check_bases(time)?;
 
-        let mut extras = Body::default();
-        if self.board.has_several_queues() {
-            let written = commit
-                .effects
-                .iter()
-                .filter_map(|(key, _)| Some(shard_of(key).newest(key)?.dependency()));
-            let mut after = BTreeMap::new();
-            for Dependency { queue, sequence } in written.chain(commit.after.iter().copied()) {
-                let newest = after.entry(queue).or_insert(sequence);
-                *newest = sequence.max(*newest);
+        let (mut bases, mut extras, mut seen) = (Body::default(), Body::default(), HashSet::new());
+        for (key, effect) in commit.effects.iter_mut().filter(|_| commit.base_bytes > 0) {
+            if let (true, Effect::Merged(merged)) = (seen.insert(key.clone()), effect) {
+                shards[&self.index.shard_of(key)].add_base(key, merged, &mut bases);
             }
-            after.remove(&queue);
-            after
-                .into_iter()
-                .for_each(|(queue, sequence)| extras.after(queue, sequence));
         }
-        attempt
-            .into_iter()
-            .for_each(|attempt| extras.attempt(attempt));
+        if self.lacks_feature(&bases, commit.effects.iter().map(|(_, effect)| effect)) {
+            drop(shards);
+            self.log.set_features(|old| old.with(Features::BASES))?;
+            return self.journal_commit(commit, queue, fallback);
+        }
+        for write in self.followed(commit, &shards, queue) {
+            extras.after(write.queue, write.sequence);
+        }
+        (fallback.into_iter()).for_each(|(attempt, _)| extras.attempt(attempt));
+        let may_defer = |key: &[u8]| shards[&self.index.shard_of(key)].may_defer(key);
         let is_deferred = commit.durability == Durability::Deferred
-            && attempt.is_none()
-            && commit
-                .effects
-                .iter()
-                .all(|(key, _)| shard_of(key).may_defer(key));
+            && fallback.is_none()
+            && commit.effects.iter().all(|(key, _)| may_defer(key));
 
-        let time = self.runtime.unix_time();
-        let header = Header {
-            kind: Kind::Session,
-            queue,
-            time,
-        }
-        .encode();
+        let kind = Kind::Session;
+        let header = Header { kind, queue, time }.encode();
         let last_command = commit.has_commands.then(|| self.board.last_command.lock());
-        let (place, is_durable) =
-            match self.append(queue, &[&header, &commit.body.bytes, &extras.bytes]) {
-                Ok(appended) => appended,
-                Err(cause) => return Ok(Err(cause)),
-            };
-        last_command
-            .into_iter()
-            .for_each(|mut last| *last = place.sequence);
+        let Appended {
+            place,
+            is_durable,
+            turn,
+            ..
+        } = match self.append(
+            queue,
+            &[&header, &bases.bytes, &commit.body.bytes, &extras.bytes],
+        ) {
+            Ok(appended) => appended,
+            Err(cause) => return Ok(Err(cause)),
+        };
+        (last_command.into_iter()).for_each(|mut last| *last = place.sequence);
 
-        shards
-            .values_mut()
-            .take(1)
-            .for_each(|shard| shard.records += 1);
+        let (is_shown, is_session) = (
+            is_durable || is_deferred,
+            commit.has_commands || commit.effects.len() > 1,
+        );
+        let place = Place {
+            is_session,
+            ..place
+        };
+        (shards.values_mut().take(1)).for_each(|shard| shard.records += 1);
         for (key, mut effect) in commit.effects.drain(..) {
-            if attempt.is_some() && matches!(effect, Effect::Mapping(Derived::Merge(_))) {
+            if fallback.is_some() && matches!(effect, Effect::Mapping(Derived::Merge(_))) {
                 // A query may see this session already, so its edit must not be laid over one.
                 effect = Effect::Mapping(Derived::Invalidate);
             }
-            shards.entry(self.shards.index(&key)).and_modify(|shard| {
-                if is_durable || is_deferred {
-                    shard.publish(key, effect, place, time);
-                } else {
-                    shard.stage(Some((key, effect)), place, time);
+            shards.entry(self.index.shard_of(&key)).and_modify(|shard| {
+                if seen.remove(&key) && matches!(effect, Effect::Merged(_)) {
+                    shard.note_base(&key);
+                }
+                match is_shown {
+                    true => shard.publish(key, effect, place, time),
+                    false => shard.stage(Some((key, effect)), place, time),
                 }
             });
         }
-        Ok(Ok((
-            place.sequence,
-            (!is_durable && !is_deferred).then_some(place.sequence),
-        )))
+        let durable = (!is_shown).then_some(place.sequence);
+        Ok(Ok((place.sequence, Awaits { durable, turn })))
     }
 
     pub fn consistency_point(&self) -> Result<()> {
         let append = || {
             self.board.check_writable()?;
-            let last = self.journal.last();
+            let last = self.log.last();
             if !self.options.consistency_points || self.board.last_point() == last {
                 return Ok(Ok(last));
             }
@@ -231,17 +239,10 @@ impl Engine {
                 queue: QueueId::DEFAULT,
                 time: self.runtime.unix_time(),
             };
-            // The reserve is for the one point without which nothing can drain.
-            let append = if self.board.awaits_point() {
-                Journal::append_marker
-            } else {
-                Journal::append
-            };
-            let appended = append(&self.journal, &[&header.encode()]);
-            Ok(appended.map(|appended| appended.sequence))
+            Ok((self.log).append_point(&header.encode(), self.board.awaits_point()))
         };
         let sequence = self.retry_when_full(self.deadline(), append)?;
-        self.wait_durable(sequence)?;
+        self.log.wait(sequence)?;
         // Only now: if the sync had failed, the part before the point that is durable would be no point.
         self.board.note_point(sequence);
         Ok(())

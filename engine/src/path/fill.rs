@@ -3,9 +3,9 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use crate::engine::Engine;
+use super::engine::Engine;
 use crate::error::{check_key, check_value_len};
-use crate::index::Place;
+use crate::log::Place;
 use crate::runtime::Moment;
 use crate::{Error, Key, Merge, OnMiss, Result, Value};
 
@@ -35,11 +35,11 @@ impl Engine {
             return Ok(FillOutcome::Hit(value));
         }
         check_key(key)?;
-        let cell = self.shards.of(key);
+        let cell = self.index.of(key);
         cell.misses.fetch_add(1, Relaxed);
         let (mut fill, mut below) = loop {
             let (seen, now) = (cell.released.count(), self.runtime.now());
-            let mut shard = self.lock(cell);
+            let mut shard = self.index.lock(cell);
             self.board.check_readable()?;
             if let Some(value) = shard.cached.get(key) {
                 return Ok(FillOutcome::Hit(self.unexpired(value)));
@@ -144,7 +144,7 @@ impl Fill<'_> {
 
 impl Drop for Fill<'_> {
     fn drop(&mut self) {
-        let cell = self.engine.shards.of(&self.key);
+        let cell = self.engine.index.of(&self.key);
         let mut shard = cell.shard.write();
         if shard
             .fills

@@ -6,7 +6,10 @@
 mod append;
 mod clear;
 mod commit;
+mod engine;
 mod fill;
+mod gathered;
+mod help;
 mod read;
 mod session;
 mod store;
@@ -14,36 +17,7 @@ mod submit;
 mod through;
 mod write;
 
+pub(crate) use engine::{Engine, Pools};
 pub(crate) use fill::{Fill, FillOutcome};
 pub(crate) use session::{OpenSession, Patience};
-pub(crate) use submit::{Parked, Started};
-
-use crate::engine::Engine;
-use crate::{Result, Sequence};
-
-/// An answer that may be given once a record is durable.
-#[derive(Clone)]
-pub(crate) struct Placed<T> {
-    pub answer: Result<T>,
-    pub awaits: Option<Sequence>,
-}
-
-impl<T> From<Result<T>> for Placed<T> {
-    #[inline]
-    fn from(answer: Result<T>) -> Self {
-        Self {
-            answer,
-            awaits: None,
-        }
-    }
-}
-
-impl<T> Placed<T> {
-    #[inline]
-    pub fn wait(self, engine: &Engine) -> Result<T> {
-        if let Some(sequence) = self.awaits {
-            engine.wait_durable(sequence)?;
-        }
-        self.answer
-    }
-}
+pub(crate) use submit::Started;

@@ -8,9 +8,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use crate::engine::{Engine, Locked};
+use super::engine::Engine;
+use super::help::PATIENCE;
 use crate::error::check_key;
-use crate::index::{Base, Cell, Flight, Place};
+use crate::index::Locked;
+use crate::index::{Base, Cell, Flight};
+use crate::log::Place;
 use crate::record::Record;
 use crate::runtime::{Moment, Promise};
 use crate::{Error, Key, Merge, Result, Sequence, StoreMode, Value};
@@ -38,9 +41,9 @@ impl Engine {
 
     #[inline(always)]
     fn peek_as<const COUNTED: bool>(&self, key: &[u8]) -> Option<Option<Value>> {
-        let (cell, hash) = self.shards.locate(key);
+        let (cell, hash) = self.index.locate(key);
         let mut shard = cell.shard.read();
-        if shard.is_behind(|| self.journal.durable()) {
+        if shard.is_behind(|| self.log.durable()) {
             drop(shard);
             self.catch_up(cell);
             shard = cell.shard.read();
@@ -57,7 +60,7 @@ impl Engine {
 
     #[cold]
     fn catch_up(&self, cell: &Cell) {
-        drop(self.lock(cell));
+        drop(self.index.lock(cell));
     }
 
     #[inline]
@@ -118,6 +121,11 @@ impl Engine {
                 }
             }
         }
+        // What the journal can answer goes first, so that those who join it do not wait for the store.
+        let needs_no_store = |(key, _): &mut (&[u8], &Flight)| !self.needs_store(key);
+        for (key, flight) in others.extract_if(.., needs_no_store).collect::<Vec<_>>() {
+            let _ = self.fly(key, flight, deadline);
+        }
         if !direct.is_empty() {
             let loaded = self.load(
                 &direct.iter().map(|(key, ..)| *key).collect::<Vec<_>>(),
@@ -153,11 +161,11 @@ impl Engine {
 
     fn board_flight_as<const COUNTED: bool>(&self, key: &[u8]) -> Result<Boarding> {
         check_key(key)?;
-        let cell = self.shards.of(key);
+        let cell = self.index.of(key);
         if COUNTED {
             cell.misses.fetch_add(1, Relaxed);
         }
-        let mut shard = self.lock(cell);
+        let mut shard = self.index.lock(cell);
         self.board.check_readable()?;
         if let Some(value) = shard.cached.get(key) {
             return Ok(Boarding::Hit(self.unexpired(value)));
@@ -183,28 +191,35 @@ impl Engine {
         flight: &Flight,
         deadline: Moment,
     ) -> Result<Option<Value>> {
-        self.help_recovery(key);
-        let answer = loop {
-            let route = self.route(key, flight);
-            let landed = self
-                .read_base(key, &route.base, deadline)
-                .and_then(|base| match base {
-                    Some(base) => self.land(key, flight, &route, base, deadline),
-                    None => Ok(None),
-                });
-            match landed.transpose() {
-                Some(answer) => break answer,
-                None if self.runtime.now() >= deadline => break Err(Error::timed_out("a load")),
-                None => {}
+        let answer = self.guarded(|| {
+            self.help_recovery(key);
+            loop {
+                let route = self.route(key, flight);
+                if let Some(base) = self.read_base(key, &route.base, deadline)?
+                    && let Some(answer) = self.land(key, flight, &route, base, deadline)?
+                {
+                    return Ok(answer);
+                }
+                if self.runtime.now() >= deadline {
+                    return Err(Error::timed_out("a load"));
+                }
             }
-        };
+        });
         self.end_flight(key, flight, &answer);
         answer
     }
 
+    /// Whether only the store can tell the key's value, unless that is cached.
+    pub(super) fn needs_store(&self, key: &[u8]) -> bool {
+        matches!(
+            self.index.lock_key(key).base(key).0,
+            Base::Store | Base::Behind(_)
+        )
+    }
+
     fn end_flight(&self, key: &[u8], flight: &Flight, answer: &Result<Option<Value>>) {
         if answer.is_err() {
-            unlist(&mut self.lock_key(key), key, flight);
+            unlist(&mut self.index.lock_key(key), key, flight);
         }
         flight.keep(answer.clone().into());
     }
@@ -216,20 +231,20 @@ impl Engine {
             && options.recovery.on_misses()
             && self.board.mode() == StoreMode::Recovery
         {
-            let newest = self.lock_key(key).newest_published(key);
+            let Some(newest) = self.index.lock_key(key).newest_published(key) else {
+                return;
+            };
             // The journal can answer as well, so a failure here is no reason to fail the read.
-            let _ = newest.map(|place| {
-                self.hurry(
-                    place.dependency(),
-                    self.runtime.after(super::through::RECOVERY_PATIENCE),
-                )
-            });
+            let hurry = |patience| {
+                drop((self.board).hurry(newest.dependency(), self.runtime.after(patience)))
+            };
+            (self.help(|| hurry(PATIENCE))).unwrap_or_else(|| hurry(Duration::ZERO));
         }
     }
 
     /// Lists the flight again if a write has taken it off.
     fn route(&self, key: &[u8], flight: &Flight) -> Route {
-        let mut shard = self.lock_key(key);
+        let mut shard = self.index.lock_key(key);
         if !shard
             .flights
             .get(key)
@@ -267,22 +282,20 @@ impl Engine {
 
     fn read_pending(&self, key: &[u8], place: Place) -> Result<Option<Option<Value>>> {
         let value_of = |payload: &[u8]| Record::decode(payload)?.value_of(key);
-        match self
-            .journal
-            .read(place.sequence, place.address, place.len as usize, value_of)
-        {
+        match self.log.read(place, value_of) {
             Ok(value) => value.map(Some),
-            Err(_) if !matches!(self.lock_key(key).base(key).0, Base::Journal(now) if now == place) => {
+            Err(_) if !matches!(self.index.lock_key(key).base(key).0, Base::Journal(now) if now == place) => {
                 Ok(None)
             }
-            Err(cause) => Err(self.journal_error(cause)),
+            Err(error) => Err(error),
         }
     }
 
     /// Waits until the write at `place`, which touches `key`, is in the store.
     pub(super) fn await_stored(&self, key: &[u8], place: Place, deadline: Moment) -> Result<()> {
-        self.hurry(place.dependency(), deadline)?;
+        self.board.hurry(place.dependency(), deadline)?;
         let letter = self
+            .index
             .lock_key(key)
             .pending
             .letter(key)
@@ -295,9 +308,9 @@ impl Engine {
     /// Locks a key's shard once no synchronous write of the key is between the store and the cache.
     /// Until then, what the store showed could reveal half of a session.
     pub(super) fn lock_unsent(&self, key: &[u8], deadline: Moment) -> Result<Locked<'_>> {
-        let cell = self.shards.of(key);
+        let cell = self.index.of(key);
         let unsent = || {
-            Some(self.lock(cell))
+            Some(self.index.lock(cell))
                 .filter(|shard| !shard.leases.is_being_sent(key, || self.runtime.now()))
         };
         let shard = unsent().or_else(|| self.runtime.wait_for(&cell.released, deadline, unsent));
@@ -322,6 +335,7 @@ impl Engine {
                 .apply(merge, value.as_ref(), time)
                 .map_or(value, Some)
         };
+        let loaded = (route.has_merges && matches!(route.base, Base::Store)).then(|| value.clone());
         let mut first = route.first_merge;
         if let Some(newest) = shard.newest_published(key).filter(|_| route.has_merges) {
             // There may be thousands, so only those that arrive meanwhile are applied under the lock.
@@ -340,6 +354,9 @@ impl Engine {
         }
         if unlist(&mut shard, key, flight) {
             value = shard.pending.merges(key, first).fold(value, merged);
+            loaded
+                .into_iter()
+                .for_each(|base| shard.pin_loaded(key, base));
             shard.fill(key, &mut value);
         } else if route.has_merges {
             return Ok(None);

@@ -4,15 +4,16 @@ use std::sync::Arc;
 
 use indexmap::IndexMap;
 
-use super::commit::Commit;
-use crate::engine::Engine;
+use super::commit::RECHECK;
+use super::engine::Engine;
+use super::gathered::Commit;
 use crate::error::{check_key, check_value_len};
-use crate::index::{Access, Holder, Phase};
+use crate::index::{Access, Awaits, Holder, Phase};
 use crate::limits::MAX_STATEMENT_BYTES;
-use crate::record::{Derived, Effect};
+use crate::record::{Body, Derived, Effect};
 use crate::runtime::Moment;
 use crate::store::Change;
-use crate::{Error, Key, Outcome, Result, Sequence, StoreMode, Value, Write};
+use crate::{Error, Key, Merge, Outcome, Result, StoreMode, Value, Write};
 
 const FOLDING_PATIENCE: std::time::Duration = std::time::Duration::from_secs(5);
 
@@ -89,10 +90,10 @@ impl<'a> OpenSession<'a> {
             access: None,
             effects: Vec::new(),
         });
-        let cell = engine.shards.of(key);
+        let cell = engine.index.of(key);
         while held.access < Some(access) {
             let (seen, now) = (cell.released.count(), engine.runtime.now());
-            let mut shard = engine.lock(cell);
+            let mut shard = engine.index.lock(cell);
             engine.board.check_readable()?;
             if self.holder.phase(now) == Phase::Over {
                 return Err(Error::Conflict);
@@ -111,11 +112,9 @@ impl<'a> OpenSession<'a> {
             shard.leases.reserve(key, &self.holder);
             drop(shard);
             // A holder that is voided or expires raises no signal.
-            engine.runtime.wait(
-                &cell.released,
-                seen,
-                deadline.min(now + super::commit::RECHECK),
-            );
+            engine
+                .runtime
+                .wait(&cell.released, seen, deadline.min(now + RECHECK));
         }
         self.check()
     }
@@ -123,15 +122,13 @@ impl<'a> OpenSession<'a> {
     /// Takes a lease, and waits until every write of the key from before it can be read.
     pub fn acquire_to_read(&mut self, key: &Key, access: Access) -> Result<()> {
         self.acquire(key, access)?;
-        let shard = self.engine.lock_key(key);
+        let shard = self.engine.index.lock_key(key);
         let staged = shard.staged_through(key);
         self.commit
             .after
             .extend(shard.newest(key).map(|place| place.dependency()));
         drop(shard);
-        staged
-            .map_or(Ok(()), |staged| self.engine.journal.wait(staged))
-            .map_err(|cause| self.engine.journal_error(cause))
+        staged.map_or(Ok(()), |staged| self.engine.log.wait(staged))
     }
 
     pub fn read(&mut self, key: &Key, access: Access) -> Result<Option<Value>> {
@@ -173,8 +170,9 @@ impl<'a> OpenSession<'a> {
         let whole = own.iter().rposition(|effect| !is_merge(effect));
         let mut value = match whole.map(|index| own[index]) {
             None => committed()?,
-            Some(Effect::Put(value)) => Some(value.clone()),
-            Some(Effect::Delete) => None,
+            Some(effect @ (Effect::Put(_) | Effect::Merged(_) | Effect::Delete)) => {
+                effect.value().cloned()
+            }
             Some(Effect::Mapping(Derived::Set(value))) => value.clone(),
             Some(_) => {
                 return Err(Error::Invalid(format!(
@@ -212,7 +210,7 @@ impl<'a> OpenSession<'a> {
         let (engine, key) = (self.engine, &write.key);
         write.check(&engine.options.operators)?;
         let current = match write.as_merge() {
-            Some(_) => self.merge_base(key)?,
+            Some(merge) => self.merge_base(key, merge)?,
             None if write.needs_value() => Some(self.read(key, access)?),
             None => Some(None),
         };
@@ -231,23 +229,29 @@ impl<'a> OpenSession<'a> {
     }
 
     /// The value to apply a merge to now, or `None` if the merge is to be journaled as it is.
-    fn merge_base(&mut self, key: &Key) -> Result<Option<Option<Value>>> {
+    fn merge_base(&mut self, key: &Key, merge: &Merge) -> Result<Option<Option<Value>>> {
         let engine = self.engine;
         self.acquire(key, Access::Exclusive)?;
-        let mut shard = engine.lock_key(key);
+        let mut shard = engine.index.lock_key(key);
         let is_unknown = self.own_effects(key).next_back().map_or_else(
             || shard.latest(key).is_none(),
             |own| matches!(own, Effect::Merge(_)),
         );
-        let may_be_blind = is_unknown && engine.takes_blind_merge(&mut shard, key);
+        let may_be_blind = is_unknown && engine.takes_blind_merge(&mut shard, key, merge);
         drop(shard);
         if may_be_blind
             && !(engine.options.policy.is_synchronous() && engine.board.mode() != StoreMode::Failed)
         {
             return Ok(None);
         }
-        match self.read(key, Access::Exclusive) {
-            Err(Error::Store(_)) if may_be_blind || (is_unknown && self.await_folding(key)) => {
+        // The merge is applied anew if what lies under it is discarded, so the session has read nothing.
+        let reads = self.commit.after.len();
+        let value = self.read(key, Access::Exclusive);
+        self.commit.after.truncate(reads);
+        match value {
+            Err(Error::Store(_))
+                if may_be_blind || (is_unknown && self.await_folding(key, merge)) =>
+            {
                 Ok(None)
             }
             value => value.map(Some),
@@ -255,22 +259,17 @@ impl<'a> OpenSession<'a> {
     }
 
     /// Gives compaction one pass to make room for a merge, and says whether it has.
-    fn await_folding(&self, key: &Key) -> bool {
-        let (engine, last) = (self.engine, self.engine.journal.last());
+    fn await_folding(&self, key: &Key, merge: &Merge) -> bool {
+        let (engine, last) = (self.engine, self.engine.log.last());
         let deadline = self.deadline().min(engine.runtime.after(FOLDING_PATIENCE));
         loop {
-            let (has_passed, now) = (
-                engine.board.status.lock().compacted >= Some(last),
-                engine.runtime.now(),
-            );
-            let has_room = engine.lock_key(key).takes_blind_merge(key);
+            let (has_passed, now) = (engine.log.is_compacted_through(last), engine.runtime.now());
+            let has_room = engine.takes_blind_merge(&mut engine.index.lock_key(key), key, merge);
             if has_room || has_passed || now >= deadline {
                 return has_room;
             }
             engine.board.request(|requests| requests.wants_room = true);
-            engine
-                .runtime
-                .sleep_until(now + super::commit::RECHECK / 10);
+            engine.runtime.sleep_until(now + RECHECK / 10);
         }
     }
 
@@ -278,16 +277,27 @@ impl<'a> OpenSession<'a> {
     pub fn push(&mut self, key: &Key, mut effect: Effect) -> Result<&Effect> {
         let engine = self.engine;
         match &effect {
-            Effect::Put(value) => engine.link.admit(key, Some(value))?,
-            Effect::Delete | Effect::Merge(_) => engine.link.admit(key, None)?,
             Effect::Mapping(Derived::Set(Some(value))) => check_value_len(value.len())?,
             Effect::Mapping(Derived::Merge(merge)) => engine.options.operators.check(merge)?,
-            Effect::Mapping(_) => {}
+            _ => {}
         }
         self.check_size()?;
         self.acquire(key, Access::Exclusive)?;
-        if let Effect::Put(value) | Effect::Mapping(Derived::Set(Some(value))) = &mut effect {
-            engine.lock_key(key).cached.stamp(value);
+        let is_merge = |own: &Effect| matches!(own, Effect::Merge(_) | Effect::Merged(_));
+        if let Effect::Merged(merged) = &effect
+            && !self.own_effects(key).all(is_merge)
+        {
+            // It rests on this session's own write, and goes or stays with that.
+            effect = Effect::Put(merged.after.clone());
+        }
+        let mut shard = engine.index.lock_key(key);
+        engine.settle_effect(&mut shard, key, &mut effect)?;
+        if let Some(value) = effect.value_mut() {
+            shard.cached.stamp(value);
+        }
+        drop(shard);
+        if matches!(effect, Effect::Merged(_)) && self.own_effects(key).next().is_none() {
+            self.commit.base_bytes += Body::effect_bytes(key, &effect);
         }
         self.commit.body.effect(key, &effect);
         if let Some(held) = self.held.get_mut(key) {
@@ -301,7 +311,7 @@ impl<'a> OpenSession<'a> {
     pub fn push_command(&mut self, command: &Change) -> Result<()> {
         self.check()?;
         self.check_size()?;
-        self.engine.link.admit_command(command)?;
+        self.engine.remote.admit_command(command)?;
         match command {
             Change::Sql(sql)
                 if sql.statement.len() > MAX_STATEMENT_BYTES
@@ -325,18 +335,19 @@ impl<'a> OpenSession<'a> {
 
     /// Once this fails it always will, so an oversized session is refused whole.
     fn check_size(&self) -> Result<()> {
-        self.engine.check_size(self.commit.body.bytes.len())
+        self.engine
+            .check_size(self.commit.body.bytes.len() + self.commit.base_bytes)
     }
 
-    /// Commits, and gives the record that must be durable before anyone is told.
-    pub fn finish(&mut self) -> Result<Option<Sequence>> {
+    /// Commits, and says what must come before anyone is told.
+    pub fn finish(&mut self) -> Result<Awaits> {
         self.check_size()?;
         self.enter(Phase::Committing)?;
         if self.commit.body.bytes.is_empty() {
-            return Ok(None);
+            return Ok(Awaits::default());
         }
         let deadline = self.deadline();
-        self.engine.commit(&mut self.commit, &self.holder, deadline)
+        (self.engine).guarded(|| self.engine.commit(&mut self.commit, &self.holder, deadline))
     }
 }
 
@@ -344,7 +355,7 @@ impl Drop for OpenSession<'_> {
     fn drop(&mut self) {
         self.holder.enter(Phase::Over, Moment::ZERO);
         for key in self.held.keys() {
-            let cell = self.engine.shards.of(key);
+            let cell = self.engine.index.of(key);
             cell.shard.write().leases.release(key, &self.holder);
             cell.released.raise();
         }

@@ -1,6 +1,6 @@
 //! How a caller gets to the store: only once that is known to be ours, and not to be down.
 
-use crate::engine::Engine;
+use super::engine::Engine;
 use crate::remote::Slot;
 use crate::runtime::Moment;
 use crate::{Error, Result, Value};
@@ -13,16 +13,16 @@ impl Engine {
         if started > deadline {
             return Err(Error::timed_out("a load"));
         }
-        self.link.check_hold_off(started)?;
-        let loaded = self.link.load_many(keys);
-        self.link
+        self.remote.check_hold_off(started)?;
+        let loaded = self.remote.load_many(keys);
+        self.remote
             .note_read(loaded.as_ref().err(), started, self.runtime.now());
         loaded.map_err(Error::Store)
     }
 
     /// Whether the store is known to be ours, with no call of unknown outcome that a read could miss.
     pub fn is_store_ready(&self) -> bool {
-        self.board.is_claimed() && !self.link.slots.has_doubts()
+        self.board.is_claimed() && !self.remote.slots.has_doubts()
     }
 
     /// Waits until [`Engine::is_store_ready`], or until the next attempt to get there has failed.
@@ -31,7 +31,7 @@ impl Engine {
         if self.is_store_ready() {
             return Ok(());
         }
-        self.link.check_hold_off(self.runtime.now())?;
+        self.remote.check_hold_off(self.runtime.now())?;
         let failures = self.board.want_store();
         let outcome = self.runtime.wait_for(&self.board.changed, deadline, || {
             let refusal = self
@@ -50,7 +50,7 @@ impl Engine {
 
     /// Gives `None` if the write should go to the journal.
     pub fn take_slot(&self, deadline: Moment) -> Option<Slot<'_>> {
-        let slots = &self.link.slots;
+        let slots = &self.remote.slots;
         let take = || {
             if !self.is_store_ready() || self.board.mode() == crate::StoreMode::Failed {
                 return Some(None);

@@ -6,19 +6,12 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Placed;
+use super::engine::Engine;
 use super::read::Boarding;
-use crate::engine::{Engine, Locked};
+use crate::index::{Locked, Parked, Placed};
 use crate::limits::{MAX_QUEUED_BYTES, MAX_QUEUED_LOADS};
-use crate::runtime::{Moment, Promise};
-
-use crate::{Error, Key, Outcome, Result, Value, Write};
-
-pub(crate) struct Parked {
-    write: Write,
-    deadline: Moment,
-    pub(super) promise: Arc<Promise<Placed<Outcome>>>,
-}
+use crate::runtime::{Pool, Promise};
+use crate::{Error, Key, Outcome, Result, StoreMode, Value, Write};
 
 pub(crate) enum Started<T> {
     Placed(Placed<T>),
@@ -32,10 +25,10 @@ fn parked_bytes(write: &Write) -> usize {
 impl Engine {
     /// Starts a write, and never waits.
     pub fn submit(self: &Arc<Self>, write: Write) -> Result<Started<Outcome>> {
-        write.check(&self.options.operators)?;
-        let mut shard = self.lock_key(&write.key);
+        self.check_write(&write)?;
+        let mut shard = self.index.lock_key(&write.key);
         if !shard.parked.contains_key(&write.key)
-            && let Some(placed) = self.try_write(&mut shard, &write)?
+            && let Some(placed) = self.guarded(|| self.try_write(&mut shard, &write))?
         {
             return Ok(Started::Placed(placed));
         }
@@ -47,15 +40,17 @@ impl Engine {
         mut shard: Locked<'_>,
         write: Write,
     ) -> Result<Arc<Promise<Placed<Outcome>>>> {
-        let admit = |held| (held < MAX_QUEUED_BYTES).then(|| held + parked_bytes(&write));
+        let admit = |held| {
+            (held < MAX_QUEUED_BYTES || write.is_always_queued).then(|| held + parked_bytes(&write))
+        };
         self.parked_bytes
             .fetch_update(Relaxed, Relaxed, admit)
             .map_err(|_| Error::Busy)?;
         let (key, promise) = (write.key.clone(), Arc::new(Promise::new()));
         let parked = shard.parked.entry(key.clone()).or_default();
         parked.push_back(Parked {
+            deadline: self.deadline_of(&write),
             write,
-            deadline: self.deadline(),
             promise: Arc::clone(&promise),
         });
         let is_first = parked.len() == 1;
@@ -66,67 +61,88 @@ impl Engine {
         Ok(promise)
     }
 
-    /// One task for each write, so that a hot key takes turns with the others.
-    fn unpark_soon(self: &Arc<Self>, key: Key) {
-        let engine = Arc::clone(self);
-        self.pools
-            .writes
-            .run(move || while engine.unpark(&key) && !engine.hand_on(&key) {});
+    /// The threads for the oldest parked write of `key`.
+    fn pool_for(&self, key: &Key) -> &Pool {
+        let shard = self.index.lock_key(key);
+        let front = shard.parked.get(key).and_then(|parked| parked.front());
+        let must_read =
+            front.is_some_and(|it| it.write.needs_value()) && shard.latest(key).is_none();
+        drop(shard);
+        let goes_through =
+            self.options.may_write_through() && self.board.mode() != StoreMode::Failed;
+        match goes_through || (must_read && self.needs_store(key)) {
+            true => &self.pools.loading_writes,
+            false => &self.pools.writes,
+        }
     }
 
-    /// Leaves the key's next write to a new task, if other tasks are waiting for a thread.
-    fn hand_on(self: &Arc<Self>, key: &Key) -> bool {
-        let is_wanted = self.pools.writes.waiting() > 0 && self.board.check_writable().is_ok();
-        if is_wanted {
-            self.unpark_soon(key.clone());
-        }
-        is_wanted
+    /// A task leaves the key's next write to a new one if other tasks are waiting for a thread, so that
+    /// a hot key takes turns with the others.
+    fn unpark_soon(self: &Arc<Self>, key: Key) {
+        let engine = Arc::clone(self);
+        let pool = self.pool_for(&key);
+        let is_loading = std::ptr::eq(pool, &self.pools.loading_writes);
+        pool.run(move || {
+            while engine.unpark(&key) {
+                let next = engine.pool_for(&key);
+                let hands_on = next.waiting() > 0
+                    || std::ptr::eq(next, &engine.pools.loading_writes) != is_loading;
+                if hands_on && engine.board.check_writable().is_ok() {
+                    return engine.unpark_soon(key);
+                }
+            }
+        });
     }
 
     /// Runs the oldest parked write of `key`, and says whether there are more.
     fn unpark(&self, key: &Key) -> bool {
-        let mut shard = self.lock_key(key);
+        let front = |shard: &Locked<'_>| shard.parked.get(key)?.front().cloned();
         let Some(Parked {
             write,
             deadline,
             promise,
-        }) = shard.parked.get(key).and_then(|parked| parked.front())
+        }) = front(&self.index.lock_key(key))
         else {
             return false;
         };
-        let (write, deadline, promise) = (write.clone(), *deadline, Arc::clone(promise));
-        let tried = self
-            .try_write(&mut shard, &write)
-            .unwrap_or_else(|error| Some(Err(error).into()));
-        drop(shard);
-        let placed = tried.unwrap_or_else(|| {
-            if self.runtime.now() > deadline {
-                return Err(Error::timed_out("earlier writes")).into();
+        let placed = self.guarded(|| {
+            let is_late = self.runtime.now() > deadline;
+            if is_late && write.arrived.is_some() {
+                return Err(self.board.timed_out("earlier writes"));
             }
-            self.write_patiently(&write, deadline)
+            let tried = self.try_write(&mut self.index.lock_key(key), &write)?;
+            match tried {
+                None if is_late => Err(Error::timed_out("earlier writes")),
+                tried => Ok(tried.unwrap_or_else(|| self.write_patiently(&write, deadline))),
+            }
         });
 
-        let mut shard = self.lock_key(key);
-        let has_more = shard
-            .parked
-            .get_mut(key)
-            .is_some_and(|parked| parked.pop_front().is_some() && !parked.is_empty());
+        let mut shard = self.index.lock_key(key);
+        let parked = shard.parked.get_mut(key);
+        let has_more =
+            parked.is_some_and(|parked| parked.pop_front().is_some() && !parked.is_empty());
         if !has_more {
             shard.parked.remove(key);
         }
         drop(shard);
         self.parked_bytes.fetch_sub(parked_bytes(&write), Relaxed);
-        // A waker is the user's code, and the writes behind this one must go on whatever it does.
-        let _ = crate::error::catch_panic(|| promise.keep(placed));
+        promise.keep(placed.unwrap_or_else(|error| Err(error).into()));
         has_more
     }
 
     /// Starts a read, and never waits.
     pub fn fetch(self: &Arc<Self>, key: &[u8]) -> Started<Option<Value>> {
-        let boarding = match self.peek(key) {
-            Some(value) => Ok(Boarding::Hit(value)),
-            None if self.pools.loads.waiting() >= MAX_QUEUED_LOADS => Err(Error::Busy),
-            None => self.board_flight(key),
+        if let Some(value) = self.peek(key) {
+            return Started::Placed(Ok(value).into());
+        }
+        let pool = if self.needs_store(key) {
+            &self.pools.loads
+        } else {
+            &self.pools.reads
+        };
+        let boarding = match pool.waiting() < MAX_QUEUED_LOADS {
+            true => self.board_flight(key),
+            false => Err(Error::Busy),
         };
         match boarding {
             Err(error) => Started::Placed(Err(error).into()),
@@ -139,9 +155,7 @@ impl Engine {
                     Arc::clone(&flight),
                     self.deadline(),
                 );
-                self.pools
-                    .loads
-                    .run(move || drop(engine.fly(&key, &led, deadline)));
+                pool.run(move || drop(engine.fly(&key, &led, deadline)));
                 Started::Promised(flight)
             }
         }

@@ -6,18 +6,18 @@
 
 use std::time::Duration;
 
-use super::commit::Commit;
-use crate::checkpoint::lone_chunks;
-use crate::engine::Engine;
-use crate::index::{Dependency, Holder, Phase};
-use crate::record::{Attempt, Effect, Header, Kind, QueueId, Record};
+use super::engine::Engine;
+use super::gathered::Commit;
+use super::help::PATIENCE;
+use crate::drain::{Bases, lone_chunks};
+use crate::index::{Holder, Phase};
+use crate::record::{Attempt, Dependency, Effect, Header, Kind, QueueId, Record};
 use crate::remote::Slot;
 use crate::runtime::Moment;
 use crate::store::{Batch, StoreErrorKind};
 use crate::{Error, Result, Sequence, StoreError, StoreMode};
 
-/// How long a call waits for its key's pending writes before it turns to the journal.
-pub(super) const RECOVERY_PATIENCE: Duration = Duration::from_millis(100);
+/// How long a write waits for its key's pending writes before it turns to the journal.
 const NORMAL_PATIENCE: Duration = Duration::from_secs(5);
 
 pub(super) enum Sent<'a> {
@@ -30,11 +30,12 @@ pub(super) enum Sent<'a> {
 pub(super) struct Doubt<'a> {
     slot: Slot<'a>,
     cause: StoreError,
+    time: Duration,
 }
 
 impl Doubt<'_> {
-    pub fn attempt(&self) -> Option<Attempt> {
-        Some(self.slot.attempt)
+    pub fn attempt(&self) -> (Attempt, Duration) {
+        (self.slot.attempt, self.time)
     }
 }
 
@@ -45,18 +46,49 @@ impl Engine {
         holder: &Holder,
         deadline: Moment,
     ) -> Result<Sent<'_>> {
-        // A record that failed may yet turn up in recovery, and would then overwrite this write.
-        self.journal
-            .check_writable()
-            .map_err(|cause| self.journal_error(cause))?;
-        if !self.clear_way_to_store(commit, deadline) {
+        let patience = match self.board.mode() {
+            StoreMode::Failed => return Ok(Sent::Not),
+            _ if !self.options.policy.is_synchronous() => Duration::ZERO,
+            StoreMode::Normal => NORMAL_PATIENCE,
+            StoreMode::Recovery if !self.options.recovery.on_writes() => return Ok(Sent::Not),
+            StoreMode::Recovery => {
+                let sent = self.help(|| self.send_through(commit, holder, deadline, PATIENCE));
+                // Without the time to wait, it still has its keys' backlog sent first.
+                return sent.unwrap_or_else(|| {
+                    self.clear_way_to_store(commit, Moment::ZERO);
+                    Ok(Sent::Not)
+                });
+            }
+        };
+        self.send_through(commit, holder, deadline, patience)
+    }
+
+    /// Runs `help` if callers have time to spare for the store's recovery.
+    pub(super) fn help<T>(&self, help: impl FnOnce() -> T) -> Option<T> {
+        let started = self.runtime.now();
+        let may_help = self.help.lock().begin(started);
+        let helped = may_help.then(help)?;
+        self.help.lock().end(self.runtime.now() - started);
+        Some(helped)
+    }
+
+    fn send_through(
+        &self,
+        commit: &mut Commit,
+        holder: &Holder,
+        deadline: Moment,
+        patience: Duration,
+    ) -> Result<Sent<'_>> {
+        if !self.clear_way_to_store(commit, deadline.min(self.runtime.after(patience))) {
             return Ok(Sent::Not);
         }
         let Some(mut slot) = self.take_slot(deadline) else {
             return Ok(Sent::Not);
         };
-        self.board.check_writable()?;
-        let had_backlog = self.board.checkpointed() < self.journal.last();
+        // Only now. A journal that has failed notes no progress, so recovery may replay what has just
+        // been delivered, or a record that failed, over this write.
+        self.board.check_writable().and(self.log.check_writable())?;
+        let had_backlog = self.board.checkpointed() < self.log.last();
         let time = self.runtime.unix_time();
         let record = Record {
             header: Header {
@@ -66,7 +98,14 @@ impl Engine {
             },
             body: &commit.body.bytes,
         };
-        let chunks = lone_chunks(&record)?;
+        commit.check_bases(time)?;
+        let mut bases = Bases::default();
+        for (key, effect) in &commit.effects {
+            if let Effect::Merged(merged) = effect {
+                (bases.values.entry(key.clone())).or_insert_with(|| merged.before.clone());
+            }
+        }
+        let chunks = lone_chunks(&record, &mut bases, &self.options.operators)?;
 
         holder.enter(Phase::Sending, Moment::ZERO);
         let moves = slot.moves();
@@ -74,7 +113,7 @@ impl Engine {
             None
         } else {
             Some(
-                self.link
+                self.remote
                     .apply(&mut Batch::new(&moves, &chunks).ordered(true)),
             )
         };
@@ -85,7 +124,7 @@ impl Engine {
                 let mut shards = self.lock_shards(commit);
                 for (key, effect) in commit.effects.drain(..) {
                     shards
-                        .entry(self.shards.index(&key))
+                        .entry(self.index.shard_of(&key))
                         .and_modify(|shard| shard.show(key, effect, time));
                 }
                 self.board.note_written_through();
@@ -93,7 +132,14 @@ impl Engine {
             }
         };
         let kind = cause.kind();
-        if kind == StoreErrorKind::Rejected && self.link.keeps_marks {
+        if cause.is_unread && self.remote.keeps_marks {
+            // Its slot would pass a fallback record off as committed.
+            slot.doubt();
+            self.board.note_failure(&cause);
+            self.invalidate_keys(commit);
+            return Err(Error::InDoubt(cause));
+        }
+        if kind == StoreErrorKind::Rejected && self.remote.keeps_marks {
             // What it needs, such as a parent row, may still be in the journal.
             return if had_backlog {
                 Ok(Sent::Not)
@@ -105,31 +151,24 @@ impl Engine {
             self.invalidate_keys(commit);
             return Err(Error::Refused(cause));
         }
-        let is_in_doubt = !self.link.keeps_marks
+        let is_in_doubt = !self.remote.keeps_marks
             || matches!(kind, StoreErrorKind::Ambiguous | StoreErrorKind::Fenced);
         if is_in_doubt {
             slot.doubt();
         }
         self.board.note_failure(&cause);
         Ok(if is_in_doubt {
-            Sent::InDoubt(Doubt { slot, cause })
+            Sent::InDoubt(Doubt { slot, cause, time })
         } else {
             Sent::Not
         })
     }
 
-    /// Whether everything that must reach the store before `commit` has, or does in a short while.
+    /// Whether everything that must reach the store before `commit` has, or does by `deadline`.
     fn clear_way_to_store(&self, commit: &Commit, deadline: Moment) -> bool {
-        let patience = match self.board.mode() {
-            StoreMode::Failed => return false,
-            _ if !self.options.policy.is_synchronous() => Duration::ZERO,
-            StoreMode::Recovery if self.options.recovery.on_writes() => RECOVERY_PATIENCE,
-            StoreMode::Recovery => return false,
-            StoreMode::Normal => NORMAL_PATIENCE,
-        };
         let mut earlier = commit.after.clone();
         for (key, effect) in &commit.effects {
-            let shard = self.lock_key(key);
+            let shard = self.index.lock_key(key);
             if matches!(effect, Effect::Merge(_)) || shard.pending.letter(key).is_some() {
                 return false;
             }
@@ -137,7 +176,7 @@ impl Engine {
         }
         // A command may touch anything.
         let barrier = if commit.has_commands {
-            self.journal.last()
+            self.log.last()
         } else {
             *self.board.last_command.lock()
         };
@@ -147,12 +186,12 @@ impl Engine {
                 sequence: barrier,
             }));
         }
-        let deadline = deadline.min(self.runtime.after(patience));
-        let has_no_letter =
-            |(key, _): &(crate::Key, Effect)| self.lock_key(key).pending.letter(key).is_none();
+        let has_no_letter = |(key, _): &(crate::Key, Effect)| {
+            self.index.lock_key(key).pending.letter(key).is_none()
+        };
         earlier
             .iter()
-            .all(|write| self.hurry_while_healthy(*write, deadline).is_ok())
+            .all(|write| self.board.hurry_while_healthy(*write, deadline).is_ok())
             && (earlier.is_empty() || commit.effects.iter().all(has_no_letter))
     }
 
@@ -160,15 +199,17 @@ impl Engine {
     pub(super) fn resolve_doubt(
         &self,
         commit: &Commit,
-        Doubt { mut slot, cause }: Doubt<'_>,
-        journaled: Result<(Sequence, Option<Sequence>)>,
-    ) -> Result<Option<Sequence>> {
+        Doubt {
+            mut slot, cause, ..
+        }: Doubt<'_>,
+        journaled: Result<Sequence>,
+    ) -> Result<()> {
         // The store may have the write, so its keys stay closed to loads until it is published.
-        let published = journaled.and_then(|(sequence, _)| {
+        let published = journaled.and_then(|sequence| {
             slot.hold_until(sequence);
-            self.wait_durable(sequence)
+            self.log.wait(sequence)
         });
-        published.map(|()| None).map_err(|_| {
+        published.map_err(|_| {
             self.invalidate_keys(commit);
             Error::InDoubt(cause)
         })
@@ -178,7 +219,7 @@ impl Engine {
         let mut shards = self.lock_shards(commit);
         for (key, _) in &commit.effects {
             shards
-                .entry(self.shards.index(key))
+                .entry(self.index.shard_of(key))
                 .and_modify(|shard| shard.invalidate(key));
         }
     }

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use super::{OpenSession, Patience, Placed};
-use crate::engine::Engine;
-use crate::index::Access;
+use super::engine::Engine;
+use super::session::{OpenSession, Patience};
+use crate::index::{Access, Placed};
 use crate::runtime::{Moment, Promise};
 use crate::{Error, Outcome, Result, Write};
 
@@ -12,24 +12,42 @@ impl Engine {
     #[inline]
     pub fn write(&self, write: &Write) -> Result<Outcome> {
         let started = self.commits.start(&self.runtime);
-        write.check(&self.options.operators)?;
-        let mut shard = self.lock_key(&write.key);
+        self.check_write(write)?;
+        let mut shard = self.index.lock_key(&write.key);
         let earlier = shard
             .parked
             .get(&write.key)
             .and_then(|parked| parked.back());
         let earlier = earlier.map(|parked| Arc::clone(&parked.promise));
         let placed = if earlier.is_none() {
-            self.try_write(&mut shard, write)?
+            self.guarded(|| self.try_write(&mut shard, write))?
         } else {
             None
         };
         drop(shard);
         let answer = placed
             .unwrap_or_else(|| self.write_behind(earlier, write))
-            .wait(self);
+            .wait(&self.log);
         self.commits.stop(&self.runtime, started);
         answer
+    }
+
+    /// Refuses a write that is malformed, or whose time has run out before it came here.
+    #[inline]
+    pub(super) fn check_write(&self, write: &Write) -> Result<()> {
+        write.check(&self.options.operators)?;
+        match write
+            .arrived
+            .is_some_and(|it| it.elapsed() > self.options.timeout)
+        {
+            true => Err(self.board.timed_out("earlier writes")),
+            false => Ok(()),
+        }
+    }
+
+    pub(super) fn deadline_of(&self, write: &Write) -> Moment {
+        let waited = write.arrived.map(|arrived| arrived.elapsed());
+        self.deadline().saturating_sub(waited.unwrap_or_default())
     }
 
     fn write_behind(
@@ -37,7 +55,7 @@ impl Engine {
         earlier: Option<Arc<Promise<Placed<Outcome>>>>,
         write: &Write,
     ) -> Placed<Outcome> {
-        let deadline = self.deadline();
+        let deadline = self.deadline_of(write);
         if earlier.is_some_and(|earlier| earlier.wait(&self.runtime, deadline).is_none()) {
             return Err(Error::timed_out("earlier writes of the key")).into();
         }
@@ -58,9 +76,12 @@ impl Engine {
             let mut session =
                 OpenSession::new(self, age, Patience::Until(deadline), crate::runtime::NEVER);
             (session.commit.queue, session.commit.durability) = (write.queue, write.durability);
-            let placed = session
-                .write(write, access)
-                .and_then(|outcome| Ok((outcome, session.finish()?)));
+            let placed = session.write(write, access).and_then(|outcome| {
+                match write.arrived.is_some() && self.runtime.now() > deadline {
+                    true => Err(Error::timed_out("the key's value")),
+                    false => Ok((outcome, session.finish()?)),
+                }
+            });
             match placed {
                 Ok((outcome, awaits)) => {
                     return Placed {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::bytes::Bytes;
-use super::{Attempt, Header, Kind, QueueId, Trace, params, tag};
+use super::{Attempt, Dependency, Header, Kind, QueueId, Trace, params, tag};
 use crate::{Error, Key, Merge, Result, Sequence, Value};
 
 /// A record whose every item has been checked.
@@ -19,6 +19,8 @@ pub(crate) enum Item<'a> {
     Whole(&'a [u8], Option<ValueRef<'a>>),
     Merge(&'a [u8], MergeRef<'a>),
     Mapping(&'a [u8], Option<MergeRef<'a>>),
+    /// The store's value under the earlier merge with this sequence, or under this record's.
+    Base(&'a [u8], Option<Sequence>, Option<ValueRef<'a>>),
     Clear,
     /// The text of the record's next statement number.
     Statement(&'a str),
@@ -27,7 +29,8 @@ pub(crate) enum Item<'a> {
         params: &'a [u8],
     },
     Command(&'a [u8]),
-    /// The record reaches the store only once that queue has been checkpointed through there.
+    /// The record reaches the store only once that queue has been checkpointed through there. In
+    /// the record's own queue, it says only that the session has read that write.
     After(QueueId, Sequence),
     /// The record is the fallback of a synchronous write, which may have committed.
     Attempt(Attempt),
@@ -41,7 +44,16 @@ pub(crate) struct ValueRef<'a> {
     bytes: &'a [u8],
 }
 
-impl ValueRef<'_> {
+impl<'a> ValueRef<'a> {
+    #[inline]
+    fn parse(mut body: Bytes<'a>) -> Option<Self> {
+        Some(Self {
+            flags: body.u32()?,
+            expires_at: body.u64()?,
+            bytes: body.0,
+        })
+    }
+
     pub fn to_value(self) -> Value {
         Value::new(self.bytes)
             .with_flags(self.flags)
@@ -148,6 +160,7 @@ impl<'a> Record<'a> {
         let is_unsent = self.attempt().is_none();
         self.items().filter_map(move |item| match item {
             Item::Whole(key, _) => Some((key, Trace::Whole)),
+            Item::Base(key, None, _) => Some((key, Trace::Base)),
             Item::Merge(key, merge) => Some((key, Trace::Merge(merge.to_merge()))),
             Item::Mapping(key, merge) => Some((
                 key,
@@ -157,10 +170,12 @@ impl<'a> Record<'a> {
         })
     }
 
-    /// What the record's last put or delete of `key` leaves.
+    /// What the record's last put or delete of `key` leaves, or else its base for `key`.
     pub fn value_of(&self, key: &[u8]) -> Result<Option<Value>> {
         let wholes = self.items().filter_map(|item| match item {
-            Item::Whole(found, value) if found == key => Some(value),
+            Item::Whole(found, value) | Item::Base(found, None, value) if found == key => {
+                Some(value)
+            }
             _ => None,
         });
         Ok(wholes
@@ -177,6 +192,32 @@ impl<'a> Record<'a> {
             } else {
                 None
             }
+        })
+    }
+
+    /// The record's put, delete or merge, if it does nothing else.
+    #[inline]
+    pub fn lone(&self) -> Option<Item<'a>> {
+        let is_effect = |item: &Item<'_>| item.is_change() || item.key().is_some();
+        let mut effects = self.items().filter(is_effect);
+        let first = effects.next()?;
+        let is_keyed = matches!(first, Item::Whole(..) | Item::Merge(..));
+        (is_keyed && effects.next().is_none()).then_some(first)
+    }
+
+    /// The pending writes that the session has read, or must follow.
+    pub fn followed(&self) -> impl Iterator<Item = Dependency> + use<'a> {
+        self.items().filter_map(|item| match item {
+            Item::After(queue, sequence) => Some(Dependency { queue, sequence }),
+            _ => None,
+        })
+    }
+
+    /// Why it is a dead letter.
+    pub fn reason(&self) -> Option<&'a str> {
+        self.items().find_map(|item| match item {
+            Item::Reason(reason) => Some(reason),
+            _ => None,
         })
     }
 
@@ -198,7 +239,7 @@ impl<'a> Item<'a> {
         let body_len = bytes.u32()? as usize;
         let mut body = Bytes(bytes.take(body_len)?);
         let key = bytes.take(u16::from_le_bytes([low, high]).into())?;
-        if key.is_empty() != (tag > tag::MAPPING) {
+        if key.is_empty() != (tag > tag::MAPPING && tag != tag::BASE) {
             return None;
         }
         let merge = |mut body: Bytes<'a>| {
@@ -208,14 +249,14 @@ impl<'a> Item<'a> {
             })
         };
         Some(match tag {
-            tag::PUT => Self::Whole(
-                key,
-                Some(ValueRef {
-                    flags: body.u32()?,
-                    expires_at: body.u64()?,
-                    bytes: body.0,
-                }),
-            ),
+            tag::PUT => Self::Whole(key, Some(ValueRef::parse(body)?)),
+            tag::BASE => {
+                let under = Some(Sequence(body.u64()?)).filter(|under| under.0 > 0);
+                match body.0.is_empty() {
+                    true => Self::Base(key, under, None),
+                    false => Self::Base(key, under, Some(ValueRef::parse(body)?)),
+                }
+            }
             tag::DELETE => body.end(Self::Whole(key, None))?,
             tag::MERGE => Self::Merge(key, merge(body)?),
             tag::MAPPING if body.0.is_empty() => Self::Mapping(key, None),

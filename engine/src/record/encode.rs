@@ -2,16 +2,24 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::bytes::push_varint;
 use super::{
-    Attempt, Derived, Effect, HEADER_BYTES, Header, ITEM_HEADER_BYTES, QueueId, params, tag,
+    Attempt, Derived, Effect, HEADER_BYTES, Header, ITEM_HEADER_BYTES, Kind, QueueId, params, tag,
 };
 use crate::{Merge, Sequence, Sql, Value};
 
 const PUT_FIELD_BYTES: usize = 12;
+const BASE_FIELD_BYTES: usize = ITEM_HEADER_BYTES + 8 + PUT_FIELD_BYTES;
 
 impl Header {
+    /// For a record on the shelf that is no session.
+    pub fn untimed(kind: Kind, queue: QueueId) -> Self {
+        let time = Duration::ZERO;
+        Self { kind, queue, time }
+    }
+
     #[inline]
     pub fn encode(&self) -> [u8; HEADER_BYTES] {
         let mut bytes = [0; HEADER_BYTES];
@@ -95,13 +103,18 @@ impl Body {
         self.item(tag, key, &[&[operator.len() as u8], operator, operand]);
     }
 
-    /// What [`Body::effect`] would add.
+    /// What [`Body::effect`] would add, and a base for it.
     #[inline]
     pub fn effect_bytes(key: &[u8], effect: &Effect) -> usize {
         let body = match effect {
             Effect::Put(value) => PUT_FIELD_BYTES + value.len(),
             Effect::Merge(merge) | Effect::Mapping(Derived::Merge(merge)) => {
                 1 + merge.operator.len() + merge.operand.len()
+            }
+            Effect::Merged(merged) => {
+                let base = merged.before.as_ref().map_or(0, |before| before.len());
+                let Merge { operator, operand } = &merged.merge;
+                1 + operator.len() + operand.len() + BASE_FIELD_BYTES + base + key.len()
             }
             Effect::Delete | Effect::Mapping(_) => 0,
         };
@@ -113,8 +126,18 @@ impl Body {
             Effect::Put(value) => self.item(tag::PUT, key, &[&put_fields(value), value]),
             Effect::Delete => self.item(tag::DELETE, key, &[]),
             Effect::Merge(merge) => self.merge(tag::MERGE, key, merge),
+            Effect::Merged(merged) => self.merge(tag::MERGE, key, &merged.merge),
             Effect::Mapping(Derived::Merge(merge)) => self.merge(tag::MAPPING, key, merge),
             Effect::Mapping(_) => self.item(tag::MAPPING, key, &[]),
+        }
+    }
+
+    /// The value under the earlier merge at `under`, or with `None` under this record's.
+    pub fn base(&mut self, key: &[u8], under: Option<Sequence>, value: Option<&Value>) {
+        let under = under.unwrap_or_default().0.to_le_bytes();
+        match value {
+            Some(value) => self.item(tag::BASE, key, &[&under, &put_fields(value), value]),
+            None => self.item(tag::BASE, key, &[&under]),
         }
     }
 

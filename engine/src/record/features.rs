@@ -16,6 +16,11 @@ impl Features {
         self.0 & other.0 == other.0
     }
 
+    #[must_use]
+    pub fn with(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
     pub fn when_rejected(self) -> Option<WhenRejected> {
         let halts = self.contains(Self::HALTS).then_some(WhenRejected::Halt);
         halts.or(self

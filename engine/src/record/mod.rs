@@ -18,7 +18,7 @@ pub(crate) use encode::{Body, LoneChange};
 pub(crate) use features::Features;
 pub(crate) use state::{PARTITIONS, State, VolumeState};
 
-use crate::{Merge, Value};
+use crate::{Merge, Sequence, Value};
 
 pub(crate) const HEADER_BYTES: usize = 12;
 const ITEM_HEADER_BYTES: usize = 8;
@@ -33,6 +33,13 @@ impl QueueId {
     pub fn index(self) -> usize {
         usize::from(self.0)
     }
+}
+
+/// A write that must reach the store before something else may happen.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Dependency {
+    pub queue: QueueId,
+    pub sequence: Sequence,
 }
 
 /// Queues that share a batch.
@@ -56,6 +63,10 @@ impl QueueSet {
     #[inline]
     pub fn contains(self, queue: QueueId) -> bool {
         self.0.unbounded_shr(queue.0.into()) & 1 == 1
+    }
+
+    pub fn overlaps(self, other: Self) -> bool {
+        self.0 & other.0 != 0
     }
 
     /// The lowest, which keeps what belongs to the whole set.
@@ -87,6 +98,14 @@ pub(crate) enum Kind {
     Base = 7,
 }
 
+impl Kind {
+    /// Whether a record is of this kind, without a look at the rest of it.
+    #[inline]
+    pub fn is_of(self, payload: &[u8]) -> bool {
+        payload.first() == Some(&(self as u8))
+    }
+}
+
 mod tag {
     pub const PUT: u8 = 1;
     pub const DELETE: u8 = 2;
@@ -102,6 +121,7 @@ mod tag {
     pub const BYTES: u8 = 12;
     pub const ZEROES: u8 = 13;
     pub const TRIM: u8 = 14;
+    pub const BASE: u8 = 15;
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -128,9 +148,21 @@ impl Attempt {
 pub(crate) enum Effect {
     Put(Value),
     Delete,
+    /// A merge that has not seen the key's value.
     Merge(Merge),
+    Merged(Box<Merged>),
     /// The session's other changes affect this derived entry.
     Mapping(Derived),
+}
+
+/// A merge that has been applied to the key's value. It is journaled as itself all the same.
+#[derive(Clone, Debug)]
+pub(crate) struct Merged {
+    pub merge: Merge,
+    pub before: Option<Value>,
+    pub after: Value,
+    /// Whether its record holds `before` as a base.
+    pub has_base: bool,
 }
 
 /// What becomes of a derived entry's cached copy.
@@ -146,18 +178,71 @@ pub(crate) enum Derived {
 pub(crate) enum Trace {
     /// A put or a delete, which can be read from the journal.
     Whole,
+    /// The value under the record's merges, which can be read likewise.
+    Base,
     Merge(Merge),
     Mapping(Option<Merge>),
 }
 
 impl Effect {
+    /// The value that it is known to leave, if that is one for the store.
+    #[inline]
+    pub fn value(&self) -> Option<&Value> {
+        match self {
+            Self::Put(value) => Some(value),
+            Self::Merged(merged) => Some(&merged.after),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    pub fn value_mut(&mut self) -> Option<&mut Value> {
+        match self {
+            Self::Put(value) | Self::Mapping(Derived::Set(Some(value))) => Some(value),
+            Self::Merged(merged) => Some(&mut merged.after),
+            _ => None,
+        }
+    }
+
     #[inline]
     pub fn trace(&self) -> Trace {
         match self {
             Self::Put(_) | Self::Delete => Trace::Whole,
             Self::Merge(merge) => Trace::Merge(merge.clone()),
+            Self::Merged(merged) => Trace::Merge(merged.merge.clone()),
             Self::Mapping(Derived::Merge(merge)) => Trace::Mapping(Some(merge.clone())),
             Self::Mapping(_) => Trace::Mapping(None),
         }
+    }
+}
+
+/// Builds records for unit tests.
+#[cfg(test)]
+pub(crate) mod sample {
+    use super::*;
+
+    /// A session's payload, from words: `a` puts a, `+a` adds 1 to it, `!` is a command, `*` a clear,
+    /// `@1` its queue, and `>1:7` the write that it follows. A lone `.` is a consistency point.
+    pub fn payload(words: &str) -> Vec<u8> {
+        let (mut body, mut kind, mut queue) = (Body::default(), Kind::Session, QueueId::DEFAULT);
+        for word in words.split(' ') {
+            match word.split_at(1) {
+                (".", _) => kind = Kind::Point,
+                ("!", _) => body.command(b""),
+                ("*", _) => body.clear(),
+                ("@", id) => queue = QueueId(id.parse().unwrap()),
+                (">", write) => {
+                    let (id, sequence) = write.split_once(':').unwrap();
+                    body.after(
+                        QueueId(id.parse().unwrap()),
+                        Sequence(sequence.parse().unwrap()),
+                    );
+                }
+                ("+", key) => body.effect(key.as_bytes(), &Effect::Merge(Merge::add(1))),
+                _ => body.effect(word.as_bytes(), &Effect::Put(Value::new("1"))),
+            }
+        }
+        let time = Duration::ZERO;
+        [&Header { kind, queue, time }.encode(), &body.bytes[..]].concat()
     }
 }

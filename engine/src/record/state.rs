@@ -9,12 +9,16 @@ const IS_BOUND: u8 = 1;
 const HAS_POINTS: u8 = 2;
 const USES_SLOTS: u8 = 4;
 const IS_VOLUME: u8 = 8;
+/// Ends the description of a store that keeps marks. A flag would keep earlier releases out.
+const KEEPS_MARKS: char = '\t';
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct State {
     pub name: String,
     /// The store's description of itself.
     pub store: String,
+    /// Whether that store is known to keep marks.
+    pub keeps_marks: bool,
     pub policy: Policy,
     pub has_points: bool,
     /// Whether a store has been claimed for this journal.
@@ -63,6 +67,7 @@ impl State {
         Self {
             name: name.into(),
             store: String::new(),
+            keeps_marks: false,
             policy,
             has_points: false,
             is_bound: false,
@@ -116,6 +121,14 @@ impl State {
         self.epochs.sort_by_key(|epoch| epoch.id != id);
     }
 
+    /// Notes the store that a cache has claimed.
+    pub fn bind(&mut self, name: &str, description: &str, keeps_marks: bool) {
+        let most_bytes = usize::from(u8::MAX) - usize::from(keeps_marks);
+        let description = &description[..description.floor_char_boundary(most_bytes)];
+        self.store = description.trim_end_matches(KEEPS_MARKS).into();
+        (self.name, self.is_bound, self.keeps_marks) = (name.into(), true, keeps_marks);
+    }
+
     /// Stores' descriptions are compared as they are kept.
     pub fn shorten(description: &str) -> &str {
         &description[..description.floor_char_boundary(u8::MAX.into())]
@@ -129,7 +142,8 @@ impl State {
         let mut bytes = vec![VERSION, flags];
         bytes.extend(self.version_floor.to_le_bytes());
         bytes.extend(self.merged_through.0.to_le_bytes());
-        for text in [&self.name, &self.store, &self.policy.to_string()] {
+        let store = (self.store.chars()).chain(self.keeps_marks.then_some(KEEPS_MARKS));
+        for text in [&self.name, &store.collect(), &self.policy.to_string()] {
             push_text(&mut bytes, text);
         }
         bytes.push(self.epochs.len() as u8);
@@ -177,6 +191,7 @@ impl State {
             merged_through: Sequence(bytes.u64()?),
             name: bytes.text()?.into(),
             store: bytes.text()?.into(),
+            keeps_marks: false,
             policy: bytes.text()?.parse().ok()?,
             epochs: Vec::new(),
             queues: Vec::new(),
@@ -199,6 +214,8 @@ impl State {
                 size_bytes: bytes.u64()?,
                 store_journal_bytes: bytes.u64()?,
             });
+        } else if state.store.ends_with(KEEPS_MARKS) {
+            state.keeps_marks = state.store.pop().is_some();
         }
         (bytes.0.is_empty() && state.is_within_limits()).then_some(state)
     }

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::Mark;
+use super::mark::Mark;
 use crate::record::{QueueId, State};
 use crate::{Error, Mismatch, MismatchKind, Sequence};
 

@@ -2,6 +2,7 @@
 
 mod identity;
 mod mark;
+mod rows;
 mod slots;
 
 use std::sync::Arc;
@@ -10,21 +11,22 @@ use std::time::Duration;
 
 use holdback_journal::sync::Mutex;
 
-pub(crate) use identity::{Row, judge, mismatch};
+pub(crate) use identity::{Row, judge};
 pub(crate) use mark::Mark;
+pub(crate) use rows::{Move, Rows};
 pub(crate) use slots::{Slot, Slots};
 
 use crate::error::catch_panic;
 use crate::runtime::Moment;
 use crate::runtime::gate::Gate;
-use crate::store::{Batch, Change, StoreErrorKind};
+use crate::store::{Batch, Change, MarkMove, StoreErrorKind};
 use crate::{Error, Result, Store, StoreError, Value};
 
 /// A failure that took longer than this makes the next loads fail at once, for a while.
 const SLOW_FAILURE: Duration = Duration::from_millis(250);
 const LONGEST_HOLD_OFF: Duration = Duration::from_secs(5);
 
-pub(crate) struct Link {
+pub(crate) struct Remote {
     store: Box<dyn Store>,
     pub keeps_marks: bool,
     pub description: String,
@@ -38,7 +40,7 @@ pub(crate) struct Link {
     pub failures: AtomicU64,
 }
 
-impl Link {
+impl Remote {
     pub fn new(store: Box<dyn Store>, journal: u128, name: &str, uses_slots: bool) -> Self {
         let keeps_marks = store.keeps_marks();
         Self {
@@ -67,6 +69,7 @@ impl Link {
         })
     }
 
+    /// Every batch goes through here, so that none passes for delivered that the store has not read.
     pub fn apply(&self, batch: &mut Batch<'_>) -> Result<(), StoreError> {
         let enter = || {
             self.unfenced
@@ -74,7 +77,17 @@ impl Link {
                 .ok_or_else(|| StoreError::transient("the cache has stopped"))
         };
         let _pass = (!self.keeps_marks).then(enter).transpose()?;
-        self.call(|store| store.apply(batch))
+        self.call(|store| store.apply(batch))?;
+        match batch.next_chunk() {
+            Ok(None) => Ok(()),
+            _ => self.call(|_| Err(StoreError::unread())),
+        }
+    }
+
+    /// The rows that a batch with these moves must change.
+    pub fn rows(&self, moves: &[Move]) -> Vec<MarkMove> {
+        let moves = moves.iter().filter(|_| self.keeps_marks);
+        moves.map(|moved| moved.row.clone()).collect()
     }
 
     pub fn load_many(&self, keys: &[&[u8]]) -> Result<Vec<Option<Value>>, StoreError> {

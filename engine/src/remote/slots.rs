@@ -3,7 +3,8 @@
 use holdback_journal::sabotage::{self, Sabotage};
 use holdback_journal::sync::{AtomicBool, Mutex, Ordering};
 
-use super::{Link, Mark};
+use super::Remote;
+use super::mark::Mark;
 use crate::record::Attempt;
 use crate::runtime::Signal;
 use crate::store::{Batch, MarkMove};
@@ -109,7 +110,7 @@ impl Slots {
     }
 
     /// Learns what the slots in doubt hold, and makes sure that no late call changes that.
-    pub fn fence(&self, link: &Link, fence: u64, take_over: bool) -> Result<()> {
+    pub fn fence(&self, remote: &Remote, fence: u64, take_over: bool) -> Result<()> {
         let states = self.states.lock().clone();
         let (mut moves, mut fenced) = (Vec::new(), Vec::new());
         for (index, state) in states
@@ -118,15 +119,19 @@ impl Slots {
             .filter(|(_, state)| state.is_in_doubt)
         {
             let name = self.row(index);
-            let from = link.call(|store| store.mark(&name)).map_err(Error::Store)?;
+            let from = remote
+                .call(|store| store.mark(&name))
+                .map_err(Error::Store)?;
             let found = from.as_deref().and_then(Mark::parse);
             let ours = found.filter(|mark| mark.journal == self.journal);
             if ours.is_none() && state.mark.is_some() {
                 return Err(Error::Store(StoreError::fenced(&name)));
             }
             if from.is_some() && found.is_none() && !take_over {
-                let message =
-                    Mismatch::unknown_mark(format_args!("the mark {name} in {}", link.description));
+                let message = Mismatch::unknown_mark(format_args!(
+                    "the mark {name} in {}",
+                    remote.description
+                ));
                 return Err(Mismatch::error(MismatchKind::UnknownMark, message));
             }
             let fence = ours
@@ -144,7 +149,8 @@ impl Slots {
             });
             fenced.push((index, mark));
         }
-        link.apply(&mut Batch::new(&moves, &[]))
+        remote
+            .apply(&mut Batch::new(&moves, &[]))
             .map_err(Error::Store)?;
         let mut states = self.states.lock();
         for (index, mark) in fenced {

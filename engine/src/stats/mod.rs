@@ -4,7 +4,6 @@ mod histogram;
 mod meter;
 mod reports;
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 pub use histogram::Histogram;
@@ -12,7 +11,6 @@ pub(crate) use histogram::Stopwatch;
 pub(crate) use meter::Meter;
 pub use reports::{Closed, Discarded};
 
-use crate::engine::Engine;
 use crate::{Medium, Policy, StoreMode};
 
 /// A cache's figures. Counts start at 0 when it is opened. They are not all of the same instant.
@@ -85,79 +83,4 @@ pub struct Stats {
     pub checkpointed_changes: u64,
     /// The store calls that have failed.
     pub store_failures: u64,
-}
-
-impl Engine {
-    pub fn stats(&self) -> Stats {
-        let usage = self.journal.usage();
-        // Before the shards, so that no record is counted as retired and not as journaled.
-        let status = self.board.status.lock();
-        let (counts, oldest) = (status.counts, status.oldest);
-        let uptime = self.runtime.now();
-        let mut stats = Stats {
-            medium: self.journal.medium(),
-            policy: self.options.policy,
-            store_mode: status.mode,
-            failure: (status.refusal.iter())
-                .find(|refusal| !matches!(refusal, crate::Error::Closed))
-                .or(status.failure.as_ref())
-                .map(ToString::to_string),
-            paused: status.requests.is_paused,
-            halted: status.is_halted,
-            journal_failed: false,
-            stopped: status.refusal.is_some(),
-            memory_bytes: 0,
-            cached_bytes: 0,
-            cached_entries: 0,
-            hits: 0,
-            misses: 0,
-            loads: self.link.loads.load(Relaxed),
-            writes: self.board.written_through.load(Relaxed),
-            pending_writes: 0,
-            pending_keys: 0,
-            oldest_pending: None,
-            evictions: 0,
-            drain_rate: counts.drained.rate(uptime),
-            drain_time: None,
-            commit_latency: self.commits.histogram(),
-            dead_letters: status.letters.len() as u64,
-            journal_bytes: usage.size_bytes,
-            journal_used_bytes: usage.used_bytes + usage.shelf_bytes,
-            syncs: 0,
-            compactions: counts.compactions,
-            checkpoints: counts.batches,
-            checkpointed_changes: counts.changes,
-            store_failures: self.link.failures.load(Relaxed),
-        };
-        drop(status);
-        stats.syncs = self.journal.syncs();
-        stats.journal_failed = matches!(
-            self.journal.check_writable(),
-            Err(crate::JournalError::Failed(_))
-        );
-        for cell in self.shards.iter() {
-            let shard = self.lock(cell);
-            stats.memory_bytes += shard.cached.capacity();
-            stats.cached_bytes += shard.cached.bytes();
-            stats.cached_entries += shard.cached.len() as u64;
-            stats.evictions += shard.cached.evictions();
-            stats.hits += cell.hits.load(Relaxed);
-            stats.misses += cell.misses.load(Relaxed);
-            stats.writes += shard.records;
-            stats.pending_writes += shard.records + shard.recovered;
-            stats.pending_keys += shard.pending.keys() as u64;
-        }
-        stats.pending_writes = stats.pending_writes.saturating_sub(counts.retired);
-        stats.drain_time = match stats.pending_writes {
-            0 => Some(Duration::ZERO),
-            _ if stats.paused || stats.halted || stats.failure.is_some() => None,
-            writes => counts
-                .drained
-                .time_for(writes, self.options.max_rate, uptime),
-        };
-        let now = self.runtime.unix_time();
-        stats.oldest_pending =
-            (stats.pending_writes > 0).then(|| now.saturating_sub(oldest.unwrap_or(now)));
-        stats
-    }
 }

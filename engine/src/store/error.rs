@@ -26,6 +26,8 @@ pub enum StoreErrorKind {
 pub struct StoreError {
     kind: StoreErrorKind,
     message: Arc<str>,
+    /// The store reported success, and may have moved its marks, with changes left unread.
+    pub(crate) is_unread: bool,
 }
 
 impl StoreError {
@@ -34,6 +36,7 @@ impl StoreError {
         Self {
             kind,
             message: cause.to_string().into(),
+            is_unread: false,
         }
     }
 
@@ -63,6 +66,14 @@ impl StoreError {
             StoreErrorKind::Fenced,
             format_args!("the progress mark {name} has moved"),
         )
+    }
+
+    pub(crate) fn unread() -> Self {
+        let cause = "it reported success without reading all of its batch\n  Store::apply must take chunks until there are none, and return any error in that";
+        Self {
+            is_unread: true,
+            ..Self::misconfigured(cause)
+        }
     }
 
     /// What the failure says about the store and the call.

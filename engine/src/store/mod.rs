@@ -123,7 +123,8 @@ pub trait Store: Send + Sync + 'static {
     ///
     /// Holdback uses it to find the rejected sessions of a group that cannot be cut, in one pass.
     /// Without it, each step of that search sends the group again up to there, and a constraint that is
-    /// checked only at the commit goes unseen. `run` makes no other call to the store.
+    /// checked only at the commit goes unseen. `run` makes no other call to the store. If a rejection
+    /// has ended the whole transaction, give `None` after all.
     ///
     /// # Errors
     /// That of `run`, or any failure to begin.

@@ -141,6 +141,7 @@ mod tests {
                 address: Address::ZERO,
                 len: 1,
                 queue: QueueId::DEFAULT,
+                is_session: false,
             };
             let content = Content::Trimmed;
             let pieces = std::iter::once(Piece { range, content });

@@ -1,0 +1,87 @@
+//! Closes a cache, and stops its threads.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crate::path::Engine;
+use crate::record::Features;
+use crate::runtime::Moment;
+use crate::{Closed, Error, Result};
+
+/// How long stopping waits for a store call that is under way.
+const GRACE: Duration = Duration::from_secs(1);
+
+pub(super) fn close(engine: &Engine, deadline: Moment) -> Result<Closed> {
+    engine.board.check_readable()?;
+    engine.board.refuse_writes();
+    // A write that has seen the cache open holds its shard's lock, or a slot, until it is placed.
+    engine.index.lock_each().for_each(drop);
+    let slots = &engine.remote.slots;
+    let is_quiet = engine
+        .runtime
+        .wait_for(&slots.returned, deadline, || {
+            slots.are_all_returned().then_some(())
+        })
+        .is_some();
+    engine.board.request(|requests| requests.is_paused = false);
+
+    let _ = engine.board.drain(deadline);
+    let stats = super::figures::stats(engine);
+    let cause = engine.board.obstacle().filter(|_| stats.pending_writes > 0);
+    let closed = Closed {
+        pending_writes: stats.pending_writes,
+        dead_letters: stats.dead_letters,
+        cause,
+    };
+    if closed.is_drained() && is_quiet && engine.is_store_ready() {
+        mark_drained(engine);
+        // The journal holds nothing new any more, so an earlier release may open it again.
+        let usage = engine.log.usage();
+        if usage.used_bytes + usage.shelf_bytes == 0 {
+            let _ = engine.log.set_features(|_| Features::default());
+        }
+    }
+    stop(engine).map(|()| closed)
+}
+
+/// Tells the store that a new journal may take this one's place. If that fails, nothing is lost:
+/// a new journal then needs to be told to take over.
+fn mark_drained(engine: &Engine) {
+    let failures = engine.board.want_store();
+    engine
+        .board
+        .request(|requests| requests.wants_drained = true);
+    let has_ended = || {
+        engine.board.status.lock().is_marked_drained
+            || engine.board.failure_since(failures).is_some()
+    };
+    engine.runtime.wait_for(
+        &engine.board.changed,
+        engine.runtime.after(2 * GRACE),
+        || has_ended().then_some(()),
+    );
+}
+
+/// Ends every thread, and gives up the journal's lock. Nothing more is sent to the store.
+pub(super) fn stop(engine: &Engine) -> Result<()> {
+    engine.board.refuse_all(Error::Closed);
+    engine.index.invalidate_all();
+    engine.index.iter().for_each(|cell| cell.released.raise());
+    let deadline = Instant::now() + GRACE;
+    // Its lock is held for a whole step, and no step begins after the refusal.
+    drop(engine.driver.lock());
+    engine.pools.jobs.stop(deadline);
+    engine.remote.unfenced.shut();
+    let closed = engine.log.finish();
+    // A batch that is still on its way could land on a newer one of the next opening.
+    let log = Arc::clone(&engine.log);
+    engine.remote.unfenced.when_idle(move || log.unlock());
+    engine
+        .pools
+        .of_callers()
+        .into_iter()
+        .for_each(|pool| pool.stop(deadline));
+    engine.pools.loops.stop(Instant::now() + GRACE);
+    engine.board.end_subscriptions();
+    closed
+}

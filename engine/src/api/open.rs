@@ -1,0 +1,185 @@
+//! Opens a cache: puts its parts together, recovers, claims the store and starts the threads.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+
+use holdback_journal::medium::Opened;
+use holdback_journal::sync::Mutex;
+
+use super::cache::Cache;
+use super::recover::recover;
+use crate::drain::{Driver, Parts};
+use crate::index::Index;
+use crate::log::Log;
+use crate::log::file::{self, OnProgress};
+use crate::options::Options;
+use crate::path::{Engine, Pools};
+use crate::record::{PARTITIONS, QueueId, State};
+use crate::remote::Remote;
+use crate::runtime::Runtime;
+use crate::stats::Stopwatch;
+use crate::status::Board;
+use crate::{Error, Policy, Result, Store};
+
+/// More versions than one opening can give out in one shard before the clock has overtaken them.
+const VERSIONS_PER_OPENING: u64 = 1 << 40;
+
+/// What lies outside the engine.
+type World = (Opened, Box<dyn Store>, Runtime);
+
+pub(crate) fn first_state(options: &Options) -> State {
+    State::new(&options.name, options.policy)
+}
+
+pub(super) fn open(
+    path: Arc<Path>,
+    options: Options,
+    world: World,
+    progress: OnProgress,
+) -> Result<Cache> {
+    let engine = Arc::new(assemble(path, options, world)?);
+    recover(&engine, progress)?;
+    let mut driver = engine.driver.lock();
+    driver.recover()?;
+    engine.log.start();
+    let claimed = driver.claim_at_open();
+    drop(driver);
+    // From here on, dropping the handle closes the journal.
+    let cache = Cache::new(Arc::clone(&engine));
+    claimed?;
+    // A journal that fails this takes no writes either.
+    let _ = (engine.log).set_features(|old| old.with_choice(engine.options.unusual_choice()));
+    start_threads(&engine).map_err(|cause| file::thread_failure(&engine.log.path, cause))?;
+    Ok(cache)
+}
+
+fn assemble(path: Arc<Path>, options: Options, (medium, store, runtime): World) -> Result<Engine> {
+    let (journal, state) = file::recover(medium, &path, &options)?;
+    let mut state = state.of_cache(&path)?;
+    let (last, epoch) = (journal.last(), runtime.random());
+    if state.queues.iter().any(|queue| queue.marked > last) || state.merged_through > last {
+        return Err(Error::Unreadable("a state"));
+    }
+    // The clock covers a new journal, and a copy. The floor covers a clock that was set back.
+    let first_version = state
+        .version_floor
+        .max(runtime.unix_time().as_nanos() as u64)
+        .min(u64::MAX / 4 * 3);
+    state.version_floor = first_version + VERSIONS_PER_OPENING;
+    (state.policy, state.has_points) = (options.policy, options.consistency_points);
+    state.uses_slots |= options.may_write_through();
+    state.begin_epoch(epoch, last);
+    let default_queues = match options.policy {
+        Policy::Unordered => PARTITIONS
+            .map(|name| {
+                state
+                    .find_queue(name)
+                    .unwrap_or_else(|| state.add_queue(name))
+            })
+            .into(),
+        _ => vec![QueueId::DEFAULT],
+    };
+
+    let remote = Arc::new(Remote::new(
+        store,
+        journal.id(),
+        &options.name,
+        state.uses_slots,
+    ));
+    let log = Arc::new(Log::new(path, (journal, state), &options, runtime.clone()));
+    let board = Arc::new(Board::new(
+        Arc::clone(&log),
+        runtime.clone(),
+        options.consistency_points,
+    ));
+    let (options, pools) = (Arc::new(options), Pools::new(&runtime));
+    let index = Index::new(&options, Arc::clone(&log), &runtime, first_version);
+    let parts = Parts {
+        options,
+        runtime,
+        log,
+        index,
+        remote,
+    };
+    let driver = Driver::new(
+        parts.clone(),
+        Arc::clone(&board),
+        Arc::clone(&pools.jobs),
+        epoch,
+    );
+    let Parts {
+        options,
+        runtime,
+        log,
+        index,
+        remote,
+    } = parts;
+    Ok(Engine {
+        driver: Mutex::new(driver),
+        parked_bytes: AtomicUsize::new(0),
+        waiting_clears: AtomicUsize::new(0),
+        tokens: AtomicU64::new(0),
+        help: Mutex::default(),
+        commits: Stopwatch::new(log.medium().is_pmem() && !options.policy.is_synchronous()),
+        options,
+        runtime,
+        log,
+        index,
+        remote,
+        board,
+        pools,
+        default_queues,
+    })
+}
+
+fn start_threads(engine: &Arc<Engine>) -> std::io::Result<()> {
+    if !engine.runtime.has_threads() {
+        return Ok(());
+    }
+    // Two, so that one group can start while another is in flight.
+    let (pools, syncers) = (
+        &engine.pools,
+        if engine.log.medium().is_pmem() { 0 } else { 2 },
+    );
+    pools.loops.start(2 + syncers)?;
+    pools.jobs.start(1)?;
+    (pools.of_callers().into_iter()).try_for_each(|pool| pool.start(1))?;
+    let run = |work: fn(&Engine)| {
+        let engine = Arc::clone(engine);
+        pools.loops.run(move || {
+            let worked = engine.guarded(|| {
+                work(&engine);
+                Ok(())
+            });
+            if let Err(stopped) = worked {
+                // Nobody may be left to sync for the tickets that wait.
+                engine.log.abandon(&stopped);
+            }
+        });
+    };
+    (0..syncers).for_each(|_| run(|engine| engine.log.run_syncer()));
+    run(|engine| engine.log.pace.run_timer());
+    run(drive);
+    if syncers == 0 && engine.log.usage().used_bytes > 0 {
+        let log = Arc::clone(&engine.log);
+        pools.loads.run(move || log.fault_in());
+    }
+    Ok(())
+}
+
+/// The driver's thread.
+fn drive(engine: &Engine) {
+    loop {
+        let seen = engine.board.nudged.count();
+        match engine.guarded(|| Ok(engine.driver.lock().step())) {
+            Ok(Some(next)) => engine.runtime.wait(&engine.board.nudged, seen, next),
+            _ => break,
+        }
+    }
+    engine.index.invalidate_all();
+    // Logged only here: one that is found while opening goes to the caller.
+    if let Err(mismatch @ Error::Mismatch(_)) = engine.board.check_readable() {
+        tracing::error!(%mismatch, "the cache has stopped");
+    }
+}

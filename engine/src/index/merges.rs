@@ -1,0 +1,127 @@
+//! How a shard takes a merge: blind, over a base, or as a put, and within how much memory.
+
+use holdback_journal::sabotage::{self, Sabotage};
+
+use super::layers::Layer;
+use super::pending::{Base, Kept, Pin};
+use super::shard::Shard;
+use crate::record::{Body, Dependency, Effect, Merged};
+use crate::{Sequence, Value};
+
+impl Shard {
+    /// Whether a merge on `key` may be journaled without its value being known.
+    pub fn takes_blind_merge(&self, key: &[u8]) -> bool {
+        !self.is_mapped(key) && self.has_room_for_merges()
+    }
+
+    fn is_mapped(&self, key: &[u8]) -> bool {
+        match self.newest_staged(key) {
+            Some(staged) => matches!(staged.change, Some((_, Effect::Mapping(_)))),
+            None => self.pending.ends_in_mapping(key),
+        }
+    }
+
+    /// Whether a merge on a known value is better journaled as a put of its result: because that lets
+    /// many earlier merges go, or because reads would otherwise need the store. It never is over a
+    /// session or a dead letter, which the put would carry into the store after a discard.
+    pub fn takes_put_for(&self, key: &[u8], merged: &Merged) -> bool {
+        if self.is_mapped(key) || sabotage::is_on(Sabotage::MergeAsPut) {
+            return true;
+        }
+        let (layers, whole) = (self.pending.layers(key), self.whole(key));
+        let below = whole.or(self.pending.cleared());
+        let is_based = layers.is_empty()
+            || layers.bases > 0
+            || below.is_some()
+            || self.pending.pinned(key).is_some();
+        let budget = (self.merge_bytes() / 2).min(self.journal_bytes as usize / 8);
+        // A put costs its whole value, so it waits until the merges weigh a good part of that.
+        let is_heavy = self.pending.layer_bytes() > budget
+            && 8 * (layers.bytes + Layer::merge_bytes(merged.merge.operand.len()))
+                >= merged.after.len();
+        (is_heavy || !is_based)
+            && layers.tied == 0
+            && !below.is_some_and(|place| place.is_session || place.is_letter())
+            && !self.has_staged_session(key)
+    }
+
+    /// Adds to a record the base that reads need under its merge, if the journal has none. The merge
+    /// is the record's first effect on `key`. [`Shard::note_base`] follows the append.
+    pub fn add_base(&self, key: &[u8], merged: &mut Merged, body: &mut Body) {
+        let is_stored = |newest| self.pending.has_delivered(newest) && !self.has_letter(key);
+        merged.has_base = self.newest(key).is_none_or(is_stored);
+        if merged.has_base {
+            body.base(key, None, merged.before.as_ref());
+        } else if let Some(pin) = self.unkept_pin(key) {
+            body.base(key, Some(pin.under.sequence), pin.value.as_ref());
+        }
+    }
+
+    pub fn note_base(&mut self, key: &[u8]) {
+        if let Some(pin) = self.unkept_pin(key).cloned() {
+            let kept = Kept::InRecord;
+            self.pending.pin(key, Pin { kept, ..pin });
+        }
+    }
+
+    /// One that is too large for a record stays in memory alone.
+    fn unkept_pin(&self, key: &[u8]) -> Option<&Pin> {
+        let fits = |pin: &Pin| {
+            pin.value.as_ref().map_or(0, |it| it.len() as u64) <= self.journal_bytes / 16
+        };
+        self.pending
+            .pinned(key)
+            .filter(|pin| pin.kept == Kept::Nowhere && fits(pin))
+    }
+
+    /// Keeps the store's value under a key's merges, which a load has found, if there is room.
+    pub fn pin_loaded(&mut self, key: &[u8], value: Option<Value>) {
+        let bytes = self.pending.pin_bytes() + value.as_ref().map_or(0, |value| value.len());
+        if let Some(first) = self.pending.layers(key).first()
+            && bytes <= self.merge_bytes()
+            && matches!(self.base(key).0, Base::Store)
+        {
+            let (under, kept) = (first.place.dependency(), Kept::Nowhere);
+            self.pending.pin(key, Pin { under, value, kept });
+        }
+    }
+
+    /// Takes in a base that recovery has found. Of several, the oldest is the one that the store's
+    /// value cannot have moved past.
+    pub fn recover_base(&mut self, key: &[u8], pin: Pin) {
+        let old = self.pending.pinned(key);
+        if old.is_none_or(|old| old.under.sequence >= pin.under.sequence) {
+            self.pending.pin(key, pin);
+        }
+    }
+
+    /// The key's merge at `sequence`, if that is pending.
+    pub fn pending_merge(&self, key: &[u8], sequence: Sequence) -> Option<Dependency> {
+        Some(self.pending.layer(key, sequence)?.place.dependency())
+    }
+
+    fn has_letter(&self, key: &[u8]) -> bool {
+        self.pending.layers(key).letters > 0
+    }
+
+    pub fn has_room_for_merges(&self) -> bool {
+        self.pending.layer_bytes() <= self.merge_bytes()
+    }
+
+    fn merge_bytes(&self) -> usize {
+        (self.cached.capacity() / 8).max(256 << 10) as usize
+    }
+
+    /// Whether pending merges take so much that they should be sent or folded. After a yes, the next
+    /// comes only once they have grown further.
+    pub fn is_short_of_merge_room(&mut self) -> bool {
+        let (bytes, limit) = (self.pending.layer_bytes(), self.merge_bytes());
+        let is_short = bytes >= (limit / 4).max(self.pressed_at_bytes + limit / 8);
+        self.pressed_at_bytes = if is_short {
+            bytes
+        } else {
+            bytes.min(self.pressed_at_bytes)
+        };
+        is_short
+    }
+}

@@ -1,0 +1,258 @@
+//! All that the engine holds in DRAM about a share of the keys, under one lock.
+//!
+//! A record is appended under the locks of its keys' shards, so a shard sees its records in commit
+//! order. On an SSD the record is not durable then, so its effects are *staged*. Whoever next takes
+//! the lock publishes those that have become durable. A session thus appears in all its shards at
+//! the instant when the journal's watermark passes it.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::fast::SeedableRandomState;
+
+use super::cached::Cached;
+use super::leases::Leases;
+use super::pending::Pending;
+use super::waiting::{Flight, Parked};
+use crate::log::Place;
+use crate::options::Options;
+use crate::record::{Derived, Effect, Trace};
+use crate::runtime::Moment;
+use crate::{Key, Policy, Sequence, Value};
+
+/// A record's effect on one key or, with `None`, its clear of all.
+pub(super) struct Staged {
+    pub change: Option<(Key, Effect)>,
+    place: Place,
+    time: Duration,
+}
+
+type ByKey<T> = HashMap<Key, T, SeedableRandomState>;
+
+pub(crate) struct Shard {
+    options: Arc<Options>,
+    pub cached: Cached,
+    pub pending: Pending,
+    staged: VecDeque<Staged>,
+    pub leases: Leases,
+    pub flights: ByKey<Vec<Flight>>,
+    /// The fill leases that are out: a token for each, and when it expires.
+    pub fills: ByKey<(u64, Moment)>,
+    /// Submitted writes that could not go at once, in the order in which they came.
+    pub parked: ByKey<VecDeque<Parked>>,
+    /// The records appended since the start whose first key is in this shard.
+    pub records: u64,
+    /// Those that were pending at the start.
+    pub recovered: u64,
+    pub(super) pressed_at_bytes: usize,
+    /// Its share of the journal.
+    pub(super) journal_bytes: u64,
+}
+
+impl Shard {
+    pub(super) fn new(
+        options: &Arc<Options>,
+        (capacity_bytes, journal_bytes): (u64, u64),
+        hasher: &SeedableRandomState,
+        first_version: u64,
+    ) -> Self {
+        Self {
+            options: Arc::clone(options),
+            cached: Cached::new(capacity_bytes, hasher.clone(), first_version),
+            pending: Pending::new(hasher),
+            staged: VecDeque::new(),
+            leases: Leases::new(hasher.clone()),
+            flights: HashMap::with_hasher(hasher.clone()),
+            fills: HashMap::with_hasher(hasher.clone()),
+            parked: HashMap::with_hasher(hasher.clone()),
+            records: 0,
+            recovered: 0,
+            pressed_at_bytes: 0,
+            journal_bytes,
+        }
+    }
+
+    /// Whether [`Shard::publish_durable`] has anything to do.
+    #[inline]
+    pub fn is_behind(&self, durable: impl FnOnce() -> Sequence) -> bool {
+        self.staged
+            .front()
+            .is_some_and(|staged| staged.place.sequence <= durable())
+    }
+
+    #[inline]
+    pub fn publish_durable(&mut self, durable: impl Fn() -> Sequence) {
+        while let Some(Staged {
+            change,
+            place,
+            time,
+        }) = self
+            .staged
+            .pop_front_if(|staged| staged.place.sequence <= durable())
+        {
+            match change {
+                Some((key, effect)) => self.publish(key, effect, place, time),
+                None => self.publish_clear(place),
+            }
+        }
+    }
+
+    pub fn stage(&mut self, change: Option<(Key, Effect)>, place: Place, time: Duration) {
+        self.staged.push_back(Staged {
+            change,
+            place,
+            time,
+        });
+    }
+
+    #[inline]
+    pub fn publish(&mut self, key: Key, effect: Effect, place: Place, time: Duration) {
+        let is_carried =
+            self.options.policy != Policy::WriteAround && self.pending.can_hand_over(&key);
+        let value = match effect {
+            Effect::Put(value) if is_carried => Some(value),
+            Effect::Delete if is_carried => None,
+            effect => return self.publish_apart(key, effect, place, time),
+        };
+        self.void_reads(&key);
+        self.cached.set(key, value, Some(place), &mut self.pending);
+    }
+
+    fn publish_apart(&mut self, key: Key, effect: Effect, place: Place, time: Duration) {
+        // A load that began with merges applies those that are pending when it ends, so it can
+        // outlive another. Otherwise a hot counter could never be loaded.
+        let keeps_flights = matches!(effect, Effect::Merge(_)) && self.pending.ends_in_merge(&key);
+        let flights = if keeps_flights {
+            self.flights.remove_entry(&key)
+        } else {
+            None
+        };
+        if matches!(&effect, Effect::Merged(merged) if merged.has_base) {
+            self.remember(&key, Trace::Base, place, time);
+        }
+        self.remember(&key, effect.trace(), place, time);
+        self.show(key, effect, time);
+        if let Some((key, flights)) = flights {
+            self.flights.insert(key, flights);
+        }
+    }
+
+    pub fn publish_clear(&mut self, place: Place) {
+        self.cached.discard();
+        self.pending.clear(place);
+        self.invalidate_all();
+    }
+
+    /// Brings the cached entry up to date with an effect.
+    #[inline]
+    pub fn show(&mut self, key: Key, effect: Effect, time: Duration) {
+        self.void_reads(&key);
+        let entry = match effect {
+            _ if self.options.policy == Policy::WriteAround => None,
+            Effect::Put(value) => Some(Some(value)),
+            Effect::Merged(merged) => Some(Some(merged.after)),
+            Effect::Delete => Some(None),
+            Effect::Mapping(Derived::Invalidate) => None,
+            Effect::Mapping(Derived::Set(value)) => Some(value),
+            Effect::Merge(merge) | Effect::Mapping(Derived::Merge(merge)) => {
+                let merged = |base: Option<Value>| {
+                    self.options
+                        .operators
+                        .apply(&merge, base.as_ref(), time)
+                        .ok()
+                        .map(Some)
+                };
+                self.cached
+                    .get(&key)
+                    .filter(|base| !base.as_ref().is_some_and(|base| base.has_expired(|| time)))
+                    .and_then(merged)
+            }
+        };
+        match entry {
+            Some(value) => self.cached.set(key, value, None, &mut self.pending),
+            None => self.cached.remove(&key, &mut self.pending),
+        }
+    }
+
+    /// Keeps the loads and fills of a key that are under way from filling the cache.
+    #[inline]
+    fn void_reads(&mut self, key: &[u8]) {
+        if !self.flights.is_empty() {
+            self.flights.remove(key);
+        }
+        if !self.fills.is_empty() {
+            self.fills.remove(key);
+        }
+    }
+
+    /// Caches a value that was read and not written, and gives it its version.
+    pub fn fill(&mut self, key: &[u8], value: &mut Option<Value>) {
+        self.cached.fill(key, value, &mut self.pending);
+    }
+
+    pub fn set_capacity(&mut self, bytes: u64) {
+        self.cached.set_capacity(bytes, &mut self.pending);
+    }
+
+    pub fn invalidate(&mut self, key: &[u8]) {
+        self.cached.remove(key, &mut self.pending);
+        self.void_reads(key);
+    }
+
+    pub fn invalidate_all(&mut self) {
+        self.cached.clear(&mut self.pending);
+        self.flights.clear();
+        self.fills.clear();
+    }
+
+    pub(super) fn newest_staged(&self, key: &[u8]) -> Option<&Staged> {
+        self.staged.iter().rfind(|staged| {
+            staged
+                .change
+                .as_ref()
+                .is_none_or(|(other, _)| **other == *key)
+        })
+    }
+
+    pub(super) fn has_staged_merges(&self) -> bool {
+        (self.staged.iter()).any(|it| matches!(it.change, Some((_, Effect::Merged(_)))))
+    }
+
+    pub(super) fn has_staged_session(&self, key: &[u8]) -> bool {
+        let is_ours = |(other, _): &(Key, Effect)| **other == *key;
+        (self.staged.iter()).any(|it| it.place.is_session && it.change.as_ref().is_none_or(is_ours))
+    }
+
+    /// The newest record on `key` that is not durable yet.
+    pub fn staged_through(&self, key: &[u8]) -> Option<Sequence> {
+        self.newest_staged(key).map(|staged| staged.place.sequence)
+    }
+
+    /// Whether a deferred write of `key` may be published before it is durable. It must not pass a
+    /// staged one, which would then replace it.
+    pub fn may_defer(&self, key: &[u8]) -> bool {
+        self.newest_staged(key).is_none()
+    }
+
+    /// The value that the next write builds on, if it is in memory, and the record that must be
+    /// durable before anyone is told of it.
+    pub fn latest(&self, key: &[u8]) -> Option<(Option<Value>, Option<Sequence>)> {
+        let Some(staged) = self.newest_staged(key) else {
+            return Some((self.cached.get(key)?, None));
+        };
+        let value = match &staged.change {
+            Some((_, Effect::Merge(_) | Effect::Mapping(_))) => return None,
+            Some((_, effect)) => effect.value().cloned(),
+            None => None,
+        };
+        Some((value, Some(staged.place.sequence)))
+    }
+
+    /// The newest write on `key` that the store does not have.
+    pub fn newest(&self, key: &[u8]) -> Option<Place> {
+        self.newest_staged(key)
+            .map(|staged| staged.place)
+            .or_else(|| self.newest_published(key))
+    }
+}

@@ -1,0 +1,67 @@
+//! Which sessions must wait behind one that is held back.
+
+use std::collections::HashMap;
+
+use crate::record::{Item, Record};
+use crate::{Key, Sequence};
+
+pub(super) fn is_of_one_key(record: &Record<'_>) -> bool {
+    let mut keys = record.keys();
+    let first = keys.next();
+    !record.has_commands() && keys.all(|key| Some(key) == first)
+}
+
+/// The held session that `record` must wait behind. A clear waits behind commands, and a put or a delete
+/// behind any session of its key that has other changes. Anything else waits behind all on its key.
+pub(super) fn blocker(
+    record: &Record<'_>,
+    with_commands: impl Fn() -> Option<Sequence>,
+    on_key: impl Fn(&[u8], bool) -> Option<Sequence>,
+) -> Option<Sequence> {
+    let mut overwritten = Vec::new();
+    record.items().find_map(|item| match item {
+        Item::Clear => with_commands(),
+        Item::Whole(key, _) => on_key(key, false).and_then(|_| {
+            overwritten.push(key);
+            on_key(key, true)
+        }),
+        item => on_key(item.key().filter(|key| !overwritten.contains(key))?, false),
+    })
+}
+
+/// Sessions that are about to become letters, in the course of one pass over the log.
+#[derive(Default)]
+pub(crate) struct Blocks {
+    /// For each key, its first session, and its first that has other changes.
+    keys: HashMap<Key, (Sequence, Option<Sequence>)>,
+    with_commands: Option<Sequence>,
+}
+
+impl Blocks {
+    pub fn add(&mut self, sequence: Sequence, record: &Record<'_>) {
+        let tied = (!is_of_one_key(record)).then_some(sequence);
+        for key in record.keys() {
+            let (_, first_tied) = self.keys.entry(Key::new(key)).or_insert((sequence, None));
+            *first_tied = first_tied.or(tied);
+        }
+        self.with_commands = self
+            .with_commands
+            .or(record.has_commands().then_some(sequence));
+    }
+
+    pub fn has(&self, key: &[u8]) -> bool {
+        self.keys.contains_key(key)
+    }
+
+    /// The session that a later `record` must wait behind.
+    pub fn blocker(&self, record: &Record<'_>) -> Option<Sequence> {
+        blocker(
+            record,
+            || self.with_commands,
+            |key, spares_lone| {
+                let (first, tied) = *self.keys.get(key)?;
+                if spares_lone { tied } else { Some(first) }
+            },
+        )
+    }
+}
