@@ -1,5 +1,6 @@
 //! Kinds of fault that other write-back caches and logs have had.
 
+mod drain;
 mod order;
 mod outages;
 mod recovery;
