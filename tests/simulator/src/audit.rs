@@ -5,16 +5,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use fastrand::Rng;
-use holdback::{Cache, Error, JournalError, MismatchKind, OnMiss, Value, simulation};
+use holdback::{Cache, Error, JournalError, MismatchKind, OnMiss, Stats, Value, simulation};
 
 use crate::disk::{Disk, Fault, Image};
-use crate::model::{DERIVED, KEYS};
+use crate::model::{DERIVED, KEYS, Session, unexpired};
 use crate::store::Weather;
 use crate::workload::Workload;
-use crate::world::{Life, Snapshot, World};
+use crate::world::{Life, Shared, Snapshot, World};
 use crate::{CRASH_STATES, Length, Setup};
-
-const PATIENCE: Duration = Duration::from_secs(60);
 
 impl Snapshot {
     pub(crate) fn crashed(mut self, rng: &mut Rng) -> Self {
@@ -24,6 +22,12 @@ impl Snapshot {
             self.image.after_power_cut(rng)
         };
         self
+    }
+
+    /// A journal that has never met its store does not.
+    pub(crate) fn opens_without_store(&self) -> bool {
+        simulation::inspect(Disk::new(self.image.clone(), 0).into())
+            .is_ok_and(|report| !report.store.is_empty())
     }
 }
 
@@ -56,7 +60,7 @@ impl Life {
             .position(|session| session.sequence > Some(last))
             .unwrap_or(shared.model.len());
         shared.model.rewrite(first, |_, session| {
-            if !shared.keeps_marks && session.may_go_through && session.sequence > Some(last) {
+            if !self.setup.keeps_marks && session.may_go_through && session.sequence > Some(last) {
                 // It may have been written through, and this store cannot tell.
                 session.forget_effects();
                 session.sequence = None;
@@ -98,8 +102,20 @@ impl World {
 
     /// Cuts the power of a copy of this world, and checks what comes back.
     pub(crate) fn audit_crash(&self) {
+        let is_down = self.one_in(4);
+        self.audit_crash_in(if is_down {
+            Weather::Down
+        } else {
+            Weather::Fine
+        });
+    }
+
+    /// The same, with the store in this state at the opening.
+    pub(crate) fn audit_crash_in(&self, weather: Weather) {
         let rng = &mut self.rng();
-        let copy = self.copy(self.snapshot().crashed(rng));
+        let crashed = self.snapshot().crashed(rng);
+        let is_down = weather == Weather::Down && crashed.opens_without_store();
+        let copy = self.copy(crashed);
         copy.trace(format_args!("audit of a crash"));
         self.ledger.count(CRASH_STATES, 1);
         if self.depth == 0 && rng.u8(..64) == 0 {
@@ -132,25 +148,77 @@ impl World {
                 self.ledger.count("failed reads in recovery", 1);
             }
         }
+        if is_down {
+            copy.trace(format_args!("the store is Down"));
+            copy.set_weather(Weather::Down);
+        }
         let cache = copy
             .recover()
             .unwrap_or_else(|error| panic!("the journal does not open after a crash: {error}"));
+        if is_down {
+            self.ledger.count("openings with the store down", 1);
+            copy.note_fullness(&cache.stats());
+            (0..KEYS.len()).for_each(|key| copy.read_in_outage(&cache, key));
+        }
         copy.check_everything(&cache);
+    }
+
+    pub(crate) fn note_fullness(&self, stats: &Stats) {
+        let is_full = stats.journal_used_bytes > stats.journal_bytes / 4 * 3;
+        self.shared.lock().model.has_been_full |= is_full;
+    }
+
+    /// Any answer must be fresh, and there must be one if the journal has all that it takes.
+    fn read_in_outage(&self, cache: &Cache, key: usize) {
+        let Err(error) = self.read(cache, key) else {
+            return;
+        };
+        let Shared {
+            model,
+            database,
+            unix_time,
+            ..
+        } = &*self.shared.lock();
+        let is_pending = |session: &&Session| {
+            if self.setup.keeps_marks {
+                return !database.has_passed(session);
+            }
+            let (row, now) = (database.rows.get(KEYS[key].as_bytes()), unix_time.as_secs());
+            (model.latest().read(key, now)).is_some_and(|latest| latest != unexpired(row, now))
+        };
+        if let Some(session) = model.self_contained_write(key).filter(is_pending) {
+            panic!("key {key} cannot be read in an outage, after {session:?}: {error}");
+        }
     }
 
     /// With the faults gone, every key must read right, and then all must reach the store.
     pub(crate) fn check_everything(&self, cache: &Cache) {
         self.set_weather(Weather::Fine);
-        self.shared.lock().database.is_picky = false;
+        self.set_picky(false);
         cache.resume();
         self.pass(Duration::from_secs(10));
         let check_reads = || {
             for key in 0..KEYS.len() {
-                self.read(cache, key)
-                    .unwrap_or_else(|error| panic!("a read fails with the store up: {error}"));
+                // The simulator has one thread, so a slow batch may use up a read's time.
+                let is_late = |read: &Result<_, _>| matches!(read, Err(Error::TimedOut { .. }));
+                let mut attempts = 0..if self.setup.row_time.is_zero() { 0 } else { 20 };
+                let mut read = self.read(cache, key);
+                while is_late(&read) && attempts.next().is_some() {
+                    read = self.read(cache, key);
+                }
+                read.unwrap_or_else(|error| panic!("a read fails with the store up: {error}"));
             }
         };
         check_reads();
+        // To cut the power all through so long a drain would leave time for little else.
+        let is_audited = self.hooks.lock().persistence_point.is_some();
+        if self.setup.has_outages && !is_audited && self.one_in(32) {
+            self.ledger.count("drains into a flaky store", 1);
+            self.set_weather(Weather::Flaky);
+            self.drain(cache);
+            self.set_weather(Weather::Fine);
+            self.pass(Duration::from_secs(10));
+        }
         // If it does not fit, an earlier one is there to be drained first.
         let has_point = self.declare_point(cache).is_ok();
         self.drain(cache);
@@ -162,6 +230,7 @@ impl World {
         while !self.shared.lock().database.late.is_empty() {
             self.land_late_call();
         }
+        self.letters();
         let stats = cache.stats();
         assert_eq!(
             (stats.pending_writes, stats.pending_keys, stats.dead_letters),
@@ -175,24 +244,6 @@ impl World {
             .assert_holds(shared.model.latest(), shared.unix_time.as_secs());
         drop(shared);
         check_reads();
-    }
-
-    fn drain(&self, cache: &Cache) {
-        // A batch that was under way may still make new dead letters, and each needs a retry.
-        let mut rounds = 0..=self.shared.lock().model.len();
-        while let Err(error) = cache.checkpoint(PATIENCE) {
-            let has_letters = !cache.dead_letters().is_empty();
-            assert!(
-                has_letters && rounds.next().is_some(),
-                "the journal does not drain: {error}\n{}",
-                simulation::describe(cache)
-            );
-            cache.dead_letters().iter().for_each(|letter| {
-                cache
-                    .retry_dead_letter(letter.sequence)
-                    .expect("it is listed")
-            });
-        }
     }
 
     pub(crate) fn declare_point(&self, cache: &Cache) -> Result<(), Error> {
@@ -210,13 +261,14 @@ impl World {
 
     /// Reads a key, or the derived entry, and checks the answer.
     pub(crate) fn read(&self, cache: &Cache, key: usize) -> Result<(), Error> {
+        let revisions = self.revisions();
         let floor = self.shared.lock().model.floor(key);
         let found = match KEYS.get(key) {
             // A ticket has no time limit of its own, so it must not wait for a call that this is inside of.
             Some(name) if self.nesting.load(Relaxed) == 0 && self.one_in(4) => {
                 cache.fetch(name).wait()
             }
-            Some(name) if self.one_in(4) => cache
+            Some(name) if self.weather() != Weather::Down && self.one_in(4) => cache
                 .get_many(&[KEYS[0], name, KEYS[5]])
                 .map(|mut found| found.swap_remove(1)),
             Some(name) => cache.get(name),
@@ -231,10 +283,11 @@ impl World {
             ),
         };
         self.trace(format_args!("read {key}: {found:?}"));
-        let shared = &mut *self.shared.lock();
-        shared
-            .model
-            .check_read(key, floor, &found?, shared.unix_time.as_secs());
+        let found = found?;
+        if self.revisions() == revisions {
+            let shared = &mut *self.shared.lock();
+            (shared.model).check_read(key, floor, &found, shared.unix_time.as_secs());
+        }
         Ok(())
     }
 

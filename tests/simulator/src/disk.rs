@@ -240,6 +240,13 @@ impl Disk {
         self.0.lock().hook = hook;
     }
 
+    /// Whether a copy of the superblock has been written and is not durable yet.
+    pub(crate) fn is_writing_superblock(&self) -> bool {
+        let state = self.0.lock();
+        let last = state.image.unpersisted.last();
+        last.is_some_and(|(range, owner)| owner.is_some() && range.end <= 2 * PAGE)
+    }
+
     fn check_alignment(&self, offset: u64, bytes: &[u8], is_write: bool) {
         let unit = match self.1.is_pmem() {
             true if is_write => 64,

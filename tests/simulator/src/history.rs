@@ -10,11 +10,14 @@ use holdback::{Cache, Error, StoreMode};
 
 use crate::disk::{Fault, Image};
 use crate::model::{DERIVED, KEYS};
-use crate::setup::{Length, TIMEOUT, pick};
+use crate::setup::{Length, TIMEOUT, TimeLimit, pick};
 use crate::store::Weather;
 use crate::workload::{MustCrash, Workload};
 use crate::world::{Hooks, Life, Snapshot, World};
 use crate::{Ledger, Setup};
+
+/// How many calls may run one inside another.
+const MOST_NESTING: usize = 2;
 
 /// What the steps of a history share, also those that run inside a store call.
 #[derive(Default)]
@@ -86,11 +89,7 @@ pub(crate) fn play(mut setup: Setup, seed: u64, script: &[u8], ledger: &Arc<Ledg
             .take()
             .unwrap_or_else(|| life.snapshot())
             .crashed(rng);
-        // A journal that has never met its store does not open without it.
-        let is_bound =
-            simulation::inspect(crate::disk::Disk::new(snapshot.image.clone(), 0).into())
-                .is_ok_and(|report| !report.store.is_empty());
-        weather = if life.weather() == Weather::Down && is_bound {
+        weather = if life.weather() == Weather::Down && snapshot.opens_without_store() {
             Weather::Down
         } else {
             Weather::Fine
@@ -100,7 +99,9 @@ pub(crate) fn play(mut setup: Setup, seed: u64, script: &[u8], ledger: &Arc<Ledg
 }
 
 fn finish(life: &Life, cache: &Cache, player: &Player) {
-    life.hooks.lock().interleave = None;
+    let mut hooks = life.hooks.lock();
+    (hooks.interleave, hooks.overtake) = (None, None);
+    drop(hooks);
     player.workload.tickets.lock().clear();
     cache.sync().expect("the journal has not failed");
     let mut shared = life.shared.lock();
@@ -132,7 +133,8 @@ impl Player {
             } else {
                 (40, 600)
             };
-            if world.one_in(audit_odds) {
+            // A discard is rare, and has few moments at which a crash could catch it halfway.
+            if world.one_in(audit_odds) || (world.is_discarding.load(Relaxed) && world.one_in(3)) {
                 world.audit_crash();
             }
             if world.one_in(crash_odds) {
@@ -142,14 +144,37 @@ impl Player {
         };
         let interleave = move |world: &World| {
             let Some(cache) = world.cache() else { return };
-            if world.nesting.fetch_add(1, Relaxed) < 2 {
+            if world.nesting.fetch_add(1, Relaxed) < MOST_NESTING {
                 while !player.has_ended() && world.one_in(3) {
                     player.call(world, &cache, world.rng().u8(..200));
                 }
             }
             world.nesting.fetch_sub(1, Relaxed);
         };
+        let writer = Arc::clone(self);
+        let overtake = move |world: &World| {
+            // Naming a queue needs the drain's lock.
+            let may_write = world.setup.may_write_through() && !world.setup.has_queues;
+            if let Some(cache) = world.cache().filter(|_| may_write && !writer.has_ended()) {
+                world.nesting.fetch_add(MOST_NESTING, Relaxed);
+                let written_through = || world.shared.lock().database.direct.len();
+                let before = written_through();
+                let is_recovering = cache.stats().store_mode == StoreMode::Recovery;
+                for _ in (0..if is_recovering { 4 } else { 1 }).take_while(|_| !writer.has_ended())
+                {
+                    writer.call(world, &cache, world.rng().u8(..130));
+                }
+                world.nesting.fetch_sub(MOST_NESTING, Relaxed);
+                // With the store up, its mark would hide what the journal has yet to learn.
+                if written_through() > before && !writer.has_ended() {
+                    world.ledger.count("writes beside the drain's commit", 1);
+                    world.audit_crash_in(Weather::Down);
+                }
+            }
+        };
         Hooks {
+            overtake: Some(Arc::new(overtake)),
+            row_done: None,
             persistence_point: Some(Arc::new(persistence_point)),
             interleave: Some(Arc::new(interleave)),
         }
@@ -171,7 +196,9 @@ impl Player {
             0..130 => {
                 let key = rng.usize(..KEYS.len() + usize::from(world.setup.has_commands));
                 if let Err(error) = world.read(cache, key) {
-                    let has_faults = world.setup.has_disk_faults || world.setup.has_outages;
+                    let has_faults = world.setup.has_disk_faults
+                        || world.setup.has_outages
+                        || world.setup.time_limit != TimeLimit::None;
                     // It may need a checkpoint, or a call that this one runs inside of.
                     let may_wait = key == KEYS.len()
                         || world.nesting.load(Relaxed) > 0
@@ -185,8 +212,8 @@ impl Player {
             130..138 => called = self.workload.wait_for_ticket(world, rng),
             138..150 => cache.invalidate(KEYS.get(rng.usize(..=KEYS.len())).unwrap_or(&DERIVED)),
             150..156 => cache.invalidate_all(),
-            156..176 => _ = simulation::step(cache),
-            176..192 => _ = simulation::run(cache, Work::Job, rng.usize(..)),
+            156..176 => _ = world.step(cache),
+            176..192 => _ = world.run(cache, Work::Job, rng.usize(..)),
             _ => world.pass(Duration::from_millis(pick(rng, &[1, 30, 300, 1500]))),
         }
         if let Err(MustCrash) = called {
@@ -197,10 +224,10 @@ impl Player {
     fn step(&self, world: &World, cache: &Cache, choice: u8) {
         let (rng, setup) = (&mut world.rng(), &world.setup);
         let is_rare = setup.length == Length::Short || rng.u8(..6) == 0;
-        world.ledger.count(
-            "steps in recovery mode",
-            (cache.stats().store_mode == StoreMode::Recovery).into(),
-        );
+        let stats = cache.stats();
+        world.note_fullness(&stats);
+        let is_recovering = stats.store_mode == StoreMode::Recovery;
+        (world.ledger).count("steps in recovery mode", is_recovering.into());
         match choice {
             0..200 => self.call(world, cache, choice),
             200..224 => (0..rng.u8(..6))
@@ -221,7 +248,7 @@ impl Player {
                 self.sync(world, cache)
             }
             242 => self.checkpoint(world, cache),
-            243..248 if setup.has_poison => self.tend_letter(world, cache, rng),
+            243..248 if setup.has_poison => world.tend_letter(cache, rng),
             248 if setup.has_disk_faults && is_rare => {
                 let (fault, count) = (
                     pick(
@@ -258,6 +285,7 @@ impl Player {
     /// read must still hold.
     fn hold_lease(&self, world: &World, cache: &Cache, rng: &mut Rng) {
         let (key, mut session) = (rng.usize(..KEYS.len()), cache.begin());
+        let revisions = world.revisions();
         let read = if rng.bool() {
             session.get(KEYS[key])
         } else {
@@ -282,6 +310,9 @@ impl Player {
             },
             1,
         );
+        if world.revisions() > revisions {
+            return;
+        }
         let shared = world.shared.lock();
         let latest = shared.model.latest().read(key, shared.unix_time.as_secs());
         assert!(
@@ -311,10 +342,9 @@ impl Player {
             && !cache.stats().journal_failed
         {
             let shared = world.shared.lock();
-            let marks = shared.database.marked();
             let is_missing = |session: &&crate::model::Session| {
                 session.sequence.is_some_and(|sequence| sequence <= last)
-                    && session.sequence.as_ref() > marks.get(session.queue)
+                    && !shared.database.has_passed(session)
             };
             assert!(
                 shared.model.sessions().find(is_missing).is_none(),
@@ -323,55 +353,14 @@ impl Player {
         }
     }
 
-    fn tend_letter(&self, world: &World, cache: &Cache, rng: &mut Rng) {
-        let letters = cache.dead_letters();
-        let Some(letter) = rng.choice(&letters) else {
-            return;
-        };
-        world.ledger.count("dead letters tended", 1);
-        world.trace(format_args!("tending {letter}"));
-        let mut shared = world.shared.lock();
-        shared.database.is_picky = rng.u8(..3) > 0;
-        let index = shared
-            .model
-            .sessions()
-            .position(|session| session.sequence == Some(letter.sequence.0))
-            .expect("a dead letter is a write");
-        let is_plain = |session: &crate::model::Session| {
-            !session
-                .effects
-                .iter()
-                .any(|effect| effect.touches(KEYS.len()))
-        };
-        let discards = rng.u8(..3) == 0 && shared.model.sessions().nth(index).is_some_and(is_plain);
-        if discards {
-            shared.model.rewrite(index, |at, session| {
-                if at == index {
-                    session.forget_effects();
-                }
-                true
-            });
-        }
-        drop(shared);
-        let tended = if discards {
-            cache.discard_dead_letter(letter.sequence)
-        } else {
-            cache.retry_dead_letter(letter.sequence)
-        };
-        assert!(
-            matches!(
-                tended,
-                Ok(()) | Err(Error::TimedOut { .. } | Error::Journal { .. })
-            ),
-            "{tended:?}"
-        );
-    }
-
     fn seal_and_rot(&self, world: &World, cache: &Cache) {
+        // A write that ran inside these steps would not be sealed.
+        self.is_writing.store(true, Relaxed);
         for _ in 0..2 {
-            simulation::step(cache);
+            world.step(cache);
             world.pass(Duration::from_millis(250));
         }
+        self.is_writing.store(false, Relaxed);
         if world.disk.fault().is_none() && !cache.stats().journal_failed {
             let mut shared = world.shared.lock();
             shared.model.promised = shared.model.len();

@@ -6,10 +6,14 @@
 //! itself goes on, and now and then crashes for real.
 
 mod audit;
+mod database;
 pub mod disk;
 mod history;
 pub mod inputs;
+mod letters;
 mod model;
+mod plan;
+mod progress;
 mod setup;
 pub mod store;
 pub mod volume;
@@ -24,7 +28,7 @@ use std::sync::Arc;
 use holdback::Medium;
 use parking_lot::Mutex;
 
-pub use setup::{Length, Setup};
+pub use setup::{Length, Setup, TimeLimit};
 
 /// A broken promise.
 #[derive(Debug)]

@@ -7,6 +7,8 @@ use holdback::{Builder, Cache, Medium, Policy, Recovery, WhenFull, WhenRejected}
 
 /// How long a call may wait, on the simulated clock.
 pub(crate) const TIMEOUT: Duration = Duration::from_secs(2);
+/// In one session.
+pub(crate) const MOST_CHANGES: usize = 4;
 
 /// How long a history is, and so how closely it is audited.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -15,6 +17,17 @@ pub enum Length {
     Short,
     /// It wraps the journal many times, and the power is cut at random.
     Long,
+}
+
+/// When the store gives up on slow work.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TimeLimit {
+    /// Never.
+    None,
+    /// Once a chunk has taken the time of this many rows.
+    RowsInStatement(usize),
+    /// Once a whole batch has.
+    RowsInCall(usize),
 }
 
 /// The options and the kinds of fault of one history.
@@ -40,6 +53,16 @@ pub struct Setup {
     pub has_outages: bool,
     pub has_disk_faults: bool,
     pub largest_value: usize,
+    pub memory_bytes: u64,
+    pub max_lag: Option<Duration>,
+    pub rejects_clears: bool,
+    pub has_deferred_constraint: bool,
+    pub rehearses: bool,
+    /// Whether a flaky store now and then reports success for a batch that it has not read.
+    pub is_careless: bool,
+    /// What the store takes for each row.
+    pub row_time: Duration,
+    pub time_limit: TimeLimit,
 }
 
 const POLICIES: [Policy; 7] = [
@@ -59,10 +82,34 @@ pub(crate) fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
 impl Setup {
     /// Each history has only some of the features, so that none hides the faults of another.
     pub fn random(medium: Medium, seed: u64) -> Self {
+        let (basic, mut rng) = Self::with_quick_store(medium, seed);
+        let rng = &mut rng;
+        let row_time = Duration::from_millis(pick(rng, &[0, 0, 0, 1, 20]));
+        let time_limit = match basic.policy {
+            _ if row_time.is_zero() || rng.bool() => TimeLimit::None,
+            // Under any other policy a group may be too large for one call, and yet cannot be cut.
+            Policy::Ordered if !basic.changes_policy => TimeLimit::RowsInCall(MOST_CHANGES),
+            _ => TimeLimit::RowsInStatement(MOST_CHANGES),
+        };
+        let max_lag = Duration::from_millis(pick(rng, &[300, 5000]));
+        Self {
+            memory_bytes: pick(rng, &[0, 0, 1 << 20]),
+            max_lag: (rng.u8(..6) == 0).then_some(max_lag),
+            rejects_clears: basic.has_poison && rng.bool(),
+            has_deferred_constraint: basic.has_poison && basic.keeps_marks && rng.bool(),
+            rehearses: basic.keeps_marks && rng.bool(),
+            is_careless: rng.u8(..3) == 0,
+            row_time,
+            time_limit,
+            ..basic
+        }
+    }
+
+    fn with_quick_store(medium: Medium, seed: u64) -> (Self, Rng) {
         let rng = &mut Rng::with_seed(seed);
         let (policy, keeps_marks) = (pick(rng, &POLICIES), rng.u8(..8) > 0);
         let has_points = policy == Policy::Journaled && rng.u8(..4) == 0;
-        Self {
+        let basic = Self {
             medium,
             length: pick(rng, &[Length::Short, Length::Long]),
             policy,
@@ -105,7 +152,16 @@ impl Setup {
             has_outages: rng.u8(..4) > 0,
             has_disk_faults: !medium.is_pmem() && rng.u8(..4) == 0,
             largest_value: pick(rng, &[100, 3000, 3000, 12_000]),
-        }
+            memory_bytes: 0,
+            max_lag: None,
+            rejects_clears: false,
+            has_deferred_constraint: false,
+            rehearses: false,
+            is_careless: false,
+            row_time: Duration::ZERO,
+            time_limit: TimeLimit::None,
+        };
+        (basic, rng.fork())
     }
 
     /// One queue under the default policy, and no faults.
@@ -116,7 +172,9 @@ impl Setup {
             keeps_marks: true,
             when_full: WhenFull::Fail,
             max_batch: 1000,
-            ..Self::random(medium, 0)
+            has_expiry: false,
+            has_poison: false,
+            ..Self::with_quick_store(medium, 0).0
         }
     }
 
@@ -141,8 +199,9 @@ impl Setup {
         } else {
             self.when_full
         };
-        Cache::builder("simulated")
-            .memory(0)
+        let builder = Cache::builder("simulated");
+        (self.max_lag.into_iter().fold(builder, Builder::max_lag))
+            .memory(self.memory_bytes)
             .policy(self.policy)
             .recovery(self.recovery)
             .when_full(when_full)

@@ -7,9 +7,10 @@ use holdback::simulation::{self, Host};
 use holdback::{Cache, Durability, Error, JournalError, Merge, Outcome, Ticket, Value, Write};
 use parking_lot::Mutex;
 
-use crate::model::{DERIVED, Effect, FIRST_COUNTER, KEYS, Session, count};
-use crate::setup::{TIMEOUT, pick};
-use crate::store::POISON;
+use crate::database::POISON;
+use crate::model::{DERIVED, Effect, KEYS, Session};
+use crate::plan::Planned;
+use crate::setup::{MOST_CHANGES, TIMEOUT, pick};
 use crate::world::World;
 
 /// A write's outcome is unknown, so the process must end before another is made.
@@ -21,9 +22,6 @@ pub(crate) struct Workload {
     /// Submitted writes, with the length of the model that each acknowledges.
     pub tickets: Mutex<Vec<(Ticket<Outcome>, usize)>>,
 }
-
-/// A write, its effect if it has any, and the count that it must answer.
-struct Planned(Write, Option<Effect>, Option<u64>);
 
 impl Workload {
     /// For a copy of a world. Its ids are past those of any history.
@@ -49,16 +47,23 @@ impl Workload {
         let kind = rng.u8(..40);
         let mut keys: Vec<_> = (0..KEYS.len()).collect();
         rng.shuffle(&mut keys);
-        keys.truncate(if kind < 10 { rng.usize(1..4) } else { 1 });
-        let planned: Vec<_> = keys.iter().map(|key| plan(world, rng, id, *key)).collect();
+        keys.truncate(if kind < 10 {
+            rng.usize(1..MOST_CHANGES)
+        } else {
+            1
+        });
+        let planned: Vec<_> = keys
+            .iter()
+            .map(|key| Planned::new(world, cache, rng, id, *key))
+            .collect();
         let mut effects: Vec<_> = planned
             .iter()
-            .filter_map(|planned| planned.1.clone())
+            .filter_map(|planned| planned.effect.clone())
             .collect();
         let first_key = keys
             .iter()
             .zip(&planned)
-            .find(|(_, planned)| planned.1.is_some())
+            .find(|(_, planned)| planned.effect.is_some())
             .map_or(DERIVED, |(key, _)| KEYS[*key]);
         let mut queue_name =
             named.unwrap_or_else(|| simulation::default_queue(cache, first_key.as_bytes()));
@@ -70,20 +75,19 @@ impl Workload {
             && !setup.changes_policy
             && setup.policy != holdback::Policy::Unordered;
         effects.extend(has_command.then_some(Effect::Command { reads }));
-        let is_clear = kind == 10 && rng.bool();
+        let is_clear = kind == 10 && (setup.rejects_clears || rng.bool());
         if is_clear {
             (effects, queue_name) = (vec![Effect::Clear], "");
         }
 
         let (before, started) = (simulation::last_sequence(cache), world.now());
         let is_deferred = durability == Durability::Deferred && !is_clear;
-        let unix_seconds = world.unix_time().as_secs();
+        let effort = world.effort();
         let session = Session {
             id,
             sequence: Some(before + 1),
             queue: queue_name,
             effects,
-            unix_seconds,
             is_deferred,
             may_go_through: setup.may_write_through(),
             has_returned: false,
@@ -92,20 +96,11 @@ impl Workload {
         let is_written = !session.effects.is_empty();
         let (index, commands) = {
             let model = &mut world.shared.lock().model;
-            let commands = model.latest().log.len();
+            // An application cannot count commands while one of them may be discarded.
+            let commands =
+                Some(model.latest().log.len()).filter(|_| !model.is_in_doubt(KEYS.len()));
             model.push(session);
             (model.len() - 1, commands)
-        };
-        let check = |Planned(_, effect, count): &Planned, outcome: Outcome| {
-            assert_eq!(
-                outcome.is_written(),
-                effect.is_some(),
-                "a conditional write gave {outcome:?}"
-            );
-            assert!(
-                count.is_none_or(|count| outcome == Outcome::Counter(count)),
-                "an increment gave {outcome:?}"
-            );
         };
 
         let mut ticket = None;
@@ -117,13 +112,15 @@ impl Workload {
             queue.into_iter().for_each(|queue| session.set_queue(queue));
             let mut body = || {
                 for planned in &planned {
-                    check(planned, session.write(planned.0.clone())?);
+                    planned.check(&session.write(planned.write.clone())?);
                 }
                 if has_command {
-                    session.command([&id.to_le_bytes()[..], &[reads.into()]].concat())?;
-                    match rng.u8(..4) {
-                        0 => session.invalidate(DERIVED)?,
-                        1 => session
+                    let is_poison = setup.has_poison && rng.u8(..6) == 0;
+                    let last = if is_poison { POISON } else { reads.into() };
+                    session.command([&id.to_le_bytes()[..], &[last]].concat())?;
+                    match (rng.u8(..4), commands) {
+                        (0, _) => session.invalidate(DERIVED)?,
+                        (1, Some(commands)) => session
                             .set_derived(DERIVED, Some(Value::new((commands + 1).to_string())))?,
                         _ => session.merge_derived(DERIVED, Merge::add(1))?,
                     }
@@ -132,9 +129,10 @@ impl Workload {
             };
             body().and_then(|()| session.commit())
         } else {
-            let write = queue
-                .into_iter()
-                .fold(planned[0].0.clone().durability(durability), Write::queue);
+            let write = queue.into_iter().fold(
+                planned[0].write.clone().durability(durability),
+                Write::queue,
+            );
             match kind {
                 11..20 if is_written => cache.submit(write).and_then(|submitted| {
                     // Until a queued write has its place, the model cannot tell the order of later ones.
@@ -147,9 +145,7 @@ impl Workload {
                     ticket = Some(submitted);
                     Ok(())
                 }),
-                _ => cache
-                    .write(write)
-                    .map(|outcome| check(&planned[0], outcome)),
+                _ => cache.write(write).map(|outcome| planned[0].check(&outcome)),
             }
         };
         world.trace(format_args!("  gives {answer:?}"));
@@ -159,6 +155,8 @@ impl Workload {
         );
 
         let is_journaled = simulation::last_sequence(cache) > before;
+        // Whatever ran inside the call may have evicted a value.
+        let has_waited = world.effort() != effort;
         let model = &mut world.shared.lock().model;
         match answer {
             Err(
@@ -195,6 +193,12 @@ impl Workload {
                 model.rewrite(index, |_, session| {
                     session.sequence.take_if(|_| !is_journaled);
                     (session.has_returned, session.may_go_through) = (ticket.is_none(), false);
+                    let written = planned.iter().filter(|planned| planned.effect.is_some());
+                    for (effect, planned) in session.effects.iter_mut().zip(written) {
+                        if let Effect::Merge(_, merge) = effect {
+                            merge.had_base |= planned.was_cached && !has_waited;
+                        }
+                    }
                     is_written
                 });
                 match ticket {
@@ -220,69 +224,5 @@ impl Workload {
         ticket.wait().map_err(|_| MustCrash)?;
         world.shared.lock().model.promise(count);
         Ok(())
-    }
-}
-
-fn plan(world: &World, rng: &mut Rng, id: u64, key: usize) -> Planned {
-    let (setup, name, now) = (&world.setup, KEYS[key], world.unix_time().as_secs());
-    let current = world.shared.lock().model.latest().read(key, now);
-    let mut bytes = id.to_string().into_bytes();
-    if key < FIRST_COUNTER {
-        if setup.has_poison && rng.u8(..10) == 0 {
-            bytes.insert(0, POISON);
-        }
-        bytes.resize(
-            bytes.len() + rng.usize(..setup.largest_value) / pick(rng, &[1, 1, 30]),
-            b'.',
-        );
-    }
-    let (flags, expiry) = (
-        rng.u32(..3),
-        Some(now + rng.u64(1..4)).filter(|_| setup.has_expiry && rng.u8(..3) == 0),
-    );
-    let whole = |write: Write| write.flags(flags).expires_at(expiry.unwrap_or(0));
-    let put = Effect::Put(
-        key,
-        Value::new(&bytes).with_flags(flags).with_expiry(expiry),
-    );
-    match (rng.u8(..12), current) {
-        (0, _) => Planned(Write::delete(name), Some(Effect::Delete(key)), None),
-        (1, Some(current)) => Planned(
-            whole(Write::add(name, &bytes)),
-            current.is_none().then_some(put),
-            None,
-        ),
-        (2, Some(current)) => Planned(
-            whole(Write::replace(name, &bytes)),
-            current.is_some().then_some(put),
-            None,
-        ),
-        (3, Some(current)) if key >= FIRST_COUNTER => {
-            let sum = current
-                .as_ref()
-                .map(|current| count(Some(current)) as u64 + 7);
-            Planned(
-                Write::increment(name, 7),
-                sum.map(|_| Effect::Add(key, 7)),
-                sum,
-            )
-        }
-        (4..11, _) if setup.has_merges && key >= FIRST_COUNTER => {
-            let amount = rng.i64(1..1000);
-            Planned(
-                Write::merge(name, Merge::add(amount)),
-                Some(Effect::Add(key, amount)),
-                None,
-            )
-        }
-        (4..6, _) if setup.has_merges => {
-            let tail = format!("+{id}").into_bytes();
-            Planned(
-                Write::merge(name, Merge::append(&tail)),
-                Some(Effect::Append(key, tail)),
-                None,
-            )
-        }
-        _ => Planned(whole(Write::put(name, &bytes)), Some(put), None),
     }
 }

@@ -1,9 +1,8 @@
 //! One life of the process: a cache, and the medium, store, clock and model around it.
 
-use std::collections::BTreeSet;
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -34,7 +33,6 @@ pub(crate) struct Shared {
     pub database: Database,
     pub model: Model,
     pub rng: Rng,
-    pub keeps_marks: bool,
     /// Whether the model knows of every write.
     pub is_modelled: bool,
     pub weather: Weather,
@@ -42,9 +40,22 @@ pub(crate) struct Shared {
     /// It moves only between calls, so that the model knows when each was committed.
     pub unix_time: Duration,
     waits: u64,
+    pub effort: Effort,
 }
 
-type Hook = Arc<dyn Fn(&World) + Send + Sync>;
+/// The work of one life so far.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Effort {
+    /// The steps of the cache's threads.
+    pub steps: u64,
+    /// The calls of the store.
+    pub calls: u64,
+    /// The rows that the store has worked on, whether or not it has committed them.
+    pub rows: u64,
+}
+
+/// A test's own code, run in the middle of the cache's.
+pub type Hook = Arc<dyn Fn(&World) + Send + Sync>;
 
 #[derive(Clone, Default)]
 pub(crate) struct Hooks {
@@ -52,6 +63,10 @@ pub(crate) struct Hooks {
     pub persistence_point: Option<Hook>,
     /// Called where another thread may run.
     pub interleave: Option<Hook>,
+    /// Called where a writer may run while the drain records its progress in the journal.
+    pub overtake: Option<Hook>,
+    /// Called after each row that a slow store has spent its time on.
+    pub row_done: Option<Hook>,
 }
 
 /// One life of the process.
@@ -66,6 +81,10 @@ pub struct World {
     pub(crate) depth: usize,
     /// How many calls deep its interleaved calls are.
     pub(crate) nesting: AtomicUsize,
+    /// Whether a call that discards a dead letter is under way.
+    pub(crate) is_discarding: AtomicBool,
+    /// Whether the drain is in the middle of a step.
+    is_stepping: AtomicBool,
     cache: Mutex<Option<Cache>>,
 }
 
@@ -75,8 +94,10 @@ pub struct Life(pub Arc<World>);
 impl Snapshot {
     /// A blank medium and an empty store.
     pub fn blank(setup: &Setup) -> Self {
-        let mut database = Database::default();
-        database.is_picky = setup.has_poison;
+        let database = Database {
+            is_picky: setup.has_poison,
+            ..Database::default()
+        };
         Self {
             image: Image::blank(setup.medium, SMALL_BYTES),
             database,
@@ -101,10 +122,11 @@ impl Snapshot {
     ) -> Life {
         let Self {
             image,
-            database,
+            mut database,
             model,
             unix_time,
         } = self;
+        (database.late.iter_mut()).for_each(|call| call.is_orphan = true);
         let world = Arc::new(World {
             disk: Disk::new(image, seed),
             setup: setup.clone(),
@@ -113,23 +135,25 @@ impl Snapshot {
                 database,
                 model,
                 rng: Rng::with_seed(seed),
-                keeps_marks: setup.keeps_marks,
                 is_modelled: true,
                 weather: Weather::Fine,
                 now: Duration::from_millis(1),
                 unix_time,
                 waits: 0,
+                effort: Effort::default(),
             }),
             hooks: Mutex::default(),
             depth,
             nesting: AtomicUsize::new(0),
+            is_discarding: AtomicBool::new(false),
+            is_stepping: AtomicBool::new(false),
             cache: Mutex::new(None),
         });
         let weak = Arc::downgrade(&world);
         world.disk.before_persist(Some(Arc::new(move || {
             weak.upgrade()
                 .into_iter()
-                .for_each(|world| world.persistence_point())
+                .for_each(|world| world.before_persist())
         })));
         Life(world)
     }
@@ -210,6 +234,31 @@ impl World {
         self.shared.lock().weather = weather;
     }
 
+    /// Changes whether the store rejects anything.
+    pub fn set_picky(&self, is_picky: bool) {
+        self.shared.lock().database.is_picky = is_picky;
+    }
+
+    /// The work of this life so far.
+    pub fn effort(&self) -> Effort {
+        self.shared.lock().effort
+    }
+
+    /// Runs `hook` where the store has committed, and before each fence or sync.
+    pub fn at_persistence_points(&self, hook: Option<Hook>) {
+        self.hooks.lock().persistence_point = hook;
+    }
+
+    /// Runs `hook`, as another thread might, while the drain records its progress in the journal.
+    pub fn while_progress_is_recorded(&self, hook: Option<Hook>) {
+        self.hooks.lock().overtake = hook;
+    }
+
+    /// Runs `hook`, as another thread might, after each row that a slow store works on.
+    pub fn while_store_works(&self, hook: Option<Hook>) {
+        self.hooks.lock().row_done = hook;
+    }
+
     pub(crate) fn weather(&self) -> Weather {
         self.shared.lock().weather
     }
@@ -232,12 +281,16 @@ impl World {
         self.cache.lock().clone()
     }
 
-    pub(crate) fn letters(&self) -> BTreeSet<u64> {
-        self.cache()
-            .iter()
-            .flat_map(Cache::dead_letters)
-            .map(|letter| letter.sequence.0)
-            .collect()
+    fn before_persist(&self) {
+        self.persistence_point();
+        let hook = self.hooks.lock().overtake.clone();
+        // A writer would wait for any other part of the journal that the drain is writing.
+        if let Some(hook) = hook
+            && self.is_stepping.load(Relaxed)
+            && self.disk.is_writing_superblock()
+        {
+            self.ledger.guard(|| hook(self));
+        }
     }
 
     pub(crate) fn persistence_point(&self) {
@@ -267,14 +320,30 @@ impl World {
         let Some(cache) = self.cache() else {
             return Duration::MAX;
         };
-        let next = simulation::step(&cache).unwrap_or(Duration::MAX);
+        let next = self.step(&cache);
         let index = self.shared.lock().rng.usize(..);
         let mut kinds = [Work::Job, Work::Load, Work::Write];
         self.rng().shuffle(&mut kinds);
-        let has_run = kinds
-            .into_iter()
-            .any(|work| simulation::run(&cache, work, index));
+        let has_run = kinds.into_iter().any(|work| self.run(&cache, work, index));
         if has_run { Duration::ZERO } else { next }
+    }
+
+    /// Steps the drain, and says when it wants its next step.
+    pub(crate) fn step(&self, cache: &Cache) -> Duration {
+        if self.is_stepping.swap(true, Relaxed) {
+            return Duration::MAX;
+        }
+        self.shared.lock().effort.steps += 1;
+        let next = simulation::step(cache);
+        self.is_stepping.store(false, Relaxed);
+        next.unwrap_or(Duration::MAX)
+    }
+
+    /// Runs one waiting piece of work, and says whether there was any.
+    pub(crate) fn run(&self, cache: &Cache, work: Work, index: usize) -> bool {
+        // A job may need the journal's editor, which a step that it ran inside of would never let go.
+        let is_blocked = work == Work::Job && self.is_stepping.load(Relaxed);
+        !is_blocked && simulation::run(cache, work, index)
     }
 }
 

@@ -3,9 +3,9 @@
 use holdback::{Cache, Medium, Merge, WhenRejected, simulation};
 use holdback_simulator::Setup;
 use holdback_simulator::disk::{Disk, Image, SMALL_BYTES};
-use holdback_simulator::world::{Life, Snapshot};
+use holdback_simulator::world::Life;
 
-use crate::{MEDIA, PATIENCE, power_cuts_during};
+use crate::{MEDIA, PATIENCE, power_cuts_during, started};
 
 const VALUE: [u8; 7000] = [b'v'; 7000];
 
@@ -22,9 +22,7 @@ fn setup(medium: Medium, when_rejected: WhenRejected) -> Setup {
 
 /// A paused cache whose journal is one full interval, which appends to `merges` stored values.
 fn filled(setup: &Setup, merges: usize) -> (Life, Cache) {
-    let life = Snapshot::blank(setup).revive(setup, 0);
-    life.format().unwrap();
-    let cache = life.open().unwrap();
+    let (life, cache) = started(setup);
     for index in 0..merges {
         cache.put(format!("old{index}"), VALUE).unwrap();
         cache.consistency_point().unwrap();

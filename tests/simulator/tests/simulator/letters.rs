@@ -2,9 +2,8 @@
 
 use holdback::WhenRejected;
 use holdback_simulator::Setup;
-use holdback_simulator::world::Snapshot;
 
-use crate::{MEDIA, power_cuts_during};
+use crate::{MEDIA, power_cuts_during, started};
 
 #[test]
 fn a_crash_in_a_discard_costs_no_other_letter() {
@@ -14,9 +13,7 @@ fn a_crash_in_a_discard_costs_no_other_letter() {
             when_rejected: WhenRejected::SetAside,
             ..Setup::plain(medium)
         };
-        let life = Snapshot::blank(&setup).revive(&setup, 0);
-        life.format().unwrap();
-        let cache = life.open().unwrap();
+        let (life, cache) = started(&setup);
         cache.pause();
         let rejected = cache.session(|session| {
             session.put("poisoned", "!")?;

@@ -11,7 +11,7 @@ use holdback_journal::sabotage::{self, Sabotage};
 use holdback_simulator::Setup;
 use holdback_simulator::world::{Life, Snapshot};
 
-use crate::PATIENCE;
+use crate::{PATIENCE, started};
 
 /// Holds a put of `early` just before it is durable, and meanwhile runs `overtake`. Gives the world
 /// as a power cut then would leave it, whether `overtake` had returned, and the world after both have.
@@ -20,9 +20,7 @@ fn overtaken(
     sabotage: Option<Sabotage>,
     overtake: impl FnOnce(&Life, &Cache) + Send,
 ) -> (Snapshot, bool, Snapshot) {
-    let life = Snapshot::blank(setup).revive(setup, 0);
-    life.format().unwrap();
-    let cache = life.open().unwrap();
+    let (life, cache) = started(setup);
     let (gate, is_first) = (Arc::new(Barrier::new(2)), AtomicBool::new(true));
     let held = Arc::clone(&gate);
     life.disk.before_persist(Some(Arc::new(move || {

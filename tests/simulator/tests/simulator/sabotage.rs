@@ -50,3 +50,18 @@ fn a_batch_that_ends_inside_a_merged_range_is_caught() {
 fn an_unfenced_synchronous_write_is_caught() {
     is_caught(Sabotage::NoSlotFence, &[Medium::Dax]);
 }
+
+#[test]
+fn retiring_a_write_before_its_delivery_is_journaled_is_caught() {
+    is_caught(Sabotage::EarlyRetire, &[Medium::Ssd]);
+}
+
+#[test]
+fn a_discarded_letter_that_comes_back_is_caught() {
+    is_caught(Sabotage::RevivedDiscard, &[Medium::Ssd]);
+}
+
+#[test]
+fn a_merge_that_is_journaled_as_a_put_is_caught() {
+    is_caught(Sabotage::MergeAsPut, &[Medium::Ssd]);
+}

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use holdback::{Cache, Medium, Merge, Write};
 use holdback_simulator::Setup;
-use holdback_simulator::world::{Life, Snapshot};
+use holdback_simulator::world::Life;
 
 use crate::PATIENCE;
 
@@ -18,9 +18,7 @@ fn started(has_points: bool) -> (Life, Cache) {
         max_delay: Duration::from_secs(1000),
         ..Setup::plain(Medium::Ssd)
     };
-    let life = Snapshot::blank(&setup).revive(&setup, 0);
-    life.format().unwrap();
-    let cache = life.open().unwrap();
+    let (life, cache) = crate::started(&setup);
     let put = Write::put("k", "a").ttl(Duration::from_secs(2));
     cache.write(put).unwrap();
     drain(&cache);

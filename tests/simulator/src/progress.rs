@@ -1,0 +1,70 @@
+//! A store that works must drain any backlog, with work in proportion to it.
+
+use std::time::Duration;
+
+use holdback::{Cache, Error, simulation};
+
+use crate::setup::MOST_CHANGES;
+use crate::store::Weather;
+use crate::world::{Effort, World};
+
+/// For one call. It is made again for as long as the work stays within its bounds.
+const PATIENCE: Duration = Duration::from_secs(20);
+
+/// The most that one pending session or dead letter may cost.
+const FOR_EACH_SESSION: Effort = Effort {
+    steps: 24,
+    calls: 12,
+    rows: 2 * MOST_CHANGES as u64,
+};
+/// Reading and fencing the marks of every queue, and finding the size of batch that the store can take,
+/// may cost as much as this many sessions.
+const OVERHEAD_SESSIONS: u64 = 16;
+/// A flaky store fails about half of its commits, and each failure takes several calls to settle.
+const FLAKY_FACTOR: u64 = 20;
+
+impl World {
+    /// Delivers all that is pending. The store must reject nothing.
+    pub(crate) fn drain(&self, cache: &Cache) {
+        let (stats, before) = (cache.stats(), self.effort());
+        let backlog = stats.pending_writes + stats.dead_letters;
+        let is_flaky = self.weather() == Weather::Flaky;
+        let allowance = (backlog + OVERHEAD_SESSIONS) * if is_flaky { FLAKY_FACTOR } else { 1 };
+        // A batch that was under way may still make new dead letters, and each needs a retry.
+        for round in 0.. {
+            let (drained, after) = (cache.checkpoint(PATIENCE), self.effort());
+            let spent = Effort {
+                steps: after.steps - before.steps,
+                calls: after.calls - before.calls,
+                rows: after.rows - before.rows,
+            };
+            assert!(
+                round <= allowance
+                    && spent.steps <= allowance * FOR_EACH_SESSION.steps
+                    && spent.calls <= allowance * FOR_EACH_SESSION.calls
+                    && spent.rows <= allowance * FOR_EACH_SESSION.rows,
+                "a backlog of {backlog} has taken {spent:?} in {round} rounds: {drained:?}\n{}",
+                simulation::describe(cache)
+            );
+            match drained {
+                Ok(()) => return,
+                Err(Error::DeadLetter(_) | Error::TimedOut { .. }) => self.clear_letters(cache),
+                Err(error) => panic!("the journal does not drain: {error}"),
+            }
+        }
+    }
+
+    fn clear_letters(&self, cache: &Cache) {
+        for letter in cache.dead_letters() {
+            if !self.letters().contains(&letter.sequence.0) {
+                continue;
+            }
+            if self.shared.lock().model.may_be_stranded(letter.sequence.0) {
+                self.ledger.count("edits left without a value", 1);
+                self.discard(cache, &letter);
+            } else {
+                self.retry(cache, &letter);
+            }
+        }
+    }
+}
