@@ -7,6 +7,7 @@ mod fixture;
 mod isolation;
 mod login;
 mod meta;
+mod overload;
 #[path = "../packet/mod.rs"]
 mod packet;
 mod pipelining;

@@ -254,7 +254,11 @@ impl<'a> Call<'a> {
     }
 
     fn submit(&self, write: Write) -> Progress {
-        match self.cache.submit(write.arrived(self.arrived)) {
+        // A connection has at most one queued write, so the limit on connections bounds them.
+        match self
+            .cache
+            .submit(write.arrived(self.arrived).always_queued())
+        {
             Ok(ticket) => Progress::Writing(ticket),
             Err(error) => Progress::Ready(Answer::Failed(error.into())),
         }
