@@ -1,9 +1,11 @@
 //! `dead-letters`, over a SQLite table with a trigger that rejects some values.
 
-use holdback_test_databases::wait_until;
+use holdback::{Cache, Policy};
+use holdback_stores::SqliteStore;
+use holdback_test_databases::{PATIENCE, wait_until};
 
 use crate::fixture::Site;
-use crate::steps::assert_says;
+use crate::steps::{JOURNAL, assert_says};
 
 const ODD_KEY: &str = "odd\x1b[2J";
 
@@ -101,4 +103,65 @@ fn a_live_retry_ends_a_halt() {
     site.database().execute_batch("DROP TRIGGER picky").unwrap();
     site.run("dead-letters retry --all", 0);
     assert_eq!(site.row("second").as_deref(), Some("good"));
+}
+
+#[test]
+fn a_drain_halts_if_the_program_chose_to_unless_a_flag_says_otherwise() {
+    for (chosen, flags) in [
+        ("--when-rejected halt", ""),
+        ("--policy ordered", "--policy journaled"),
+    ] {
+        let site = Site::new();
+        site.crash_with(chosen, &[("first", "bad"), ("second", "good")]);
+        site.reject_bad_values("no");
+        assert_says(
+            &site.run(&format!("inspect {JOURNAL}"), 0).stdout,
+            &["when rejected       halt\n"],
+        );
+        site.run(&format!("drain {flags}"), 1);
+        assert_says(&list(&site)[0], &["halting"]);
+        site.run("dead-letters retry --all", 1);
+        assert_eq!(site.inspect(JOURNAL)["when_rejected"], "halt");
+        assert_eq!(site.row("second"), None);
+
+        site.run("dead-letters retry --all --when-rejected set-aside", 1);
+        assert_eq!(site.row("second").as_deref(), Some("good"));
+    }
+}
+
+#[test]
+fn a_drain_sets_aside_if_the_program_chose_to() {
+    let site = Site::new();
+    let chosen = "--policy ordered --when-rejected set-aside";
+    site.crash_with(chosen, &[("first", "bad"), ("second", "good")]);
+    site.reject_bad_values("no");
+    site.run("drain", 1);
+    assert_eq!(site.row("second").as_deref(), Some("good"));
+}
+
+#[test]
+fn discard_names_the_later_writes_that_may_have_read_the_letter() {
+    for is_live in [true, false] {
+        let site = Site::new();
+        drop(site.database());
+        let store = SqliteStore::open(site.path("holdback-data/store.db")).unwrap();
+        let builder = Cache::builder(site.path(JOURNAL)).journal_size(8 << 20);
+        let cache = builder.policy(Policy::Ordered).open(store).unwrap();
+        site.reject_bad_values("no");
+        cache.put("k", "bad").unwrap();
+        let measured = cache.session(|session| {
+            let length = session.get("k")?.unwrap().len();
+            session.put("length", length.to_string())
+        });
+        measured.unwrap();
+        cache.checkpoint(PATIENCE).unwrap_err();
+        drop(cache);
+        let _server = is_live.then(|| site.serve("--policy ordered"));
+
+        let printed = site.run("dead-letters discard --all", 0).stdout;
+        let (letter, reader) = (printed.trim().strip_prefix("discarded "))
+            .and_then(|rest| rest.split_once("\n  later writes that may have read it: "))
+            .expect(&printed);
+        assert!(letter.parse::<u64>().unwrap() < reader.parse().unwrap());
+    }
 }

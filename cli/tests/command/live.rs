@@ -177,3 +177,20 @@ fn a_silent_or_garbled_client_holds_up_no_other() {
     assert_says(&answer, &["does not understand"]);
     site.run("status", 0);
 }
+
+#[test]
+fn max_lag_refuses_writes_while_a_pending_one_is_too_old() {
+    let site = Site::new();
+    site.write("h.toml", "max-lag = \"200ms\"");
+    let server = site.serve("--config h.toml --when-full fail");
+    site.run("pause", 0);
+    server.set("k", "old");
+    wait_until("it is too old", || {
+        site.status("")["oldest_pending_seconds"].as_f64() > Some(0.4)
+    });
+    assert_says(&server.ask("set k 0 0 3\r\nnew\r\n"), &["SERVER_ERROR"]);
+    site.run("resume", 0);
+    site.run("checkpoint", 0);
+    assert_eq!(site.row("k").as_deref(), Some("old"));
+    server.set("k", "new");
+}

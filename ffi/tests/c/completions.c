@@ -86,3 +86,29 @@ TEST(freeing_completions_takes_no_write_back) {
     CHECK(holds(cache, "k", "v"));
     finish(cache);
 }
+
+TEST(paced_writes_all_complete_through_the_descriptor) {
+    enum { WRITES = 3000, IN_FLIGHT = 64 };
+    static char value[4000];
+    holdback_medium_t media[] = {HOLDBACK_MEDIUM_SSD, HOLDBACK_MEDIUM_EMULATED};
+    for (int medium = 0; medium < 2; medium++) {
+        // The writes take more than the journal holds, and come faster than the store may be sent them.
+        holdback_builder_t *builder = new_builder();
+        OK(holdback_builder_set_medium(builder, media[medium]));
+        OK(holdback_builder_set_max_rate(builder, 2000));
+        holdback_cache_t *cache = open_on(builder, sqlite_store());
+        holdback_completions_t *completions;
+        OK(holdback_completions_new(cache, IN_FLIGHT, &completions));
+        for (int submitted = 0, collected = 0; collected < WRITES; collected++) {
+            for (; submitted < WRITES && submitted - collected < IN_FLIGHT; submitted++) {
+                char key[16];
+                snprintf(key, sizeof key, "%d", submitted);
+                holdback_write_t *write = WRITE(PUT, key, .value = value, .value_len = sizeof value);
+                OK(holdback_completions_submit(completions, write, submitted, NULL));
+            }
+            OK(collect(completions).status);
+        }
+        holdback_completions_free(completions);
+        finish(cache);
+    }
+}

@@ -241,6 +241,7 @@ TEST(store_moves_only_to_consistency_points) {
 static holdback_status_t keep_report(void *context, const holdback_report_t *report) {
     CHECK(report->size == sizeof *report && strcmp(report->name, "shop") == 0 && report->damage_count == 0);
     CHECK(report->pending_writes == 1 && report->policy == HOLDBACK_POLICY_JOURNALED && !report->interrupted_resize_from);
+    CHECK(report->when_rejected == HOLDBACK_WHEN_REJECTED_HALT);
     *(uint64_t *)context = report->size_bytes;
     return HOLDBACK_OK;
 }
@@ -249,6 +250,7 @@ TEST(journal_is_inspected_and_copied_offline) {
     uint64_t size_bytes;
     holdback_builder_t *builder = new_builder();
     OK(holdback_builder_set_name(builder, "shop"));
+    OK(holdback_builder_set_when_rejected(builder, HOLDBACK_WHEN_REJECTED_HALT));
     holdback_cache_t *cache = open_on(builder, sqlite_store());
     OK(holdback_cache_put(cache, TEXT("k"), TEXT("v")));
     EXPECT(HOLDBACK_ERROR_JOURNAL_LOCKED, holdback_offline_inspect("journal", keep_report, &size_bytes));
@@ -260,4 +262,20 @@ TEST(journal_is_inspected_and_copied_offline) {
     CHECK(size_bytes == 16 << 20);
     OK(holdback_offline_resize("larger", "larger", 12 << 20, HOLDBACK_MEDIUM_AUTO, keep_report, &size_bytes));
     CHECK(size_bytes == 12 << 20);
+}
+
+TEST(write_is_refused_while_a_pending_one_is_older_than_max_lag) {
+    holdback_builder_t *builder = new_builder();
+    OK(holdback_builder_set_max_lag(builder, 200));
+    OK(holdback_builder_set_when_full(builder, HOLDBACK_WHEN_FULL_FAIL));
+    holdback_cache_t *cache = open_on(builder, sqlite_store());
+    OK(holdback_cache_pause(cache));
+    OK(holdback_cache_put(cache, TEXT("k"), TEXT("old")));
+    usleep(2 * 200 * 1000);
+    EXPECT(HOLDBACK_ERROR_JOURNAL_FULL, holdback_cache_put(cache, TEXT("k"), TEXT("new")));
+    CHECK(holds(cache, "k", "old"));
+    OK(holdback_cache_resume(cache));
+    OK(holdback_cache_checkpoint(cache, PATIENCE_MS));
+    OK(holdback_cache_put(cache, TEXT("k"), TEXT("new")));
+    finish(cache);
 }

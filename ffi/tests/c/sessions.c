@@ -247,3 +247,40 @@ TEST(rejected_session_is_logged_announced_retried_and_discarded) {
     OK(holdback_log_set(HOLDBACK_LOG_ERROR, NULL, NULL));
     CHECK(lines > 0);
 }
+
+static holdback_status_t note_sequence(void *context, const holdback_dead_letter_t *letter) {
+    *(uint64_t *)context = letter->sequence;
+    return HOLDBACK_OK;
+}
+
+static holdback_status_t note_reader(void *context, uint64_t sequence) {
+    CHECK(*(uint64_t *)context == 0);
+    *(uint64_t *)context = sequence;
+    return HOLDBACK_OK;
+}
+
+TEST(discard_names_the_later_write_that_may_have_read_the_letter) {
+    holdback_builder_t *builder = new_builder();
+    OK(holdback_builder_set_when_rejected(builder, HOLDBACK_WHEN_REJECTED_HALT));
+    holdback_cache_t *cache = open_on(builder, sqlite_store());
+    holdback_session_t *session;
+    uint64_t letter = 0, reader = 0;
+    OK(holdback_cache_begin(cache, &session));
+    OK(holdback_session_put(session, TEXT("n"), TEXT("30")));
+    OK(holdback_session_execute(session, "DELETE FROM nowhere", NULL, 0));
+    OK(holdback_session_commit(session));
+    holdback_value_t value;
+    OK(holdback_cache_begin(cache, &session));
+    OK(holdback_session_get(session, TEXT("n"), &value));
+    OK(holdback_session_put(session, TEXT("copy"), value.data, value.len));
+    OK(holdback_session_commit(session));
+    holdback_value_release(&value);
+    EXPECT(HOLDBACK_ERROR_DEAD_LETTER, holdback_cache_checkpoint(cache, PATIENCE_MS));
+    OK(holdback_cache_dead_letters(cache, note_sequence, &letter));
+
+    EXPECT(HOLDBACK_ERROR_NULL, holdback_cache_discard(cache, letter, NULL, NULL));
+    OK(holdback_cache_discard(cache, letter, note_reader, &reader));
+    CHECK(reader > letter);
+    EXPECT(HOLDBACK_ERROR_NO_SUCH_LETTER, holdback_cache_discard(cache, letter, note_reader, &reader));
+    finish(cache);
+}
