@@ -1,5 +1,7 @@
 //! Chooses one write of one key, and works out what it must do.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use fastrand::Rng;
 use holdback::simulation::Host;
 use holdback::{Cache, Lookup, Outcome, Value, Write};
@@ -52,7 +54,13 @@ impl Planned {
             Effect::Merge(key, merge)
         };
         let (tail, mut sum) = (format!("+{id}").into_bytes(), None);
-        let (write, effect) = match (rng.u8(..14), current) {
+        // An edit may have to set a feature bit, and would wait for ever for a step that it ran inside of.
+        let kind = if world.is_stepping.load(Relaxed) {
+            pick(rng, &[0, 13, 13])
+        } else {
+            rng.u8(..14)
+        };
+        let (write, effect) = match (kind, current) {
             (0, _) => (Write::delete(name), Some(Effect::Delete(key))),
             (1, Some(current)) => (
                 whole(Write::add(name, &bytes)),

@@ -20,7 +20,7 @@ pub enum Weather {
     Fine,
     /// Some fail, in any way.
     Flaky,
-    /// It stops reading a batch after the first chunk, commits no mark, and reports success.
+    /// It leaves changes unread, commits no mark, and reports success.
     Careless,
     /// All fail.
     Down,
@@ -103,14 +103,17 @@ impl World {
         })
     }
 
-    /// Reports success for part of a batch, which a store with transactions does not even commit.
-    fn skim(&self, changes: &[Change]) {
+    /// Leaves a batch unread. A store can tell that it is not empty only by taking a chunk, so that is
+    /// put back.
+    fn skim(&self, batch: &mut Batch<'_>, chunk: Vec<Change>) {
         self.trace(format_args!("the store leaves a batch unread"));
         self.ledger.count("batches left unread", 1);
         if !self.setup.keeps_marks {
             let database = &mut self.shared.lock().database;
-            changes.iter().for_each(|change| database.change(change));
+            chunk.iter().for_each(|change| database.change(change));
         }
+        let mut unread = Some(chunk);
+        *batch = Batch::new(batch.marks(), &[]).followed_by(move || Ok(unread.take()));
     }
 
     /// Ends a transaction, well or badly.
@@ -195,7 +198,7 @@ impl Store for SimulatedStore {
         while let Some(chunk) = batch.next_chunk()? {
             world.execute(chunk, &mut call.changes)?;
             if is_careless {
-                world.skim(&call.changes);
+                world.skim(batch, call.changes);
                 return Ok(());
             }
         }

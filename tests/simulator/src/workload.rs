@@ -134,17 +134,19 @@ impl Workload {
                 Write::queue,
             );
             match kind {
-                11..20 if is_written => cache.submit(write).and_then(|submitted| {
-                    // Until a queued write has its place, the model cannot tell the order of later ones.
-                    if submitted.is_queued()
-                        || is_deferred
-                        || simulation::last_sequence(cache) == before
-                    {
-                        return submitted.wait().map(drop);
-                    }
-                    ticket = Some(submitted);
-                    Ok(())
-                }),
+                11..20 if is_written && !world.is_stepping.load(Relaxed) => {
+                    cache.submit(write).and_then(|submitted| {
+                        // Until a queued write has its place, the model cannot tell the order of later ones.
+                        if submitted.is_queued()
+                            || is_deferred
+                            || simulation::last_sequence(cache) == before
+                        {
+                            return submitted.wait().map(drop);
+                        }
+                        ticket = Some(submitted);
+                        Ok(())
+                    })
+                }
                 _ => cache.write(write).map(|outcome| planned[0].check(&outcome)),
             }
         };

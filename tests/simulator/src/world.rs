@@ -84,7 +84,7 @@ pub struct World {
     /// Whether a call that discards a dead letter is under way.
     pub(crate) is_discarding: AtomicBool,
     /// Whether the drain is in the middle of a step.
-    is_stepping: AtomicBool,
+    pub(crate) is_stepping: AtomicBool,
     cache: Mutex<Option<Cache>>,
 }
 
@@ -341,8 +341,8 @@ impl World {
 
     /// Runs one waiting piece of work, and says whether there was any.
     pub(crate) fn run(&self, cache: &Cache, work: Work, index: usize) -> bool {
-        // A job may need the journal's editor, which a step that it ran inside of would never let go.
-        let is_blocked = work == Work::Job && self.is_stepping.load(Relaxed);
+        // Those may need the journal's editor, which a step that they ran inside of would never let go.
+        let is_blocked = work != Work::Load && self.is_stepping.load(Relaxed);
         !is_blocked && simulation::run(cache, work, index)
     }
 }

@@ -59,15 +59,22 @@ impl Model {
                 .filter(|(index, _)| self.session(*index).touches(key))
                 .collect();
             // A write that could supersede a letter may as well have been dropped. The row tells which.
-            for doubts_supersession in [true, false] {
-                self.check_letters(key, &mut writes, applied.may_coalesce, doubts_supersession);
-                if !applied.may_coalesce
-                    || key == KEYS.len()
-                    || self.learn_coalescing(key, &writes, applied)
-                {
-                    break;
-                }
-            }
+            let is_explained = [applied.listed, &BTreeSet::new()]
+                .into_iter()
+                .any(|spared| {
+                    self.check_letters(key, &mut writes, applied.may_coalesce, spared);
+                    !applied.may_coalesce
+                        || key == KEYS.len()
+                        || self.learn_coalescing(key, &writes, applied)
+                });
+            let describe = |&(index, standing)| format!("\n{standing:?} {:?}", self.session(index));
+            assert!(
+                is_explained,
+                "the store has {} = {:?} after:{}",
+                KEYS[key],
+                applied.rows.get(KEYS[key].as_bytes()),
+                writes.iter().map(describe).collect::<String>()
+            );
         }
         // Some letters may have been superseded.
         let standings = if has_letters {
@@ -114,12 +121,13 @@ impl Model {
     }
 
     /// A write that the marks have passed behind a letter must supersede it, or never have been sent.
+    /// Where it could be either, the letters in `spared` stay.
     fn check_letters(
         &mut self,
         key: usize,
         writes: &mut [(usize, Standing)],
         may_coalesce: bool,
-        doubts_supersession: bool,
+        spared: &BTreeSet<u64>,
     ) {
         let session = |index: usize| &self.sessions[index].0;
         let mut letters = Vec::new();
@@ -136,7 +144,7 @@ impl Model {
             letters.retain(|&earlier| {
                 let letter = session(writes[earlier].0);
                 let sequence = letter.sequence.expect("a letter has a record");
-                if write.supersedes(letter, key) && !(may_be_unsent && doubts_supersession) {
+                if write.supersedes(letter, key) && !(may_be_unsent && spared.contains(&sequence)) {
                     writes[earlier].1 = Standing::Stored;
                     self.set_aside.remove(&sequence);
                     return false;

@@ -81,6 +81,11 @@ fn success_for_an_unread_batch_loses_nothing_whenever_the_power_is_cut() {
             session.put("a", "2")?;
             session.merge("n", Merge::add(1))
         });
+        if policy == Policy::WriteThrough && keeps_marks {
+            // Nothing could tell a record of it from one that the store has.
+            assert!(matches!(written, Err(Error::InDoubt(_))), "{written:?}");
+            continue;
+        }
         written.unwrap();
         let cuts = power_cuts_during(&life, || {
             cache.put("b", "1").unwrap();
