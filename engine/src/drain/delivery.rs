@@ -273,14 +273,8 @@ impl Delivery {
             let pin = parts.index.lock_key(key).pending.pinned(key).cloned();
             let pin = pin.filter(|pin| pin.under == *under);
             let value = pin.expect("a merge in flight keeps its pin").value;
-            edit.shelve_base(self.room, key, *under, value.as_ref()).map_err(|cause| match cause {
-                JournalError::Full | JournalError::RecordTooLarge { .. } => Error::JournalFull {
-                    cause: Some(format!(
-                        "it cannot hold the value under the merge of {key:?}, so enlarge it: holdback resize"
-                    )),
-                },
-                cause => parts.log.error(cause),
-            })?;
+            let shelved = edit.shelve_base(self.room, key, *under, value.as_ref());
+            shelved.map_err(|cause| no_room_for_base(&parts.log, key, cause))?;
             pins.push((key, *under, value));
         }
         edit.commit()?;
@@ -293,5 +287,19 @@ impl Delivery {
                 .pin(key, Pin { under, value, kept });
         }
         Ok(())
+    }
+}
+
+fn no_room_for_base(log: &Log, key: &Key, cause: JournalError) -> Error {
+    let base = format!("the value under the merge of {key:?}");
+    match cause {
+        JournalError::Full => Error::JournalFull {
+            cause: Some(format!("it cannot hold {base}, so enlarge it")),
+        },
+        // No amount of room would do, so this merge must not hold up the others.
+        JournalError::RecordTooLarge { .. } => Error::Store(StoreError::rejected(format_args!(
+            "{base} takes over a quarter of the journal, so enlarge that"
+        ))),
+        cause => log.error(cause),
     }
 }

@@ -164,7 +164,7 @@ impl Error {
         }
     }
 
-    /// For a panic in Holdback's own code, on a thread of its own.
+    /// For a panic in Holdback's own code, as at a failed assertion.
     pub(crate) fn stopped(panic: &str) -> Self {
         Self::Invalid(format!(
             "checkpointing has stopped, as {panic}\n  acknowledged writes are in the journal: open it again"

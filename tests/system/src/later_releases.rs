@@ -301,3 +301,25 @@ fn unknown_mark_is_overwritten_only_by_a_take_over() {
         assert_eq!(rig.rows(), "k=1");
     }
 }
+
+#[test]
+fn feature_bits_are_set_at_their_first_use_and_go_once_the_journal_is_drained() {
+    on_both_media(|rig| {
+        let features = || rig.journal_bytes()[16];
+        let cache = rig.open();
+        cache.put("n", "1").unwrap();
+        cache.add("n", "2").unwrap();
+        cache.merge("cold", holdback::Merge::add(1)).unwrap();
+        cache.merge("n", holdback::Merge::add(1)).unwrap();
+        cache.checkpoint(LONG).unwrap();
+        assert_eq!(features(), 0);
+        cache.increment("n", 1).unwrap();
+        drop(cache);
+        assert_eq!(features(), 2);
+
+        let halting = rig.open_with(|it| it.when_rejected(holdback::WhenRejected::Halt));
+        assert_eq!(features(), 2 | 4);
+        assert!(halting.close(LONG).unwrap().is_drained());
+        assert_eq!((features(), rig.stored("n")), (0, "3".into()));
+    });
+}

@@ -2,6 +2,7 @@
 
 #![cfg(test)]
 
+mod assertions;
 mod bad_input;
 mod caching;
 mod commands;

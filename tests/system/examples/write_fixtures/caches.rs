@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use holdback::{Cache, Error, Merge, Param, Policy, Sql, Write};
+use holdback::{Cache, Error, Merge, Param, Policy, Sql, WhenRejected, Write};
 use holdback_stores::SqliteStore;
 use holdback_test_databases::{PATIENCE, wait_until};
 
@@ -57,7 +57,7 @@ pub fn writes(fixture: &Fixture) {
         .unwrap();
     cache.consistency_point().unwrap();
     cache.checkpoint(PATIENCE).unwrap();
-    // A merge into a cached value would be journaled as its result.
+    // A merge into a cached value would bring a base.
     cache.invalidate_all();
 
     cache
@@ -214,5 +214,34 @@ pub fn unmarked(fixture: &Fixture) {
     wait_until("the store has the merge", || {
         *store.health.lock() == Health::Down
     });
+    crash(fixture, cache, store);
+}
+
+/// Merges on known values, over each sort of base, from a program that has chosen to halt.
+pub fn bases(fixture: &Fixture) {
+    let store = store(fixture, true);
+    let builder = fixture.cache().when_rejected(WhenRejected::Halt);
+    let cache = builder.open(Arc::clone(&store)).unwrap();
+    let delivered = [
+        ("count", "40"),
+        ("text", "b"),
+        ("touched", "1"),
+        ("cold", "5"),
+    ];
+    (cache.session(|session| session.put_many(delivered))).unwrap();
+    cache.checkpoint(PATIENCE).unwrap();
+
+    cache.increment("count", 5).unwrap();
+    cache.decrement("count", 3).unwrap();
+    cache.append("text", "c").unwrap();
+    cache.prepend("text", "a").unwrap();
+    (cache.write(Write::touch("touched").expires_at(END_OF_9999))).unwrap();
+    assert_eq!(cache.get("absent-before").unwrap(), None);
+    cache.merge("absent-before", Merge::add(7)).unwrap();
+    // The second merge brings the base that a read has found under the first.
+    cache.invalidate("cold");
+    cache.merge("cold", Merge::add(1)).unwrap();
+    cache.get("cold").unwrap();
+    cache.merge("cold", Merge::add(1)).unwrap();
     crash(fixture, cache, store);
 }

@@ -38,6 +38,7 @@ fn main() -> ExitCode {
         caches::letters(&fixture("letters"));
         caches::fallback(&fixture("fallback"));
         caches::unmarked(&fixture("unmarked"));
+        caches::bases(&fixture("bases"));
         volume::write(&fixture("volume"));
     }
     for (kind, name) in [(Kind::Postgres, "postgres"), (Kind::Mariadb, "mariadb")] {
