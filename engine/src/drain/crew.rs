@@ -98,6 +98,10 @@ impl Queue {
             deepest_rows: if is_deep { self.sizer.deepest() } else { 0 },
             changes: options.max_batch.min(tenth_of_rate.unwrap_or(usize::MAX)),
             records: search.most_records(),
+            through: match search {
+                Search::Passing(letter) => letter,
+                _ => Sequence(u64::MAX),
+            },
             window_bytes,
             span_bytes: is_deep.then_some(span_bytes),
             counts_rows: self.depth != Depth::Quick,

@@ -76,6 +76,7 @@ pub(super) struct Limits {
     pub deepest_rows: usize,
     pub changes: usize,
     pub records: u64,
+    pub through: Sequence,
     pub window_bytes: usize,
     /// How far it may go once it has outgrown its window, if it may be deep.
     pub span_bytes: Option<u64>,
@@ -199,7 +200,7 @@ impl Draft {
                 self.pass(rules, sequence, record, payload);
                 // What follows a discarded letter that has halted goes once that has durably ended.
                 if letter.has_halted && rules.letters.hold(sequence) == Hold::Discarded {
-                    self.limits.records = 0;
+                    self.limits.through = sequence;
                 }
             } else if let Some(cause) =
                 (rules.letters.blocker(sequence, record)).or_else(|| self.blocks.blocker(record))
@@ -266,6 +267,7 @@ impl Draft {
         is_out_of_bytes
             || tally.rows >= limits.rows
             || tally.records >= limits.records
+            || self.seen.0 >= limits.through
             || tally.changes - left_out >= limits.changes
             || self.merged_weight >= 64 * MOST_MERGED_KEYS
     }
@@ -360,6 +362,7 @@ mod tests {
         deepest_rows: 2,
         changes: 1000,
         records: 1000,
+        through: Sequence(u64::MAX),
         window_bytes: 1 << 20,
         span_bytes: None,
         counts_rows: true,

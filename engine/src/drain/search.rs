@@ -16,6 +16,9 @@ pub(super) enum Search {
     None,
     /// The culprit is among the next `suspects` records, of which the next batch takes up to `most`.
     Halving { suspects: u64, most: u64 },
+    /// Letters now stand in for keys that are rejected again and again. The next batch ends at the last,
+    /// before it would come to another write of those keys.
+    Passing(Sequence),
     /// The store takes each session of a group. Perhaps it minded only how they were coalesced.
     AsWritten,
     /// It rejects the group all the same, and only at the commit. So many of its last sessions are set
@@ -42,7 +45,7 @@ pub(super) enum Blame {
 impl Search {
     pub fn most_records(self) -> u64 {
         match self {
-            Self::None => u64::MAX,
+            Self::None | Self::Passing(_) => u64::MAX,
             Self::Halving { most, .. } | Self::Wary(most) => most,
             Self::AsWritten | Self::Peeling(_) | Self::InReserve => 1,
         }
@@ -98,9 +101,9 @@ impl Search {
         }
         if let Some(halving) = Self::halve(tally) {
             let suspects = repeats.iter().map(|put| (*put, reason.into()));
-            return match repeats.is_empty() {
-                true => (halving, Blame::Nobody),
-                false => (self, Blame::Late(suspects.collect())),
+            return match repeats.last() {
+                None => (halving, Blame::Nobody),
+                Some(last) => (Self::Passing(*last), Blame::Late(suspects.collect())),
             };
         }
         match self {

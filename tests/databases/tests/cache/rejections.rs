@@ -12,6 +12,7 @@ use crate::metered::Metered;
 use crate::{put_quickly, rewrite_until_compacted};
 
 test_on_databases!(
+    key_that_is_rejected_again_and_again_holds_one_letter,
     large_rejected_values_of_one_key_never_fill_the_journal,
     few_rejections_in_a_backlog_cost_a_few_passes,
     few_rejections_in_a_compacted_backlog_cost_a_few_passes,
@@ -69,6 +70,18 @@ impl Shop {
             is_stored
         });
     }
+}
+
+fn key_that_is_rejected_again_and_again_holds_one_letter(kind: Kind) {
+    const TIMES: usize = 20_000;
+    let shop = Shop::with_a_check(kind);
+    shop.cache.pause();
+    for n in 0..TIMES {
+        put_quickly(&shop.cache, "key", format!("bad {n}")).unwrap();
+    }
+    shop.store_one_more("good", TIMES / 10, TIMES);
+    wait_until("one letter is left", || shop.letters() == [Key::new("key")]);
+    assert_eq!(*shop.cache.get("key").unwrap().unwrap(), *b"bad 19999");
 }
 
 fn large_rejected_values_of_one_key_never_fill_the_journal(kind: Kind) {
