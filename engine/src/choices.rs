@@ -46,7 +46,7 @@ words! {
         Unordered = "unordered",
         /// The journal acknowledges. The store sees every write, in order.
         Ordered = "ordered",
-        /// The journal acknowledges. The store sees coalesced groups, each atomic, in order.
+        /// The journal acknowledges. The store sees coalesced batches, each atomic, in order.
         Journaled = "journaled",
     }
 }

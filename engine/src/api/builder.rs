@@ -101,7 +101,7 @@ impl Builder {
         self
     }
 
-    /// Ends groups only at [consistency points](Cache::consistency_point), whatever the other
+    /// Ends batches only at [consistency points](Cache::consistency_point), whatever the other
     /// triggers say. This needs [`Policy::Journaled`].
     pub fn consistency_points(mut self, enabled: bool) -> Self {
         self.options.consistency_points = enabled;

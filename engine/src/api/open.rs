@@ -137,7 +137,7 @@ fn start_threads(engine: &Arc<Engine>) -> std::io::Result<()> {
     if !engine.runtime.has_threads() {
         return Ok(());
     }
-    // Two, so that one group can start while another is in flight.
+    // Two, so that one sync group can start while another is in flight.
     let (pools, syncers) = (
         &engine.pools,
         if engine.log.medium().is_pmem() { 0 } else { 2 },

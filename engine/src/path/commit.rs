@@ -87,7 +87,7 @@ impl Engine {
                 if self.options.when_full == WhenFull::Fail || now >= deadline {
                     return Err(self.log.full(self.board.obstacle()));
                 }
-                // Asking for room makes the checkpointer signal, whether or not it has made any.
+                // Asking for room makes the drain signal, whether or not it has made any.
                 let has_room = || (self.log.usage().free_bytes > free_bytes).then_some(());
                 (self.runtime).wait_for(&self.board.changed, deadline.min(now + RECHECK), has_room);
                 // Room that comes after the deadline must not be taken.

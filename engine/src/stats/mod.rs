@@ -73,7 +73,7 @@ pub struct Stats {
     pub journal_bytes: u64,
     /// The part of it that holds records.
     pub journal_used_bytes: u64,
-    /// The groups synced on an SSD.
+    /// The sync groups made durable on an SSD.
     pub syncs: u64,
     /// The passes of compaction.
     pub compactions: u64,

@@ -2,7 +2,9 @@
 
 use holdback_pmem::ShutdownState;
 
-use super::{FORMAT_VERSION, Geometry, KNOWN_FEATURES, MAX_STATE_BYTES, SECTOR_BYTES, u32_at, u64_at};
+use super::{
+    FORMAT_VERSION, Geometry, KNOWN_FEATURES, MAX_STATE_BYTES, SECTOR_BYTES, u32_at, u64_at,
+};
 use crate::Error;
 use crate::address::{LANES, LaneId, POSITION_LIMIT, Sequence};
 
