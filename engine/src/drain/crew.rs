@@ -286,8 +286,11 @@ impl Crews {
             Some(Obstacle::Joins(other)) => self.crew(other).is_busy(),
             None => false,
         };
-        let is_awaited = self.crews.iter().any(|other| {
-            matches!(other.obstacle, Some(Obstacle::Awaits(_, write)) if crew.queues.contains(write.queue) && is_unmet(write))
+        let is_awaited = self.crews.iter().any(|other| match other.obstacle {
+            Some(Obstacle::Awaits(_, write)) => {
+                crew.queues.contains(write.queue) && is_unmet(write)
+            }
+            _ => false,
         });
         let is_triggered = |queue| self.queue(queue).due <= Due::At(now);
         !is_blocked && (wanted > checkpointed || is_awaited || crew.queues.iter().any(is_triggered))

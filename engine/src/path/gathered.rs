@@ -27,7 +27,10 @@ impl Commit {
     /// Fails if a value that a merge was applied to has expired by `time`. The store would apply the
     /// merge to nothing.
     pub fn check_bases(&self, time: Duration) -> Result<()> {
-        let has_expired = |(_, effect): &(Key, Effect)| matches!(effect, Effect::Merged(it) if it.before.as_ref().is_some_and(|it| it.has_expired(|| time)));
+        let has_expired = |(_, effect): &(Key, Effect)| match effect {
+            Effect::Merged(it) => it.before.as_ref().is_some_and(|it| it.has_expired(|| time)),
+            _ => false,
+        };
         match self.effects.iter().any(has_expired) {
             true => Err(Error::Conflict),
             false => Ok(()),

@@ -295,7 +295,10 @@ impl Board {
     pub fn failure_since(&self, failures: u64) -> Option<Error> {
         let status = self.status.lock();
         // A late call has moved a mark. The store works, and the next attempt will get through.
-        let is_fenced = |failure: &Error| matches!(failure, Error::Store(cause) if cause.kind() == StoreErrorKind::Fenced);
+        let is_fenced = |failure: &Error| match failure {
+            Error::Store(cause) => cause.kind() == StoreErrorKind::Fenced,
+            _ => false,
+        };
         status
             .failure
             .clone()
