@@ -104,10 +104,10 @@ impl Sizer {
         // A timeout cuts every call off at about the same time.
         if took >= SHORTEST_TIMEOUT && took < self.timeout * 3 / 4 {
             (self.timeout, self.patience) = (Duration::ZERO, NEVER);
-            return self.shrink(units, units / 2);
+            return self.shrink(units, units.min(self.size) / 2);
         }
         if took < SHORTEST_TIMEOUT.max(self.latency * 7 / 8) {
-            return self.shrink(units, units / 2);
+            return self.shrink(units, units.min(self.size) / 2);
         }
         (self.timeout, self.patience) = (took, took / 2);
         // It had not got through, so even this many may be too many.
