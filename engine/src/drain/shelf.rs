@@ -232,17 +232,15 @@ impl Shelf {
         }
     }
 
-    /// Ends a letter, first on the shelf. If it `is_undone`, its keys go back to what they were
-    /// without it. That must outlive a crash, so it fails in a journal that has failed.
-    pub fn end(&mut self, sequence: Sequence, is_undone: bool) -> Result<Option<Letter>> {
+    /// Ends a letter, first on the shelf. Its keys go back to what they were without it. That must
+    /// outlive a crash, so it fails in a journal that has failed.
+    pub fn undo(&mut self, sequence: Sequence) -> Result<()> {
         let log = Arc::clone(&self.log);
         let mut edit = self.begin_edit(&log, &BTreeSet::from([sequence]))?;
-        match is_undone {
-            true => edit.commit()?,
-            false => drop(edit.commit_progress()?),
-        }
+        edit.commit()?;
         self.note_committed();
-        Ok(self.forget(sequence, is_undone))
+        self.forget(sequence, true);
+        Ok(())
     }
 
     /// Ends a halting letter that the journal's state has passed. No opening takes that up again.

@@ -3,10 +3,11 @@
 use holdback_journal::sabotage::{self, Sabotage};
 
 use super::layers::Layer;
-use super::pending::{Base, Kept, Pin};
+use super::pending::{Base, Kept, Pin, Rebase};
 use super::shard::Shard;
+use crate::log::Place;
 use crate::record::{Body, Dependency, Effect, Merged};
-use crate::{Sequence, Value};
+use crate::{Key, Sequence, Value};
 
 impl Shard {
     /// Whether a merge on `key` may be journaled without its value being known.
@@ -48,13 +49,19 @@ impl Shard {
     /// Adds to a record the base that reads need under its merge, if the journal has none. The merge
     /// is the record's first effect on `key`. [`Shard::note_base`] follows the append.
     pub fn add_base(&self, key: &[u8], merged: &mut Merged, body: &mut Body) {
-        let is_stored = |newest| self.pending.has_delivered(newest) && !self.has_letter(key);
+        let is_stored = |newest: Place| {
+            self.pending.has_delivered(newest) && (newest.is_letter() || !self.has_letter(key))
+        };
         merged.has_base = self.newest(key).is_none_or(is_stored);
         if merged.has_base {
             body.base(key, None, merged.before.as_ref());
         } else if let Some(pin) = self.unkept_pin(key) {
             body.base(key, Some(pin.under.sequence), pin.value.as_ref());
         }
+    }
+
+    pub(super) fn rebase(&self, key: &Key) -> Option<Rebase> {
+        self.pending.rebase(key, || self.cached.contains(key))
     }
 
     pub fn note_base(&mut self, key: &[u8]) {

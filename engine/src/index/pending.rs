@@ -82,6 +82,8 @@ pub(crate) struct Pending {
     layers: HashMap<Key, Layers, SeedableRandomState>,
     pins: HashMap<Key, Pin, SeedableRandomState>,
     cleared: Option<Place>,
+    /// The last dead letter that the store has taken after all.
+    pub(super) delivered_letter: Sequence,
     layer_bytes: usize,
     pin_bytes: usize,
 }
@@ -94,6 +96,7 @@ impl Pending {
             layers: HashMap::with_hasher(hasher.clone()),
             pins: HashMap::with_hasher(hasher.clone()),
             cleared: None,
+            delivered_letter: Sequence(0),
             layer_bytes: 0,
             pin_bytes: 0,
         }
@@ -123,7 +126,10 @@ impl Pending {
 
     /// Whether the store has the write at `place`, though that may not be retired yet.
     pub fn has_delivered(&self, place: Place) -> bool {
-        self.is_delivered(place.dependency()) && !place.is_letter()
+        match place.is_letter() {
+            true => place.sequence == self.delivered_letter,
+            false => self.is_delivered(place.dependency()),
+        }
     }
 
     /// Whether the key's entry may carry the place of a new put or delete.
@@ -245,44 +251,46 @@ impl Pending {
         }
     }
 
-    /// The keys whose merges would need the store once the delivered writes are retired, and do not
-    /// now. A base that is only in memory counts if its key `is_cached`.
-    pub(super) fn rebases(&self, is_cached: impl Fn(&[u8]) -> bool) -> Vec<Rebase> {
-        let rebase = |(key, layers): (&Key, &Layers)| {
-            layers
-                .last()
-                .filter(|last| !self.has_delivered(last.place))?;
-            let (base, first) = self.base(key, self.wholes.get(key));
-            let pin = self.pins.get(key).filter(|pin| pin.under.sequence == first);
-            let merges = layers
-                .since(first)
-                .iter()
-                .filter_map(|layer| match &layer.trace {
-                    Trace::Merge(merge) => Some((layer.place, merge, layer.time)),
-                    _ => None,
-                });
-            let (under, ..) = merges
-                .clone()
-                .find(|(place, ..)| !self.has_delivered(*place))?;
-            let goes = match (&base, pin) {
-                (Base::Journal(place), _) => self.has_delivered(*place),
-                (Base::Known(_), Some(pin)) => {
-                    first < under.sequence && (pin.kept != Kept::Nowhere || is_cached(key))
-                }
-                (Base::Known(_), None) => self.cleared.is_some_and(|it| self.has_delivered(it)),
-                (Base::Store | Base::Behind(_), _) => false,
-            };
-            let delivered = merges.take_while(|(place, ..)| self.has_delivered(*place));
-            goes.then(|| Rebase {
-                key: key.clone(),
-                base,
-                merges: delivered
-                    .map(|(_, merge, time)| (merge.clone(), time))
-                    .collect(),
-                under: under.dependency(),
-            })
+    pub(super) fn layered_keys(&self) -> impl Iterator<Item = &Key> {
+        self.layers.keys()
+    }
+
+    /// The key's new base, if its merges would need the store once the delivered writes are retired, and
+    /// do not now. A base that is only in memory counts if the key `is_cached`.
+    pub(super) fn rebase(&self, key: &Key, is_cached: impl Fn() -> bool) -> Option<Rebase> {
+        let layers = self.layers(key);
+        layers
+            .last()
+            .filter(|last| !self.has_delivered(last.place))?;
+        let (base, first) = self.base(key, self.wholes.get(key));
+        let pin = self.pins.get(key).filter(|pin| pin.under.sequence == first);
+        let merges = layers
+            .since(first)
+            .iter()
+            .filter_map(|layer| match &layer.trace {
+                Trace::Merge(merge) => Some((layer.place, merge, layer.time)),
+                _ => None,
+            });
+        let (under, ..) = merges
+            .clone()
+            .find(|(place, ..)| !self.has_delivered(*place))?;
+        let goes = match (&base, pin) {
+            (Base::Journal(place), _) => self.has_delivered(*place),
+            (Base::Known(_), Some(pin)) => {
+                first < under.sequence && (pin.kept != Kept::Nowhere || is_cached())
+            }
+            (Base::Known(_), None) => self.cleared.is_some_and(|it| self.has_delivered(it)),
+            (Base::Store | Base::Behind(_), _) => false,
         };
-        self.layers.iter().filter_map(rebase).collect()
+        let delivered = merges.take_while(|(place, ..)| self.has_delivered(*place));
+        goes.then(|| Rebase {
+            key: key.clone(),
+            base,
+            merges: delivered
+                .map(|(_, merge, time)| (merge.clone(), time))
+                .collect(),
+            under: under.dependency(),
+        })
     }
 
     /// Notes how far the store has come, which retires every carried place up to there. Gives the

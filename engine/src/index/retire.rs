@@ -1,7 +1,7 @@
 //! Takes the writes that the store has out of the index, against proof that no crash will undo that.
 
 use super::Index;
-use super::pending::Rebase;
+use super::pending::{Pending, Rebase};
 use crate::log::Durable;
 use crate::record::{QueueId, Record};
 use crate::{Key, Sequence};
@@ -19,18 +19,36 @@ impl Index {
     /// Notes that the store has the writes up to `marks`, and gives the keys that need a new base
     /// before those are retired. From here on, a merge behind them brings its own.
     pub fn note_delivered(&self, marks: &[(QueueId, Sequence)]) -> Vec<Rebase> {
+        self.tell_and_settle(|pending| pending.note_delivered(marks));
+        let mut rebases = Vec::new();
+        for shard in self.lock_each() {
+            rebases.extend((shard.pending.layered_keys()).filter_map(|key| shard.rebase(key)));
+        }
+        rebases
+    }
+
+    /// The same for a dead letter, which writes `keys`.
+    pub fn note_delivered_letter<'a>(
+        &self,
+        letter: Sequence,
+        keys: impl Iterator<Item = &'a Key>,
+    ) -> Vec<Rebase> {
+        self.tell_and_settle(|pending| pending.delivered_letter = letter);
+        keys.filter_map(|key| self.lock_key(key).rebase(key))
+            .collect()
+    }
+
+    /// Tells every shard, and waits for the merges that were staged before it knew.
+    fn tell_and_settle(&self, tell: impl Fn(&mut Pending)) {
         let mut has_staged_merges = false;
         for mut shard in self.lock_each() {
-            shard.pending.note_delivered(marks);
+            tell(&mut shard.pending);
             has_staged_merges |= shard.has_staged_merges();
         }
         if has_staged_merges {
             // If this fails, so have they.
             let _ = self.log.wait(self.log.last());
         }
-        (self.lock_each())
-            .flat_map(|shard| shard.pending.rebases(|key| shard.cached.contains(key)))
-            .collect()
     }
 
     /// Tells each shard how far the store has come, which is all that most writes need.

@@ -112,7 +112,7 @@ impl Driver {
             self.phase != Phase::Retrying(*it) && matches!(self.is_marked(*it), Ok(true))
         };
         for sequence in ordered.filter(is_ready).collect::<Vec<_>>() {
-            if let Err(error) = self.shelf.end(sequence, true) {
+            if let Err(error) = self.shelf.undo(sequence) {
                 return tracing::debug!(%error, %sequence, "a dead letter is not discarded yet");
             }
         }
@@ -128,11 +128,9 @@ impl Driver {
         let (place, queues) = (letter.place, self.crews.crew(letter.place.queue).queues);
         if !letter.is_passed {
             // Its record is sent like any other from now on, so this too must outlive a crash.
-            let ended = self.shelf.end(sequence, true);
+            let ended = self.shelf.undo(sequence);
             self.crews.queues[place.queue.index()].due = Due::Behind;
-            ended
-                .map(drop)
-                .unwrap_or_else(|error| self.back_off(queues, error));
+            ended.unwrap_or_else(|error| self.back_off(queues, error));
             return true;
         }
         let delivery = self

@@ -61,12 +61,7 @@ impl Driver {
         let mut pins: Vec<_> = rebases.filter_map(|rebase| self.rebase(rebase)).collect();
 
         let mut edit = self.shelf.begin_edit(&parts.log, &ending)?;
-        for (key, pin) in &mut pins {
-            // Without room, it serves reads only until the next opening.
-            if (edit.shelve_base(Room::Ordinary, key, pin.under, pin.value.as_ref())).is_ok() {
-                pin.kept = Kept::OnShelf;
-            }
-        }
+        shelve_bases(&mut edit, &mut pins);
         for (queue, mark) in &marks {
             let marked = &mut edit.state.queues[queue.index()].marked;
             *marked = (*marked).max(*mark);
@@ -244,12 +239,34 @@ impl Driver {
 
     /// Ends the letter that a mark names as the last to have been delivered.
     pub(super) fn note_delivered_letter(&mut self, letter: Sequence) -> Result<()> {
-        if self.shelf.letters.get(letter).is_some() {
-            self.shelf.end(letter, false)?;
+        if let Some(delivered) = self.shelf.letters.get(letter) {
+            let (log, index) = (self.parts.log.clone(), &self.parts.index);
+            let keys = delivered.traces.chunk_by(|one, other| one.0 == other.0);
+            let rebases = index
+                .note_delivered_letter(letter, keys.map(|it| &it[0].0))
+                .into_iter();
+            let mut pins: Vec<_> = rebases.filter_map(|rebase| self.rebase(rebase)).collect();
+            let mut edit = self.shelf.begin_edit(&log, &BTreeSet::from([letter]))?;
+            shelve_bases(&mut edit, &mut pins);
+            edit.commit_progress()?;
+            self.shelf.note_committed();
+            for (key, pin) in pins {
+                index.lock_key(&key).pending.pin(&key, pin);
+            }
+            self.shelf.forget(letter, false);
         }
         if self.phase == Phase::Retrying(letter) {
             self.phase = Phase::Draining(Default::default());
         }
         Ok(())
+    }
+}
+
+/// One that finds no room serves reads only until the next opening.
+fn shelve_bases(edit: &mut Edit<'_>, pins: &mut [(Key, Pin)]) {
+    for (key, pin) in pins {
+        if (edit.shelve_base(Room::Ordinary, key, pin.under, pin.value.as_ref())).is_ok() {
+            pin.kept = Kept::OnShelf;
+        }
     }
 }

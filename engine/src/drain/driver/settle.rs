@@ -111,10 +111,11 @@ impl Driver {
             self.phase = Phase::Drained;
             return Ok(());
         }
-        self.retire(Move::marks(moves), None)?;
+        // First, as its keys' new bases lie under any merges that have followed it.
         for moved in moves {
             self.note_delivered_letter(moved.mark.letter)?;
         }
+        self.retire(Move::marks(moves), None)?;
         self.note_settled(queues)
     }
 
