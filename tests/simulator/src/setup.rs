@@ -91,6 +91,8 @@ impl Setup {
             Policy::Ordered if !basic.changes_policy => TimeLimit::RowsInCall(MOST_CHANGES),
             _ => TimeLimit::RowsInStatement(MOST_CHANGES),
         };
+        let has_one_queue =
+            !basic.has_queues && !basic.changes_policy && basic.policy != Policy::Unordered;
         let max_lag = Duration::from_millis(pick(rng, &[300, 5000]));
         Self {
             memory_bytes: pick(rng, &[0, 0, 1 << 20]),
@@ -98,7 +100,8 @@ impl Setup {
             rejects_clears: basic.has_poison && rng.bool(),
             has_deferred_constraint: basic.has_poison && basic.keeps_marks && rng.bool(),
             rehearses: basic.keeps_marks && rng.bool(),
-            is_careless: rng.u8(..3) == 0,
+            // Until it has taken back an unread batch's mark, the journal disowns those of all its queues.
+            is_careless: rng.bool() && has_one_queue,
             row_time,
             time_limit,
             ..basic

@@ -134,3 +134,27 @@ fn a_store_that_has_stopped_keeping_marks_gets_no_merge_twice() {
         }
     }
 }
+
+#[test]
+fn keys_that_are_rejected_again_and_again_cost_few_calls() {
+    const WRITES: usize = 1000;
+    for keys in [1, 3] {
+        let (life, cache) = started(&Setup {
+            has_poison: true,
+            when_rejected: WhenRejected::SetAside,
+            ..Setup::plain(Medium::Dax)
+        });
+        for index in 0..WRITES {
+            cache.put((index % keys).to_string(), "!").unwrap();
+        }
+        cache.put("good", "1").unwrap();
+        let error = cache.checkpoint(PATIENCE).unwrap_err();
+        assert!(matches!(error, Error::DeadLetter(_)), "{error}");
+        assert_eq!(
+            (rows(&life), cache.dead_letters().len()),
+            ("good=1".into(), keys)
+        );
+        let effort = life.effort();
+        assert!(effort.calls < WRITES as u64 / 5, "{keys} keys: {effort:?}");
+    }
+}

@@ -74,13 +74,20 @@ fn later_merge_carries_no_part_of_a_discarded_session_into_the_store() {
 fn discard_names_the_later_writes_that_had_read_its_session() {
     let rig = Rig::new();
     let cache = with_rejected_transfer(&rig, true);
-    cache.write(Write::increment("b", 1)).unwrap();
-    let [transfer, increment] = letters(&cache)[..] else {
-        panic!("the increment waits behind the transfer");
-    };
-    assert_eq!(cache.discard(transfer).unwrap().readers, [increment]);
+    let transfer = letters(&cache)[0];
+    cache.put("unrelated", "1").unwrap();
+    let copy = cache.session(|session| {
+        let balance = session.get("b")?;
+        session.put("copy", text(balance))
+    });
+    copy.unwrap();
+    // A merge is applied anew to what is left, so it carries nothing over.
+    cache.merge("b", Merge::add(1)).unwrap();
+    assert_eq!(letters(&cache).len(), 2);
+    let readers = cache.discard(transfer).unwrap().readers;
+    assert_eq!(readers, [Sequence(transfer.0 + 2)]);
     cache.checkpoint(LONG).unwrap();
-    assert_eq!(rig.rows(), "a=100 b=1");
+    assert_eq!(rig.rows(), "a=100 b=1 copy=30 unrelated=1");
 }
 
 #[test]

@@ -55,19 +55,13 @@ fn success_for_a_batch_that_was_not_read_is_an_error_that_loses_nothing() {
         Slip::CommitsItWithTheMarks,
         Slip::CommitsItAndKeepsNoMarks,
     ] {
-        let (rig, is_mended) = (Rig::new(), Arc::default());
-        let open = || {
-            let (store, is_mended) = (rig.store.clone(), Arc::clone(&is_mended));
-            let builder = rig.builder().policy(Policy::Ordered);
-            builder
-                .open(Careless {
-                    store,
-                    slip,
-                    is_mended,
-                })
-                .unwrap()
+        let (rig, is_mended) = (Rig::new(), Arc::new(AtomicBool::new(false)));
+        let store = Careless {
+            store: rig.store.clone(),
+            slip,
+            is_mended: Arc::clone(&is_mended),
         };
-        let cache = open();
+        let cache = rig.builder().policy(Policy::Ordered).open(store).unwrap();
         // A chunk holds a key only once, so the last two are in the second.
         let written = cache.session(|session| {
             session.put("a", "1")?;
@@ -82,9 +76,8 @@ fn success_for_a_batch_that_was_not_read_is_an_error_that_loses_nothing() {
         let error = cache.checkpoint(BRIEF).expect_err("half of it is missing");
         assert!(error.to_string().contains("read"), "{slip:?}: {error}");
 
-        drop(cache);
         is_mended.store(true, SeqCst);
-        open().checkpoint(LONG).unwrap();
+        cache.checkpoint(LONG).unwrap();
         assert_eq!(rig.rows(), "a=2 b=1", "{slip:?}");
     }
 }
