@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use holdback::{Cache, Error, simulation};
 
-use crate::setup::MOST_CHANGES;
+use crate::setup::{MOST_CHANGES, TimeLimit};
 use crate::store::Weather;
 use crate::world::{Effort, World};
 
@@ -22,6 +22,8 @@ const FOR_EACH_SESSION: Effort = Effort {
 const OVERHEAD_SESSIONS: u64 = 16;
 /// A flaky store fails about half of its commits, and each failure takes several calls to settle.
 const FLAKY_FACTOR: u64 = 20;
+/// A group that cannot be cut is sent again each time that its chunks are halved, from 256 rows to one.
+const HALVINGS: u64 = 8;
 
 impl World {
     /// Delivers all that is pending. The store must reject nothing.
@@ -30,6 +32,10 @@ impl World {
         let backlog = stats.pending_writes + stats.dead_letters;
         let is_flaky = self.weather() == Weather::Flaky;
         let allowance = (backlog + OVERHEAD_SESSIONS) * if is_flaky { FLAKY_FACTOR } else { 1 };
+        let passes = match self.setup.time_limit {
+            TimeLimit::RowsInStatement(_) => HALVINGS,
+            TimeLimit::RowsInCall(_) | TimeLimit::None => 1,
+        };
         // A batch that was under way may still make new dead letters, and each needs a retry.
         for round in 0.. {
             let (drained, after) = (cache.checkpoint(PATIENCE), self.effort());
@@ -42,7 +48,7 @@ impl World {
                 round <= allowance
                     && spent.steps <= allowance * FOR_EACH_SESSION.steps
                     && spent.calls <= allowance * FOR_EACH_SESSION.calls
-                    && spent.rows <= allowance * FOR_EACH_SESSION.rows,
+                    && spent.rows <= allowance * FOR_EACH_SESSION.rows * passes,
                 "a backlog of {backlog} has taken {spent:?} in {round} rounds: {drained:?}\n{}",
                 simulation::describe(cache)
             );

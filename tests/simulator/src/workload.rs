@@ -151,8 +151,10 @@ impl Workload {
             }
         };
         world.trace(format_args!("  gives {answer:?}"));
+        // The simulator has one thread, so a write cannot end while the store works on a batch.
+        let store_time = setup.row_time * (world.effort().rows - effort.rows) as u32;
         assert!(
-            world.now() - started < 20 * TIMEOUT,
+            world.now() - started < 20 * TIMEOUT + store_time,
             "a write has waited past its limit"
         );
 
