@@ -20,7 +20,8 @@ const STALL: Duration = Duration::from_secs(1);
 pub(crate) struct Sizer {
     size: usize,
     least: usize,
-    first: usize,
+    /// The size and the patience from before the last batch, if that failed.
+    before_failure: Option<(usize, Duration)>,
     /// A batch takes at most a quarter of `max_lag`.
     ceiling: Duration,
     /// What the last call took that seemed to time out.
@@ -43,7 +44,7 @@ impl Sizer {
         Self {
             size: first,
             least,
-            first,
+            before_failure: None,
             ceiling: options.max_lag.map_or(NEVER, |lag| lag / 4),
             timeout: Duration::ZERO,
             patience: NEVER,
@@ -85,6 +86,7 @@ impl Sizer {
 
     pub fn note_success(&mut self, units: usize, took: Duration) {
         let units = units.max(1);
+        self.before_failure = None;
         let is_least = self.size == self.least && units == self.least;
         self.fixed = if is_least { took } else { self.fixed.min(took) };
         self.latency = took.max(self.latency * 7 / 8);
@@ -101,6 +103,7 @@ impl Sizer {
 
     /// Learns from a batch that failed, but not for its data.
     pub fn note_failure(&mut self, units: usize, took: Duration) {
+        self.before_failure = Some((self.size, self.patience));
         // A timeout cuts every call off at about the same time.
         if took >= SHORTEST_TIMEOUT && took < self.timeout * 3 / 4 {
             (self.timeout, self.patience) = (Duration::ZERO, NEVER);
@@ -114,9 +117,11 @@ impl Sizer {
         self.limit(fit(units, took, self.time(TARGET)).min(self.size / 2));
     }
 
-    /// Notes that the store is down, so that the size was not to blame.
+    /// Notes that the store is down, so that the size was not to blame for the last failure.
     pub fn note_outage(&mut self) {
-        (self.size, self.patience) = (self.size.max(self.first), NEVER);
+        if let Some(before) = self.before_failure.take() {
+            (self.size, self.patience) = before;
+        }
     }
 
     /// A batch far below the size says little about it.
@@ -160,6 +165,15 @@ mod tests {
     fn the_size_settles_at_half_a_second() {
         assert!((15..=17).contains(&drive(1, 30.0, 2000, |_| false).1));
         assert!((45_000..=50_000).contains(&drive(1, 0.01, 2000, |_| false).1));
+    }
+
+    #[test]
+    fn an_outage_takes_back_only_the_last_failure_and_no_failure_raises_the_size() {
+        let mut sizer = Sizer::new(1, 256, &Options::default());
+        (0..3).for_each(|_| sizer.note_failure(1000, Duration::ZERO));
+        assert_eq!(sizer.size(), 32);
+        (0..2).for_each(|_| sizer.note_outage());
+        assert_eq!(sizer.size(), 64);
     }
 
     #[test]
