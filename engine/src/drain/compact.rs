@@ -125,7 +125,9 @@ impl Judge<'_> {
             Item::Merge(..) if record.lone().is_none() => None,
             Item::Whole(key, _) | Item::Merge(key, _) => {
                 let later = later(key, sequence).filter(|later| self.stands_in(*later, place))?;
-                Some(last.max(later.sequence))
+                // The index knows of a letter only once it has been passed.
+                let is_built_on = self.letters.lie_between(key, sequence, later.sequence);
+                (!is_built_on).then_some(last.max(later.sequence))
             }
             // Its successor inherits no dependency, so that must be met already.
             Item::After(queue, write) => {

@@ -123,6 +123,26 @@ impl Overwrites {
         is_repeat
     }
 
+    /// Precedes [`push`](Self::push) or [`pass`](Self::pass) for a record in a merged stretch that began
+    /// at `start`. Even if it is rejected, it may have stood in for what lay under the merges that it
+    /// overwrites.
+    pub fn cover(&mut self, record: &Record<'_>, start: Sequence) {
+        if record.has_commands() || matches!(record.lone(), Some(Item::Merge(..))) {
+            return;
+        }
+        for item in record.items() {
+            let chain = item.key().and_then(|key| self.chains.get_mut(key));
+            let Some(Merges(merges)) = chain.and_then(|it| it.merges.as_deref_mut()) else {
+                continue;
+            };
+            match item {
+                Item::Whole(..) => (merges.extract_if(.., |merge| *merge > start))
+                    .for_each(|merge| self.needless.insert(merge)),
+                _ => merges.clear(),
+            }
+        }
+    }
+
     /// Takes in a dead letter that the batch passes. It stands in only for writes behind another letter.
     pub fn pass(&mut self, record: &Record<'_>, has_letter: impl Fn(&[u8], Sequence) -> bool) {
         let is_put = matches!(record.lone(), Some(Item::Whole(..)));

@@ -128,8 +128,7 @@ pub(super) struct Draft {
     overwrites: Option<Overwrites>,
     /// The count of rows at which it next looks at its depth, and its records at the last look.
     depth: (usize, u64),
-    /// The sessions that must become letters before it is sent, each with the one that it waits behind.
-    pub blocked: Vec<(Sequence, Sequence)>,
+    blocked: Vec<(Sequence, Sequence)>,
     blocks: Blocks,
     /// The last puts of keys that are written again and again behind a letter.
     pub repeats: BTreeSet<Sequence>,
@@ -194,6 +193,12 @@ impl Draft {
                     End::Joins(write.queue)
                 });
             }
+            if !may_end
+                && let Some(overwrites) = &mut self.overwrites
+                && let Some(stretch) = rules.merged.around(Sequence(sequence.0 - 1))
+            {
+                overwrites.cover(record, stretch.start);
+            }
             if rules.letters.is_empty() {
                 self.take(rules, sequence, record, payload, may_end);
             } else if let Some(letter) = rules.letters.get(sequence) {
@@ -212,7 +217,11 @@ impl Draft {
                 self.blocked.push((sequence, cause));
                 self.blocks.add(sequence, record);
                 self.pass(rules, sequence, record, payload);
-                if record.clears() || self.blocked.len() >= MOST_BLOCKED {
+                // The rest of a merged stretch may show that some are needless.
+                let has_enough = self.blocked.len() >= MOST_BLOCKED
+                    && rules.merged.may_end_at(sequence)
+                    && self.blocked().next().is_some();
+                if record.clears() || has_enough {
                     return Some(End::Blocked);
                 }
             } else {
@@ -221,6 +230,14 @@ impl Draft {
         }
         self.seen = (sequence, record.header.kind == Kind::Point);
         None
+    }
+
+    /// The sessions that must become letters before it is sent, each with the one that it waits behind.
+    pub fn blocked(&self) -> impl Iterator<Item = (Sequence, Sequence)> {
+        let is_needless =
+            |write| (self.overwrites.as_ref()).is_some_and(|it| it.needless.contains(write));
+        let blocked = self.blocked.iter().filter(move |it| !is_needless(it.0));
+        blocked.take(MOST_BLOCKED).copied()
     }
 
     fn unmet_dependency(
@@ -277,7 +294,12 @@ impl Draft {
         self.tally.letters += 1;
         self.tally.bytes += payload.len() as u64;
         if let Some(overwrites) = &mut self.overwrites {
-            overwrites.pass(record, |key, older| rules.letters.precede(key, older));
+            let has_letter = |key: &[u8], older| rules.letters.precede(key, older);
+            // A merge that is no letter yet may still turn out to be needless.
+            match (rules.letters.get(sequence), record.lone()) {
+                (None, Some(Item::Merge(..))) => _ = overwrites.push(sequence, record, has_letter),
+                _ => overwrites.pass(record, has_letter),
+            }
         }
     }
 
@@ -402,7 +424,6 @@ mod tests {
                 };
                 Some((at - 1, draft.offer(&rules, place, &record, &payload)?))
             });
-            draft.finish();
             (draft, end)
         }
     }
@@ -445,6 +466,23 @@ mod tests {
             (&draft.blocked[..], draft.tally.records, end),
             (&blocked[..], 1, None)
         );
+    }
+
+    #[test]
+    fn a_merge_that_may_have_lost_its_put_neither_waits_nor_goes() {
+        let limits = Limits { rows: 9, ..LIMITS };
+        let mut case = Case {
+            letters: letters(&[(1, "a", Hold::Kept)]),
+            ..Case::default()
+        };
+        let sessions = ["a", "+a", "+b", "a b"];
+        let blocked = |draft: &Draft| draft.blocked().map(|it| it.0.0).collect::<Vec<_>>();
+        assert!(blocked(&case.plan(limits, &sessions).0).contains(&2));
+        case.merged.insert(Sequence(1)..Sequence(4));
+        let (mut draft, _) = case.plan(limits, &sessions);
+        assert!(!blocked(&draft).contains(&2));
+        let (needless, _) = draft.finish();
+        assert!(needless.contains(Sequence(2)) && needless.contains(Sequence(3)));
     }
 
     #[test]

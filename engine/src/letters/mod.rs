@@ -216,6 +216,11 @@ impl Letters {
         (letters.flat_map(move |letters| letters.range(..sequence))).map(|it| &self.letters[it])
     }
 
+    /// Whether a letter between two writes has `key`.
+    pub fn lie_between(&self, key: &[u8], first: Sequence, last: Sequence) -> bool {
+        (self.earlier(key, last).next_back()).is_some_and(|it| it.place.sequence > first)
+    }
+
     /// Whether a letter before `sequence` has `key`.
     #[inline]
     pub fn precede(&self, key: &[u8], sequence: Sequence) -> bool {

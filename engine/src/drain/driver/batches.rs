@@ -135,7 +135,7 @@ impl Driver {
             return;
         }
         self.crews.crew_mut(queues).obstacle = None;
-        if !draft.blocked.is_empty() {
+        if draft.blocked().next().is_some() {
             return self.set_blocked_aside(&draft, limit);
         }
         match end {
@@ -180,10 +180,8 @@ impl Driver {
 
     /// The crew is then planned again, and passes them.
     fn set_blocked_aside(&mut self, draft: &Draft, limit: Sequence) {
-        let reason = |(write, cause): &(Sequence, Sequence)| {
-            (*write, format!("it waits behind dead letter {cause}"))
-        };
-        let blocked = draft.blocked.iter().map(reason).collect();
+        let reason = |(write, cause)| (write, format!("it waits behind dead letter {cause}"));
+        let blocked = draft.blocked().map(reason).collect();
         let Err(error) = self.set_aside(draft.queues, blocked, Hold::Waiting) else {
             return;
         };
@@ -391,12 +389,12 @@ impl Driver {
     ) -> Result<Vec<(Sequence, String)>> {
         let (mut windows, mut last) = (delivery.windows(&self.parts.log), Vec::new());
         while let Some(window) = windows.next()? {
-            for record in window.records(window.len().saturating_sub(count)..window.len()) {
-                last.push((record?.0, reason.into()));
+            for record in window.records(0..window.len()) {
+                last.extend(Some(record?.0).filter(|it| !delivery.needless.contains(*it)));
             }
             last.drain(..last.len().saturating_sub(count));
         }
-        Ok(last)
+        Ok(last.into_iter().map(|it| (it, reason.into())).collect())
     }
 
     /// Makes sure that no mark is believed which the store has moved without reading its batch.
