@@ -54,19 +54,28 @@ impl World {
             );
             match drained {
                 Ok(()) => return,
-                Err(Error::DeadLetter(_) | Error::TimedOut { .. }) => self.clear_letters(cache),
+                Err(Error::DeadLetter(_) | Error::TimedOut { .. }) => {
+                    self.clear_letters(cache, round)
+                }
                 Err(error) => panic!("the journal does not drain: {error}"),
             }
         }
     }
 
-    fn clear_letters(&self, cache: &Cache) {
+    /// Retries every letter, and in every other round discards those that may never apply.
+    fn clear_letters(&self, cache: &Cache, round: u64) {
+        let mut has_stranded = false;
         for letter in cache.dead_letters() {
             if !self.letters().contains(&letter.sequence.0) {
                 continue;
             }
-            if self.shared.lock().model.may_be_stranded(letter.sequence.0) {
-                self.ledger.count("edits left without a value", 1);
+            let is_stranded = self.shared.lock().model.may_be_stranded(letter.sequence.0);
+            // A clear that waits behind such a letter, in a group that cannot be cut, blocks its discard.
+            let is_in_the_way = has_stranded && letter.halts_queue && round > 4;
+            has_stranded |= is_stranded;
+            if round % 2 == 1 && (is_stranded || is_in_the_way) {
+                self.ledger
+                    .count("edits left without a value", is_stranded.into());
                 self.discard(cache, &letter);
             } else {
                 self.retry(cache, &letter);
