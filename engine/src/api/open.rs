@@ -8,7 +8,7 @@ use holdback_journal::medium::Opened;
 use holdback_journal::sync::Mutex;
 
 use super::cache::Cache;
-use super::recover::recover;
+use super::recover::{recover, recover_bases};
 use crate::drain::{Driver, Parts};
 use crate::index::Index;
 use crate::log::Log;
@@ -39,9 +39,10 @@ pub(super) fn open(
     progress: OnProgress,
 ) -> Result<Cache> {
     let engine = Arc::new(assemble(path, options, world)?);
-    recover(&engine, progress)?;
+    let bases = recover(&engine, progress)?;
     let mut driver = engine.driver.lock();
     driver.recover()?;
+    recover_bases(&engine.index, bases);
     engine.log.start();
     let claimed = driver.claim_at_open();
     drop(driver);

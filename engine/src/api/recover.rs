@@ -6,7 +6,7 @@
 use std::sync::mpsc;
 use std::time::Duration;
 
-use crate::index::{Index, Kept, Pin};
+use crate::index::Index;
 use crate::log::file::OnProgress;
 use crate::log::{Place, Position, Reader};
 use crate::path::Engine;
@@ -23,9 +23,9 @@ type Change = (Option<(Key, Trace)>, Place, Duration);
 /// A base that a record holds for an earlier merge.
 type Base = (Key, Sequence, Option<Value>);
 
-pub(super) fn recover(engine: &Engine, progress: OnProgress) -> Result<()> {
+pub(super) fn recover(engine: &Engine, progress: OnProgress) -> Result<Vec<Base>> {
     let (log, index) = (&engine.log, &engine.index);
-    let bases = std::thread::scope(|scope| {
+    std::thread::scope(|scope| {
         let (sender, receiver) = mpsc::sync_channel(8);
         let indexer = move || {
             receiver
@@ -45,14 +45,14 @@ pub(super) fn recover(engine: &Engine, progress: OnProgress) -> Result<()> {
             true => drop(sender.send(changes)),
             false => remember(index, changes),
         })
-    })?;
+    })
+}
+
+/// Comes after the shelf, since the merge that a base lies under may be a dead letter.
+pub(super) fn recover_bases(index: &Index, bases: Vec<Base>) {
     for (key, sequence, value) in bases {
-        let (mut shard, kept) = (index.lock_key(&key), Kept::InRecord);
-        if let Some(under) = shard.pending_merge(&key, sequence) {
-            shard.recover_base(&key, Pin { under, value, kept });
-        }
+        (index.lock_key(&key)).recover_recorded_base(&key, sequence, value);
     }
-    Ok(())
 }
 
 fn read_pending(

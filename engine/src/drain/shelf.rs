@@ -62,6 +62,7 @@ impl Shelf {
             contents.push(place, payload)?;
         }
         drop(reader);
+        let mut bases = Vec::new();
         for place in contents.places() {
             let payload = log.read(place, <[u8]>::to_vec)?;
             let record = Record::decode(&payload)?;
@@ -77,6 +78,12 @@ impl Shelf {
                     self.ended.insert(place.sequence);
                 }
                 (Some(hold), _) => {
+                    bases.extend(record.items().filter_map(|item| match item {
+                        Item::Base(key, Some(under), value) => {
+                            Some((Key::new(key), under, value.map(|it| it.to_value())))
+                        }
+                        _ => None,
+                    }));
                     self.add(place, &record, hold, record.reason().unwrap_or_default())
                 }
                 (None, Some(key)) if !is_passed || self.letters.get(place.sequence).is_some() => {
@@ -95,6 +102,9 @@ impl Shelf {
                 .map(|(id, queue)| (id, queue.marked))
                 .collect::<Vec<_>>(),
         );
+        for (key, under, value) in bases {
+            (self.index.lock_key(&key)).recover_recorded_base(&key, under, value);
+        }
         Ok(())
     }
 

@@ -6,7 +6,7 @@ use super::layers::Layer;
 use super::pending::{Base, Kept, Pin, Rebase};
 use super::shard::Shard;
 use crate::log::Place;
-use crate::record::{Body, Dependency, Effect, Merged};
+use crate::record::{Body, Effect, Merged};
 use crate::{Key, Sequence, Value};
 
 impl Shard {
@@ -102,9 +102,14 @@ impl Shard {
         }
     }
 
-    /// The key's merge at `sequence`, if that is pending.
-    pub fn pending_merge(&self, key: &[u8], sequence: Sequence) -> Option<Dependency> {
-        Some(self.pending.layer(key, sequence)?.place.dependency())
+    /// The same for a base that a later record holds for the merge at `sequence`, if that is pending.
+    pub fn recover_recorded_base(&mut self, key: &[u8], sequence: Sequence, value: Option<Value>) {
+        let is_pinned =
+            (self.pending.pinned(key)).is_some_and(|pin| pin.under.sequence == sequence);
+        if let Some(layer) = self.pending.layer(key, sequence).filter(|_| !is_pinned) {
+            let (under, kept) = (layer.place.dependency(), Kept::InRecord);
+            self.recover_base(key, Pin { under, value, kept });
+        }
     }
 
     fn has_letter(&self, key: &[u8]) -> bool {

@@ -131,7 +131,11 @@ impl Shard {
         if matches!(&effect, Effect::Merged(merged) if merged.has_base) {
             self.remember(&key, Trace::Base, place, time);
         }
+        // A load may have cached the key after this merge had found it missing.
+        let is_first = matches!(effect, Effect::Merge(_)) && self.pending.layers(&key).is_empty();
+        let loaded = is_first.then(|| self.cached.get(&key)).flatten();
         self.remember(&key, effect.trace(), place, time);
+        (loaded.into_iter()).for_each(|value| self.pin_loaded(&key, value));
         self.show(key, effect, time);
         if let Some((key, flights)) = flights {
             self.flights.insert(key, flights);
