@@ -83,6 +83,7 @@ impl Workload {
         let (before, started) = (simulation::last_sequence(cache), world.now());
         let is_deferred = durability == Durability::Deferred && !is_clear;
         let effort = world.effort();
+        let interleaved = world.shared.lock().interleaved;
         let session = Session {
             id,
             sequence: Some(before + 1),
@@ -151,10 +152,11 @@ impl Workload {
             }
         };
         world.trace(format_args!("  gives {answer:?}"));
-        // The simulator has one thread, so a write cannot end while the store works on a batch.
+        // The simulator has one thread, so a write cannot end while a batch or another call runs.
         let store_time = setup.row_time * (world.effort().rows - effort.rows) as u32;
+        let others_time = world.shared.lock().interleaved - interleaved;
         assert!(
-            world.now() - started < 20 * TIMEOUT + store_time,
+            world.now() - started < 20 * TIMEOUT + store_time + others_time,
             "a write has waited past its limit"
         );
 
@@ -172,6 +174,8 @@ impl Workload {
             ) => return Err(MustCrash),
             Err(error) => {
                 assert!(!is_journaled, "a write was journaled and refused: {error}");
+                model.has_been_full |=
+                    matches!(error, Error::JournalFull { .. }) && setup.max_lag.is_none();
                 let what = match error {
                     Error::JournalFull { .. } => "writes refused by a full journal",
                     Error::IntervalTooLarge => "intervals too large",

@@ -41,6 +41,8 @@ pub(crate) struct Shared {
     pub unix_time: Duration,
     waits: u64,
     pub effort: Effort,
+    /// The time that has gone into calls which ran inside others.
+    pub interleaved: Duration,
 }
 
 /// The work of one life so far.
@@ -141,6 +143,7 @@ impl Snapshot {
                 unix_time,
                 waits: 0,
                 effort: Effort::default(),
+                interleaved: Duration::ZERO,
             }),
             hooks: Mutex::default(),
             depth,
@@ -301,8 +304,11 @@ impl World {
 
     pub(crate) fn interleave(&self) {
         let hook = self.hooks.lock().interleave.clone();
+        let (started, before) = (self.now(), self.shared.lock().interleaved);
         hook.into_iter()
             .for_each(|hook| self.ledger.guard(|| hook(self)));
+        let shared = &mut *self.shared.lock();
+        shared.interleaved = before + (shared.now - started);
     }
 
     /// Moves the clock that waits and triggers go by.

@@ -206,10 +206,8 @@ impl Model {
             standing == Standing::Letter && self.session(next).may_absorb(self.session(*index), key)
         };
         let fewest = run.len() - run.iter().rev().take_while(may_go).count();
-        let unsent = run[fewest..]
-            .iter()
-            .position(|write| write.1 == Standing::Unsent);
-        let most = unsent.map_or(run.len(), |at| fewest + at);
+        let sent = run.iter().rposition(|write| write.1 == Standing::Stored);
+        let most = sent.map_or(0, |last| last + 1).max(fewest);
         (fewest..=most).rev().find_map(|kept| {
             let mut coalesced = self.explain(key, cells[kept].clone(), rest, fits)?;
             coalesced.extend(run.get(kept).map(|(first, _)| (*first..next, next)));
