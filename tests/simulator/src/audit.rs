@@ -7,8 +7,9 @@ use std::time::Duration;
 use fastrand::Rng;
 use holdback::{Cache, Error, JournalError, MismatchKind, OnMiss, Stats, Value, simulation};
 
-use crate::disk::{Disk, Fault, Image};
+use crate::disk::{Disk, Fault, Image, SMALL_BYTES};
 use crate::model::{DERIVED, KEYS, Session, unexpired};
+use crate::progress::Outgrown;
 use crate::store::Weather;
 use crate::workload::Workload;
 use crate::world::{Life, Shared, Snapshot, World};
@@ -192,7 +193,29 @@ impl World {
     }
 
     /// With the faults gone, every key must read right, and then all must reach the store.
-    pub(crate) fn check_everything(&self, cache: &Cache) {
+    ///
+    /// Says whether that took place in this world. If its journal has asked to be enlarged, it took place
+    /// in a copy with a larger one.
+    pub(crate) fn check_everything(&self, cache: &Cache) -> bool {
+        let Err(Outgrown) = self.read_and_drain(cache) else {
+            return true;
+        };
+        self.ledger.count("journals enlarged", 1);
+        let mut moved = self.snapshot();
+        let folder = tempfile::tempdir().expect("there is a folder for temporary files");
+        let (old, new) = (folder.path().join("old"), folder.path().join("new"));
+        let large = Disk::new(Image::blank(self.setup.medium, 4 * SMALL_BYTES), 0);
+        let small = Disk::new(moved.image.after_kill(), 0);
+        simulation::resize((&old, small.into()), (&new, &|| large.clone().into()), 1)
+            .expect("a journal can be enlarged");
+        moved.image = large.image();
+        let copy = self.copy(moved);
+        copy.trace(format_args!("the journal is enlarged"));
+        copy.check_everything(&copy.recover().expect("an enlarged journal opens"));
+        false
+    }
+
+    fn read_and_drain(&self, cache: &Cache) -> Result<(), Outgrown> {
         self.set_weather(Weather::Fine);
         self.set_picky(false);
         cache.resume();
@@ -215,17 +238,17 @@ impl World {
         if self.setup.has_outages && !is_audited && self.one_in(32) {
             self.ledger.count("drains into a flaky store", 1);
             self.set_weather(Weather::Flaky);
-            self.drain(cache);
+            self.drain(cache)?;
             self.set_weather(Weather::Fine);
             self.pass(Duration::from_secs(10));
         }
         // If it does not fit, an earlier one is there to be drained first.
         let has_point = self.declare_point(cache).is_ok();
-        self.drain(cache);
+        self.drain(cache)?;
         if !has_point {
             self.declare_point(cache)
                 .expect("a point fits once those before it are drained");
-            self.drain(cache);
+            self.drain(cache)?;
         }
         while !self.shared.lock().database.late.is_empty() {
             self.land_late_call();
@@ -244,6 +267,7 @@ impl World {
             .assert_holds(shared.model.latest(), shared.unix_time.as_secs());
         drop(shared);
         check_reads();
+        Ok(())
     }
 
     pub(crate) fn declare_point(&self, cache: &Cache) -> Result<(), Error> {
@@ -357,7 +381,9 @@ impl World {
     /// Rot that has cost no record must not cost a later one either.
     fn check_that_it_goes_on(&self, cache: &Cache) {
         self.ledger.count("harmless rot", 1);
-        self.check_everything(cache);
+        if !self.check_everything(cache) {
+            return;
+        }
         let (workload, rng) = (Workload::sequel(), &mut self.rng());
         let written =
             (workload.write(self, cache, rng)).and_then(|()| workload.wait_for_ticket(self, rng));

@@ -107,9 +107,10 @@ fn finish(life: &Life, cache: &Cache, player: &Player) {
     let mut shared = life.shared.lock();
     shared.model.promised = shared.model.len();
     drop(shared);
-    life.check_everything(cache);
-    assert!(cache.close(TIMEOUT).expect("it closes").is_drained());
-    life.audit_crash();
+    if life.check_everything(cache) {
+        assert!(cache.close(TIMEOUT).expect("it closes").is_drained());
+        life.audit_crash();
+    }
 }
 
 fn note_coverage(world: &World, cache: &Cache) {

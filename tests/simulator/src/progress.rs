@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use holdback::{Cache, Error, simulation};
 
+use crate::disk::SMALL_BYTES;
 use crate::setup::{MOST_CHANGES, TimeLimit};
 use crate::store::Weather;
 use crate::world::{Effort, World};
@@ -25,9 +26,15 @@ const FLAKY_FACTOR: u64 = 20;
 /// A group that cannot be cut is sent again each time that its chunks are halved, from 256 rows to one.
 const HALVINGS: u64 = 8;
 
+/// Discards get their turn in every other round, so by then retries and discards have both been tried.
+const ROUNDS_BEFORE_LAST_RESORT: u64 = 4;
+
+/// A letter that can never apply holds up more of an uncuttable group than the journal can set aside.
+pub(crate) struct Outgrown;
+
 impl World {
     /// Delivers all that is pending. The store must reject nothing.
-    pub(crate) fn drain(&self, cache: &Cache) {
+    pub(crate) fn drain(&self, cache: &Cache) -> Result<(), Outgrown> {
         let (stats, before) = (cache.stats(), self.effort());
         let backlog = stats.pending_writes + stats.dead_letters;
         let is_flaky = self.weather() == Weather::Flaky;
@@ -53,13 +60,28 @@ impl World {
                 simulation::describe(cache)
             );
             match drained {
-                Ok(()) => return,
+                Ok(()) => break,
+                Err(_) if round >= ROUNDS_BEFORE_LAST_RESORT && self.is_outgrown(cache) => {
+                    return Err(Outgrown);
+                }
                 Err(Error::DeadLetter(_) | Error::TimedOut { .. }) => {
                     self.clear_letters(cache, round)
                 }
                 Err(error) => panic!("the journal does not drain: {error}"),
             }
         }
+        Ok(())
+    }
+
+    fn is_outgrown(&self, cache: &Cache) -> bool {
+        let (stats, letters) = (cache.stats(), self.letters());
+        let asks_for_room = |cause: &str| {
+            cause.contains("cannot become a dead letter") && cause.contains("enlarge")
+        };
+        let model = &self.shared.lock().model;
+        stats.journal_bytes == SMALL_BYTES as u64
+            && stats.failure.as_deref().is_some_and(asks_for_room)
+            && letters.iter().any(|letter| model.may_be_stranded(*letter))
     }
 
     /// Retries every letter, and in every other round discards those that may never apply.
@@ -71,7 +93,8 @@ impl World {
             }
             let is_stranded = self.shared.lock().model.may_be_stranded(letter.sequence.0);
             // A clear that waits behind such a letter, in a group that cannot be cut, blocks its discard.
-            let is_in_the_way = has_stranded && letter.halts_queue && round > 4;
+            let is_in_the_way =
+                has_stranded && letter.halts_queue && round > ROUNDS_BEFORE_LAST_RESORT;
             has_stranded |= is_stranded;
             if round % 2 == 1 && (is_stranded || is_in_the_way) {
                 self.ledger
