@@ -13,6 +13,8 @@ use crate::rig::*;
 #[derive(Default)]
 struct Clock {
     is_faulty: AtomicBool,
+    /// A put reads only the date under its lock.
+    has_faulty_date: AtomicBool,
     draws: AtomicU64,
 }
 
@@ -23,6 +25,7 @@ impl Host for Clock {
     }
 
     fn unix_time(&self) -> Duration {
+        assert!(!self.has_faulty_date.swap(false, SeqCst), "a faulty clock");
         self.now()
     }
 
@@ -53,7 +56,8 @@ fn panic_in_any_task_stops_the_cache_fails_every_ticket_and_loses_nothing() {
         simulation::step(&cache);
         let mut read = cache.fetch("cold");
         let mut writes = [1, 2].map(|amount| cache.submit(Write::increment("n", amount)).unwrap());
-        clock.is_faulty.store(true, SeqCst);
+        clock.is_faulty.store(faulty.is_some(), SeqCst);
+        clock.has_faulty_date.store(faulty.is_none(), SeqCst);
         match faulty {
             Some(work) => assert!(simulation::run(&cache, work, 0)),
             None => drop(cache.put("late", "1").unwrap_err()),
