@@ -119,9 +119,8 @@ impl Delivery {
     /// Whether it sends this one of its queues' records.
     #[inline]
     fn sends(&self, sequence: Sequence) -> bool {
-        !self.letters.contains(&sequence)
-            && !self.needless.contains(sequence)
-            && !(self.tally.is_deep && self.overwritten.contains(sequence))
+        let is_overwritten = self.tally.is_deep && self.overwritten.contains(sequence);
+        !(is_overwritten || self.letters.contains(&sequence) || self.needless.contains(sequence))
     }
 
     /// Whether a record from its windows goes to the store. The fallback of a synchronous write does

@@ -270,10 +270,14 @@ impl Draft {
         let (tally, limits) = (&self.tally, &self.limits);
         let (left_out, is_out_of_bytes) = match (&self.overwrites, limits.span_bytes, &self.window)
         {
-            (Some(overwrites), Some(span_bytes), window) => (
-                window.as_ref().map_or(overwrites.overwritten.count, |_| 0),
-                tally.bytes >= span_bytes || overwrites.is_full,
-            ),
+            (Some(overwrites), Some(span_bytes), window) => {
+                let overwritten = overwrites.overwritten.count;
+                // Space comes back only at its end, so it must gain by going far.
+                let gains = 8 * overwritten as u64 >= tally.records;
+                let span_bytes = if gains { span_bytes } else { span_bytes / 2 };
+                let left_out = window.as_ref().map_or(overwritten, |_| 0);
+                (left_out, tally.bytes >= span_bytes || overwrites.is_full)
+            }
             (_, _, window) => (
                 0,
                 window
@@ -483,6 +487,21 @@ mod tests {
         assert!(!blocked(&draft).contains(&2));
         let (needless, _) = draft.finish();
         assert!(needless.contains(Sequence(2)) && needless.contains(Sequence(3)));
+    }
+
+    #[test]
+    fn a_batch_that_coalesces_little_spans_half_as_much() {
+        let span_bytes = Some(100 * payload("k000").len() as u64);
+        let limits = Limits {
+            rows: 1000,
+            span_bytes,
+            ..LIMITS
+        };
+        let records = |keys: u64| {
+            let sessions: Vec<_> = (0..200).map(|at| format!("k{:03}", at % keys)).collect();
+            Case::default().plan(limits, &sessions).0.tally.records
+        };
+        assert_eq!((records(10), records(200)), (100, 50));
     }
 
     #[test]
