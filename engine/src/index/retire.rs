@@ -20,9 +20,13 @@ impl Index {
     /// before those are retired. From here on, a merge behind them brings its own.
     pub fn note_delivered(&self, marks: &[(QueueId, Sequence)]) -> Vec<Rebase> {
         self.tell_and_settle(|pending| pending.note_delivered(marks));
-        let mut rebases = Vec::new();
+        let (mut rebases, mut has_merges) = (Vec::new(), false);
         for shard in self.lock_each() {
+            has_merges |= shard.pending.layered_keys().next().is_some();
             rebases.extend((shard.pending.layered_keys()).filter_map(|key| shard.rebase(key)));
+        }
+        if has_merges {
+            self.outlast_deferred_writes();
         }
         rebases
     }
@@ -34,8 +38,17 @@ impl Index {
         keys: impl Iterator<Item = &'a Key>,
     ) -> Vec<Rebase> {
         self.tell_and_settle(|pending| pending.delivered_letter = letter);
-        keys.filter_map(|key| self.lock_key(key).rebase(key))
-            .collect()
+        let rebases = keys
+            .filter_map(|key| self.lock_key(key).rebase(key))
+            .collect();
+        self.outlast_deferred_writes();
+        rebases
+    }
+
+    /// Merges under a deferred put get no new base, so a crash must no longer take that put back.
+    fn outlast_deferred_writes(&self) {
+        // If this fails, so has the journal, which then records no progress either.
+        let _ = self.log.wait(self.log.last());
     }
 
     /// Tells every shard, and waits for the merges that were staged before it knew.
