@@ -48,7 +48,7 @@ fn a_batch_that_ends_inside_a_merged_range_is_caught() {
 
 #[test]
 fn an_unfenced_synchronous_write_is_caught() {
-    is_caught(Sabotage::NoSlotFence, &[Medium::Dax]);
+    is_caught(Sabotage::NoSlotFence, &[Medium::Ssd]);
 }
 
 #[test]
