@@ -55,7 +55,7 @@ impl Shard {
         merged.has_base = self.newest(key).is_none_or(is_stored);
         if merged.has_base {
             body.base(key, None, merged.before.as_ref());
-        } else if let Some(pin) = self.unkept_pin(key) {
+        } else if let Some(pin) = self.unkept_pin(key, merged) {
             body.base(key, Some(pin.under.sequence), pin.value.as_ref());
         }
     }
@@ -64,18 +64,19 @@ impl Shard {
         self.pending.rebase(key, || self.cached.contains(key))
     }
 
-    pub fn note_base(&mut self, key: &[u8]) {
-        if let Some(pin) = self.unkept_pin(key).cloned() {
+    pub fn note_base(&mut self, key: &[u8], merged: &Merged) {
+        if let Some(pin) = self.unkept_pin(key, merged).cloned() {
             let kept = Kept::InRecord;
             self.pending.pin(key, Pin { kept, ..pin });
         }
     }
 
-    /// One that is too large for a record stays in memory alone.
-    fn unkept_pin(&self, key: &[u8]) -> Option<&Pin> {
-        let fits = |pin: &Pin| {
-            pin.value.as_ref().map_or(0, |it| it.len() as u64) <= self.journal_bytes / 16
-        };
+    /// One that may be too large for the record of `merged` stays in memory alone. That has room for the
+    /// value that the merge was applied to.
+    fn unkept_pin(&self, key: &[u8], merged: &Merged) -> Option<&Pin> {
+        let bytes = |value: &Option<Value>| value.as_ref().map_or(0, |it| it.len() as u64);
+        let fits =
+            |pin: &Pin| bytes(&pin.value) <= bytes(&merged.before).max(self.journal_bytes / 16);
         self.pending
             .pinned(key)
             .filter(|pin| pin.kept == Kept::Nowhere && fits(pin))

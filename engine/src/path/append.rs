@@ -174,8 +174,8 @@ impl Engine {
             body.after(after.queue, after.sequence);
         }
         let appended = self.append(queue, &[&header.encode(), &body.bytes])?;
-        if matches!(effect, Effect::Merged(_)) {
-            shard.note_base(key);
+        if let Effect::Merged(merged) = effect {
+            shard.note_base(key, merged);
         }
         Ok(Some(appended))
     }

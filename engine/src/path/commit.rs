@@ -214,8 +214,8 @@ impl Engine {
                 effect = Effect::Mapping(Derived::Invalidate);
             }
             shards.entry(self.index.shard_of(&key)).and_modify(|shard| {
-                if seen.remove(&key) && matches!(effect, Effect::Merged(_)) {
-                    shard.note_base(&key);
+                if let (true, Effect::Merged(merged)) = (seen.remove(&key), &effect) {
+                    shard.note_base(&key, merged);
                 }
                 match is_shown {
                     true => shard.publish(key, effect, place, time),

@@ -88,3 +88,20 @@ fn edited_key_is_read_in_an_outage_after_its_earlier_edits_have_drained() {
         assert_eq!(read(&rig.open(), "k"), "12");
     });
 }
+
+#[test]
+fn large_key_that_is_edited_behind_a_blind_session_is_read_in_an_outage_after_a_restart() {
+    let (rig, value) = (Rig::new(), "x".repeat(700_000));
+    rig.seed("k", &value);
+    let cache = rig.open_with(|builder| builder.memory(4 << 30));
+    cache.pause();
+    let blind = cache.session(|session| {
+        session.put("other", "1")?;
+        session.merge("k", Merge::append("1"))
+    });
+    blind.unwrap();
+    cache.write(Write::append("k", "2")).unwrap();
+    rig.store.set_down(true);
+    rig.crash(cache);
+    assert!(read(&rig.open(), "k") == value + "12");
+}
