@@ -20,14 +20,11 @@ impl Index {
     /// before those are retired. From here on, a merge behind them brings its own.
     pub fn note_delivered(&self, marks: &[(QueueId, Sequence)]) -> Vec<Rebase> {
         self.tell_and_settle(|pending| pending.note_delivered(marks));
-        let (mut rebases, mut has_merges) = (Vec::new(), false);
+        let mut rebases = Vec::new();
         for shard in self.lock_each() {
-            has_merges |= shard.pending.layered_keys().next().is_some();
             rebases.extend((shard.pending.layered_keys()).filter_map(|key| shard.rebase(key)));
         }
-        if has_merges {
-            self.outlast_deferred_writes();
-        }
+        self.outlast_deferred_writes();
         rebases
     }
 

@@ -75,3 +75,18 @@ fn a_seed_replays_the_same_history() {
         assert_eq!(play(), play(), "seed {seed}");
     }
 }
+
+/// They were found by long runs, and lie beyond the seeds above.
+#[test]
+fn rare_histories_leave_merged_keys_readable_in_an_outage() {
+    for seed in [30_168_965_233_771_645, 30_168_970_032_055_512] {
+        let (medium, is_traced) = (Medium::Ssd, false);
+        let run = Run {
+            medium,
+            seed,
+            is_traced,
+        };
+        run.play(&[])
+            .unwrap_or_else(|violation| panic!("{violation}"));
+    }
+}
