@@ -263,7 +263,9 @@ impl Pending {
             .last()
             .filter(|last| !self.has_delivered(last.place))?;
         let (base, first) = self.base(key, self.wholes.get(key));
-        let pin = self.pins.get(key).filter(|pin| pin.under.sequence == first);
+        let pin = self
+            .pin_for_reads(key)
+            .filter(|pin| pin.under.sequence == first);
         let merges = layers
             .since(first)
             .iter()
@@ -419,6 +421,11 @@ impl Pending {
         self.pins.get(key)
     }
 
+    /// A batch that discards a clear pins what the clear would have taken, and may yet fail.
+    fn pin_for_reads(&self, key: &[u8]) -> Option<&Pin> {
+        self.pins.get(key).filter(|_| self.cleared.is_none())
+    }
+
     pub fn unpin(&mut self, key: &[u8], sequence: Sequence) {
         if let Some(pin) = self
             .pins
@@ -451,8 +458,7 @@ impl Pending {
                 Trace::Merge(_) => None,
             });
         let pin = self
-            .pins
-            .get(key)
+            .pin_for_reads(key)
             .map(|pin| (Base::Known(pin.value.clone()), pin.under.sequence));
         let cleared = self
             .cleared

@@ -78,8 +78,12 @@ fn a_seed_replays_the_same_history() {
 
 /// They were found by long runs, and lie beyond the seeds above.
 #[test]
-fn rare_histories_leave_merged_keys_readable_in_an_outage() {
-    for seed in [30_168_965_233_771_645, 30_168_970_032_055_512] {
+fn rare_histories_of_bases_keep_every_promise() {
+    for seed in [
+        30_168_965_233_771_645,
+        30_168_970_032_055_512,
+        30_168_971_441_341_455,
+    ] {
         let (medium, is_traced) = (Medium::Ssd, false);
         let run = Run {
             medium,
