@@ -333,7 +333,7 @@ impl Board {
         });
         drop(status);
         cause.or_else(|| {
-            self.awaits_point()
+            (self.awaits_point() && self.log.last() > self.checkpointed())
                 .then(|| "no consistency point follows the pending writes".into())
         })
     }
