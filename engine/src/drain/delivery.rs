@@ -206,7 +206,7 @@ impl Delivery {
             .extend(self.merged_keys.iter().map(|key| (key.clone(), None)));
         let mut wanted = self.first_merges(parts)?;
         wanted.retain(|(key, under)| {
-            let pin = parts.index.lock_key(key).pending.pinned(key).cloned();
+            let pin = parts.index.lock_key(key).pending.pins.get(key).cloned();
             let pin = pin.filter(|pin| pin.under == *under && pin.kept == Kept::OnShelf);
             pin.is_none_or(|pin| bases.values.insert(key.clone(), pin.value).is_none())
         });
@@ -217,10 +217,14 @@ impl Delivery {
         let loaded = parts.remote.load_many(&keys).map_err(Error::Store)?;
         for ((key, under), value) in wanted.iter().zip(loaded) {
             let mut shard = parts.index.lock_key(key);
-            let old = shard.pending.pinned(key).filter(|old| old.under == *under);
+            let old = shard
+                .pending
+                .pins
+                .get(key)
+                .filter(|old| old.under == *under);
             let kept = old.map_or(Kept::Nowhere, |old| old.kept);
             shard.flights.remove(key);
-            shard.pending.pin(
+            shard.pending.pins.insert(
                 key,
                 Pin {
                     under: *under,
@@ -269,7 +273,7 @@ impl Delivery {
     fn shelve_pins(&self, parts: &Parts, merges: &[(Key, Dependency)]) -> Result<()> {
         let (mut edit, mut pins) = (parts.log.edit(), Vec::<(&Key, _, Option<Value>)>::new());
         for (key, under) in merges {
-            let pin = parts.index.lock_key(key).pending.pinned(key).cloned();
+            let pin = parts.index.lock_key(key).pending.pins.get(key).cloned();
             let pin = pin.filter(|pin| pin.under == *under);
             let value = pin.expect("a merge in flight keeps its pin").value;
             let shelved = edit.shelve_base(self.room, key, *under, value.as_ref());
@@ -283,7 +287,8 @@ impl Delivery {
                 .index
                 .lock_key(key)
                 .pending
-                .pin(key, Pin { under, value, kept });
+                .pins
+                .insert(key, Pin { under, value, kept });
         }
         Ok(())
     }

@@ -266,16 +266,16 @@ impl Shelf {
         for (key, _) in letter.traces.iter().filter(|_| letter.is_passed) {
             let mut shard = self.index.lock_key(key);
             shard.forget(key, sequence);
-            shard.pending.unpin(key, sequence);
+            shard.pending.pins.remove(key, sequence);
             shard.flights.remove(key);
             if is_undone {
-                shard.invalidate(key);
+                self.index.undo(&mut shard, Some(key));
             }
         }
         for mut shard in (self.index.lock_each()).take_while(|_| letter.clears && letter.is_passed)
         {
             if shard.pending.forget_clear(sequence) && is_undone {
-                shard.invalidate_all();
+                self.index.undo(&mut shard, None);
             }
         }
         self.board.status.lock().letters.remove(&sequence);

@@ -62,7 +62,20 @@ pub(super) fn sift(delivery: &Delivery, parts: &Parts, bases: &Bases) -> Result<
     });
     match (rehearsed.map_err(Error::Store)?, found) {
         (Some(()), Some(found)) => found,
-        _ => sieve().run(None),
+        _ => match sieve().run(Some(&mut Unsent))? {
+            found if found.culprits.is_empty() && found.late.is_empty() => sieve().run(None),
+            found => Ok(found),
+        },
+    }
+}
+
+/// Takes every step, so that only the merges that do not apply are found. That needs no store.
+struct Unsent;
+
+impl Rehearsal for Unsent {
+    fn apply(&mut self, batch: &mut Batch<'_>) -> Result<(), StoreError> {
+        while batch.next_chunk()?.is_some() {}
+        Ok(())
     }
 }
 

@@ -94,6 +94,10 @@ impl Leases {
         Self(HashMap::with_hasher(hasher))
     }
 
+    pub fn is_held(&self, key: &[u8]) -> bool {
+        self.0.contains_key(key)
+    }
+
     /// Voids the readers of `key` for a write that takes no lease, unless someone is in its way.
     #[inline]
     pub fn admit_write(&mut self, key: &[u8], now: impl FnOnce() -> Moment) -> bool {

@@ -3,7 +3,7 @@
 use holdback_journal::sabotage::{self, Sabotage};
 
 use super::layers::Layer;
-use super::pending::{Base, Kept, Pin, Rebase};
+use super::pins::{Base, Kept, Pin, Rebase};
 use super::shard::Shard;
 use crate::log::Place;
 use crate::record::{Body, Effect, Merged};
@@ -34,7 +34,7 @@ impl Shard {
         let is_based = layers.is_empty()
             || layers.bases > 0
             || below.is_some()
-            || self.pending.pinned(key).is_some();
+            || self.pending.pins.get(key).is_some();
         let budget = (self.merge_bytes() / 2).min(self.journal_bytes as usize / 8);
         // A put costs its whole value, so it waits until the merges weigh a good part of that.
         let is_heavy = self.pending.layer_bytes() > budget
@@ -61,13 +61,29 @@ impl Shard {
     }
 
     pub(super) fn rebase(&self, key: &Key) -> Option<Rebase> {
-        self.pending.rebase(key, || self.cached.contains(key))
+        let is_known = || self.cached.contains(key) || self.leases.is_held(key);
+        self.pending.rebase(key, is_known)
+    }
+
+    /// Follows a load. The drain has passed over a base that nobody knew, though its merge is delivered.
+    pub fn renew_pin(&mut self, key: &[u8]) {
+        if self
+            .pending
+            .pins
+            .get(key)
+            .is_some_and(|pin| pin.kept == Kept::Nowhere)
+            && let Some(rebase) = self.pending.rebase(&Key::new(key), || true)
+            && let Base::Known(old) = rebase.base.clone()
+            && let Some((_, pin)) = rebase.over(old, &self.options.operators)
+        {
+            self.pending.pins.insert(key, pin);
+        }
     }
 
     pub fn note_base(&mut self, key: &[u8], merged: &Merged) {
         if let Some(pin) = self.unkept_pin(key, merged).cloned() {
             let kept = Kept::InRecord;
-            self.pending.pin(key, Pin { kept, ..pin });
+            self.pending.pins.insert(key, Pin { kept, ..pin });
         }
     }
 
@@ -78,35 +94,35 @@ impl Shard {
         let fits =
             |pin: &Pin| bytes(&pin.value) <= bytes(&merged.before).max(self.journal_bytes / 16);
         self.pending
-            .pinned(key)
+            .pins
+            .get(key)
             .filter(|pin| pin.kept == Kept::Nowhere && fits(pin))
     }
 
     /// Keeps the store's value under a key's merges, which a load has found, if there is room.
     pub fn pin_loaded(&mut self, key: &[u8], value: Option<Value>) {
-        let bytes = self.pending.pin_bytes() + value.as_ref().map_or(0, |value| value.len());
+        let bytes = self.pending.pins.bytes + value.as_ref().map_or(0, |value| value.len());
         if let Some(first) = self.pending.layers(key).first()
             && bytes <= self.merge_bytes()
             && matches!(self.base(key).0, Base::Store)
         {
             let (under, kept) = (first.place.dependency(), Kept::Nowhere);
-            self.pending.pin(key, Pin { under, value, kept });
+            self.pending.pins.insert(key, Pin { under, value, kept });
         }
     }
 
     /// Takes in a base that recovery has found. Of several, the oldest is the one that the store's
     /// value cannot have moved past.
     pub fn recover_base(&mut self, key: &[u8], pin: Pin) {
-        let old = self.pending.pinned(key);
+        let old = self.pending.pins.get(key);
         if old.is_none_or(|old| old.under.sequence >= pin.under.sequence) {
-            self.pending.pin(key, pin);
+            self.pending.pins.insert(key, pin);
         }
     }
 
     /// The same for a base that a later record holds for the merge at `sequence`, if that is pending.
     pub fn recover_recorded_base(&mut self, key: &[u8], sequence: Sequence, value: Option<Value>) {
-        let is_pinned =
-            (self.pending.pinned(key)).is_some_and(|pin| pin.under.sequence == sequence);
+        let is_pinned = self.pending.pins.under(key, sequence).is_some();
         if let Some(layer) = self.pending.layer(key, sequence).filter(|_| !is_pinned) {
             let (under, kept) = (layer.place.dependency(), Kept::InRecord);
             self.recover_base(key, Pin { under, value, kept });

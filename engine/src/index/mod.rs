@@ -7,6 +7,7 @@ mod layers;
 mod leases;
 mod merges;
 mod pending;
+mod pins;
 mod places;
 mod retire;
 mod shard;
@@ -18,7 +19,7 @@ mod writes;
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use crossbeam_utils::CachePadded;
 use foldhash::SharedSeed;
@@ -27,7 +28,7 @@ use holdback_journal::sync::{RwLock, RwLockWriteGuard};
 
 pub(crate) use cached::entry_bytes;
 pub(crate) use leases::{Access, Holder, Phase};
-pub(crate) use pending::{Base, Kept, Pin, Rebase};
+pub(crate) use pins::{Base, Kept, Pin, Rebase};
 pub(crate) use shard::Shard;
 pub(crate) use waiting::{Awaits, Flight, Parked, Placed};
 
@@ -56,6 +57,7 @@ pub(crate) struct Index {
     cells: Arc<[CachePadded<Cell>]>,
     log: Arc<Log>,
     hasher: SeedableRandomState,
+    undone: Arc<AtomicU64>,
 }
 
 impl Index {
@@ -93,6 +95,7 @@ impl Index {
             cells: (0..count).map(cell).map(CachePadded::new).collect(),
             log,
             hasher,
+            undone: Arc::default(),
         }
     }
 
@@ -112,6 +115,21 @@ impl Index {
     /// Locks each shard in turn.
     pub fn lock_each(&self) -> impl Iterator<Item = Locked<'_>> {
         self.iter().map(|cell| self.lock(cell))
+    }
+
+    /// Drops what has been worked out from a discarded write of `key` or, with `None`, a discarded clear.
+    pub fn undo(&self, shard: &mut Locked<'_>, key: Option<&[u8]>) {
+        self.undone.fetch_add(1, SeqCst);
+        shard.drop_staged_results(key);
+        match key {
+            Some(key) => shard.invalidate(key),
+            None => shard.invalidate_all(),
+        }
+    }
+
+    /// It changes whenever a value that has been read may have been undone.
+    pub fn undone(&self) -> u64 {
+        self.undone.load(SeqCst)
     }
 
     pub fn invalidate_all(&self) {

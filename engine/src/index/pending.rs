@@ -17,20 +17,11 @@ use foldhash::fast::SeedableRandomState;
 
 use super::census::Census;
 use super::layers::{Layer, Layers};
+use super::pins::{Base, Kept, Pin, Pins, Rebase};
 use super::places::Places;
 use crate::log::Place;
 use crate::record::{Dependency, QueueId, Trace};
-use crate::{Key, Merge, Sequence, Value};
-
-/// Where the value comes from that a key's pending merges apply to.
-#[derive(Clone)]
-pub(crate) enum Base {
-    Store,
-    Journal(Place),
-    Known(Option<Value>),
-    /// The store, but only once this session, which maps to the key, has reached it.
-    Behind(Place),
-}
+use crate::{Key, Merge, Sequence};
 
 /// What a shard knows about one queue.
 #[derive(Default)]
@@ -42,50 +33,15 @@ struct QueueState {
     carried: Census,
 }
 
-/// Where a pinned base is kept besides in memory.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Kept {
-    Nowhere,
-    /// In a later record, for reads after a restart.
-    InRecord,
-    /// On the shelf. The merge starts from it, whatever the store holds by then.
-    OnShelf,
-}
-
-/// The store's value from just before a merge. While that is being sent, the store's own value may or
-/// may not include it.
-#[derive(Clone)]
-pub(crate) struct Pin {
-    pub under: Dependency,
-    pub value: Option<Value>,
-    pub kept: Kept,
-}
-
-impl Pin {
-    fn bytes(&self) -> usize {
-        size_of::<Self>() + self.value.as_ref().map_or(0, |value| value.len())
-    }
-}
-
-/// A key whose base has been delivered while later merges are pending, which then need a new one.
-pub(crate) struct Rebase {
-    pub key: Key,
-    pub base: Base,
-    /// The delivered merges to lay over that.
-    pub merges: Vec<(Merge, Duration)>,
-    pub under: Dependency,
-}
-
 pub(crate) struct Pending {
     queues: Vec<QueueState>,
     wholes: Places,
     layers: HashMap<Key, Layers, SeedableRandomState>,
-    pins: HashMap<Key, Pin, SeedableRandomState>,
+    pub pins: Pins,
     cleared: Option<Place>,
     /// The last dead letter that the store has taken after all.
     pub(super) delivered_letter: Sequence,
     layer_bytes: usize,
-    pin_bytes: usize,
 }
 
 impl Pending {
@@ -94,11 +50,10 @@ impl Pending {
             queues: Vec::new(),
             wholes: Places::new(hasher.clone()),
             layers: HashMap::with_hasher(hasher.clone()),
-            pins: HashMap::with_hasher(hasher.clone()),
+            pins: Pins::new(hasher),
             cleared: None,
             delivered_letter: Sequence(0),
             layer_bytes: 0,
-            pin_bytes: 0,
         }
     }
 
@@ -135,7 +90,7 @@ impl Pending {
     /// Whether the key's entry may carry the place of a new put or delete.
     #[inline]
     pub fn can_hand_over(&self, key: &[u8]) -> bool {
-        !self.layers.contains_key(key) && !self.pins.contains_key(key)
+        !self.layers.contains_key(key) && !self.pins.by_key.contains_key(key)
     }
 
     /// Notes that the key's entry, which has carried `old`, now carries `new`.
@@ -181,7 +136,7 @@ impl Pending {
     }
 
     pub fn is_all_carried(&self) -> bool {
-        self.wholes.is_empty() && self.layers.is_empty() && self.pins.is_empty()
+        self.wholes.is_empty() && self.layers.is_empty() && self.pins.by_key.is_empty()
     }
 
     /// Notes a write that is newer than all others on the key, or one that is now a dead letter.
@@ -256,8 +211,9 @@ impl Pending {
     }
 
     /// The key's new base, if its merges would need the store once the delivered writes are retired, and
-    /// do not now. A base that is only in memory counts if the key `is_cached`.
-    pub(super) fn rebase(&self, key: &Key, is_cached: impl Fn() -> bool) -> Option<Rebase> {
+    /// do not now. A base that is only in memory counts if the key's value `is_known`, since a merge may
+    /// then follow that reads must answer in an outage.
+    pub(super) fn rebase(&self, key: &Key, is_known: impl Fn() -> bool) -> Option<Rebase> {
         let layers = self.layers(key);
         layers
             .last()
@@ -279,7 +235,7 @@ impl Pending {
         let goes = match (&base, pin) {
             (Base::Journal(place), _) => self.has_delivered(*place),
             (Base::Known(_), Some(pin)) => {
-                first < under.sequence && (pin.kept != Kept::Nowhere || is_cached())
+                first < under.sequence && (pin.kept != Kept::Nowhere || is_known())
             }
             (Base::Known(_), None) => self.cleared.is_some_and(|it| self.has_delivered(it)),
             (Base::Store | Base::Behind(_), _) => false,
@@ -315,7 +271,7 @@ impl Pending {
         let keys: Vec<_> = self
             .layers
             .keys()
-            .chain(self.pins.keys())
+            .chain(self.pins.by_key.keys())
             .cloned()
             .collect();
         for key in &keys {
@@ -336,7 +292,7 @@ impl Pending {
             .remove_if(key, |place| Self::is_stored(&queues, place));
         let whole = whole.map(|place| place.sequence);
         self.wholes.shrink();
-        if self.layers.is_empty() && self.pins.is_empty() {
+        if self.layers.is_empty() && self.pins.by_key.is_empty() {
             self.queues = queues;
             return false;
         }
@@ -350,7 +306,7 @@ impl Pending {
                 .is_some_and(|queue| sequence <= queue.stored)
             && !self.has_layer(key, sequence)
         {
-            self.unpin(key, sequence);
+            self.pins.remove(key, sequence);
         }
         self.queues = queues;
         has_changed
@@ -411,35 +367,9 @@ impl Pending {
         self.layer(key, sequence).is_some()
     }
 
-    pub fn pin(&mut self, key: &[u8], pin: Pin) {
-        self.pin_bytes += pin.bytes();
-        let old = self.pins.insert(Key::new(key), pin);
-        self.pin_bytes -= old.map_or(0, |old| old.bytes());
-    }
-
-    pub fn pinned(&self, key: &[u8]) -> Option<&Pin> {
-        self.pins.get(key)
-    }
-
     /// A batch that discards a clear pins what the clear would have taken, and may yet fail.
     fn pin_for_reads(&self, key: &[u8]) -> Option<&Pin> {
         self.pins.get(key).filter(|_| self.cleared.is_none())
-    }
-
-    pub fn unpin(&mut self, key: &[u8], sequence: Sequence) {
-        if let Some(pin) = self
-            .pins
-            .get(key)
-            .filter(|pin| pin.under.sequence == sequence)
-        {
-            self.pin_bytes -= pin.bytes();
-            self.pins.remove(key);
-        }
-    }
-
-    /// The memory that pinned bases take.
-    pub(super) fn pin_bytes(&self) -> usize {
-        self.pin_bytes
     }
 
     pub(super) fn cleared(&self) -> Option<Place> {

@@ -1,7 +1,8 @@
 //! Takes the writes that the store has out of the index, against proof that no crash will undo that.
 
 use super::Index;
-use super::pending::{Pending, Rebase};
+use super::pending::Pending;
+use super::pins::Rebase;
 use crate::log::Durable;
 use crate::record::{QueueId, Record};
 use crate::{Key, Sequence};

@@ -31,7 +31,7 @@ pub(super) struct Staged {
 type ByKey<T> = HashMap<Key, T, SeedableRandomState>;
 
 pub(crate) struct Shard {
-    options: Arc<Options>,
+    pub(super) options: Arc<Options>,
     pub cached: Cached,
     pub pending: Pending,
     staged: VecDeque<Staged>,
@@ -208,6 +208,18 @@ impl Shard {
         self.cached.clear(&mut self.pending);
         self.flights.clear();
         self.fills.clear();
+    }
+
+    /// Makes blind merges of the staged ones on `key`, or on any.
+    pub(super) fn drop_staged_results(&mut self, key: Option<&[u8]>) {
+        for (own, effect) in self.staged.iter_mut().filter_map(|it| it.change.as_mut()) {
+            if let Effect::Merged(merged) = effect
+                && !merged.has_base
+                && key.is_none_or(|key| **own == *key)
+            {
+                *effect = Effect::Merge(merged.merge.clone());
+            }
+        }
     }
 
     pub(super) fn newest_staged(&self, key: &[u8]) -> Option<&Staged> {

@@ -8,7 +8,7 @@
 
 use std::time::Duration;
 
-use super::pending::Base;
+use super::pins::Base;
 use super::shard::Shard;
 use crate::log::Place;
 use crate::record::{QueueId, Trace};

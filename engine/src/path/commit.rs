@@ -160,7 +160,9 @@ impl Engine {
         let mut shards = self.lock_shards(commit);
         self.board.check_writable()?;
         let time = fallback.map_or_else(|| self.runtime.unix_time(), |(_, time)| time);
-        commit.check_bases(time)?;
+        // The store may have a fallback already, and nothing was pending under it.
+        let undone = fallback.map_or(self.index.undone(), |_| commit.undone);
+        commit.check_bases(time, undone)?;
 
         let (mut bases, mut extras, mut seen) = (Body::default(), Body::default(), HashSet::new());
         for (key, effect) in commit.effects.iter_mut().filter(|_| commit.base_bytes > 0) {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::record::{Body, Dependency, Effect};
-use crate::{Durability, Error, Key, Queue, Result};
+use crate::{Durability, Error, Key, Queue, Result, Value};
 
 /// What a session has gathered. It holds an exclusive lease on each key that has an effect.
 pub(crate) struct Commit {
@@ -17,29 +17,12 @@ pub(crate) struct Commit {
     pub has_commands: bool,
     /// The pending writes that it has read.
     pub after: Vec<Dependency>,
+    /// [`Index::undone`](crate::index::Index::undone), from before it read anything.
+    pub undone: u64,
 }
 
 impl Commit {
-    pub fn has_changes(&self) -> bool {
-        self.has_commands || !self.effects.is_empty()
-    }
-
-    /// Fails if a value that a merge was applied to has expired by `time`. The store would apply the
-    /// merge to nothing.
-    pub fn check_bases(&self, time: Duration) -> Result<()> {
-        let has_expired = |(_, effect): &(Key, Effect)| match effect {
-            Effect::Merged(it) => it.before.as_ref().is_some_and(|it| it.has_expired(|| time)),
-            _ => false,
-        };
-        match self.effects.iter().any(has_expired) {
-            true => Err(Error::Conflict),
-            false => Ok(()),
-        }
-    }
-}
-
-impl Default for Commit {
-    fn default() -> Self {
+    pub fn new(undone: u64) -> Self {
         Self {
             queue: None,
             durability: Durability::Durable,
@@ -48,6 +31,25 @@ impl Default for Commit {
             base_bytes: 0,
             has_commands: false,
             after: Vec::new(),
+            undone,
+        }
+    }
+
+    pub fn has_changes(&self) -> bool {
+        self.has_commands || !self.effects.is_empty()
+    }
+
+    /// Fails if a value that a merge was applied to has expired by `time`, or may rest on a write that
+    /// has been `undone`. The store must apply the merge to what is left.
+    pub fn check_bases(&self, time: Duration, undone: u64) -> Result<()> {
+        let has_expired = |value: &Value| value.has_expired(|| time);
+        let is_void = |(_, effect): &(Key, Effect)| match effect {
+            Effect::Merged(it) => undone != self.undone || it.before.iter().any(has_expired),
+            _ => false,
+        };
+        match self.effects.iter().any(is_void) {
+            true => Err(Error::Conflict),
+            false => Ok(()),
         }
     }
 }

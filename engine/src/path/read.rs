@@ -357,7 +357,12 @@ impl Engine {
             loaded
                 .into_iter()
                 .for_each(|base| shard.pin_loaded(key, base));
-            shard.fill(key, &mut value);
+            shard.renew_pin(key);
+            // Another flight may have landed since, and its readers hold that version.
+            match shard.cached.get(key) {
+                Some(cached) => value = cached,
+                None => shard.fill(key, &mut value),
+            }
         } else if route.has_merges {
             return Ok(None);
         } else if let Some(value) = &mut value {

@@ -49,7 +49,7 @@ impl<'a> OpenSession<'a> {
             holder: Holder::new(age, expires),
             patience,
             held: IndexMap::default(),
-            commit: Commit::default(),
+            commit: Commit::new(engine.index.undone()),
         }
     }
 

@@ -98,7 +98,7 @@ impl Engine {
             },
             body: &commit.body.bytes,
         };
-        commit.check_bases(time)?;
+        commit.check_bases(time, self.index.undone())?;
         let mut bases = Bases::default();
         for (key, effect) in &commit.effects {
             if let Effect::Merged(merged) = effect {

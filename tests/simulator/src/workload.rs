@@ -104,7 +104,7 @@ impl Workload {
             (model.len() - 1, commands)
         };
 
-        let mut ticket = None;
+        let (mut ticket, mut has_evicted) = (None, false);
         let answer = if is_clear {
             cache.clear()
         } else if kind < 10 {
@@ -112,7 +112,9 @@ impl Workload {
             session.set_durability(durability);
             queue.into_iter().for_each(|queue| session.set_queue(queue));
             let mut body = || {
+                let evictions = cache.stats().evictions;
                 for planned in &planned {
+                    has_evicted = cache.stats().evictions > evictions;
                     planned.check(&session.write(planned.write.clone())?);
                 }
                 if has_command {
@@ -161,8 +163,8 @@ impl Workload {
         );
 
         let is_journaled = simulation::last_sequence(cache) > before;
-        // Whatever ran inside the call may have evicted a value.
-        let has_waited = world.effort() != effort;
+        // Whatever ran inside the call may have evicted a value, and so may the session's own reads.
+        let has_waited = world.effort() != effort || has_evicted;
         let model = &mut world.shared.lock().model;
         match answer {
             Err(

@@ -71,6 +71,24 @@ fn load_that_straddles_a_checkpoint_counts_a_merge_once() {
 }
 
 #[test]
+fn loads_that_overlap_give_one_version_so_that_a_swap_succeeds() {
+    under(&WRITE_BACK, |rig| {
+        rig.seed("n", "10");
+        let cache = rig.open();
+        cache.merge("n", Merge::add(1)).unwrap();
+        let load = rig.store.hold_load("n");
+        let early = cache.fetch("n");
+        load.wait_until_held();
+        cache.invalidate("n");
+        let late = cache.fetch("n");
+        load.release();
+        let [early, late] = [early, late].map(|it| it.wait().unwrap().unwrap().version());
+        assert_eq!(early, late);
+        assert!(cache.compare_and_swap("n", late, "0").unwrap());
+    });
+}
+
+#[test]
 fn merge_that_cannot_apply_is_refused_if_the_value_is_known_and_a_letter_if_not() {
     on_both_media(|rig| {
         rig.seed("known", "text");

@@ -338,8 +338,7 @@ impl Driver {
                     sent: queue.sent.max(unclaimed),
                 });
             let is_pinned = |key: &[u8], sequence| {
-                (index.lock_key(key).pending.pinned(key))
-                    .is_some_and(|pin| pin.under.sequence == sequence)
+                (index.lock_key(key).pending.pins.under(key, sequence)).is_some()
             };
             let judge = Judge {
                 queues: queues.collect(),

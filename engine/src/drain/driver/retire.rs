@@ -81,7 +81,7 @@ impl Driver {
         let edit = released.map(|_| edit);
 
         for (key, pin) in pins {
-            parts.index.lock_key(&key).pending.pin(&key, pin);
+            parts.index.lock_key(&key).pending.pins.insert(&key, pin);
         }
         for letter in ending {
             self.shelf.forget(letter, false);
@@ -156,31 +156,14 @@ impl Driver {
     }
 
     /// Works out the value that the store now holds under a key's pending merges.
-    fn rebase(
-        &self,
-        Rebase {
-            key,
-            base,
-            merges,
-            under,
-        }: Rebase,
-    ) -> Option<(Key, Pin)> {
-        let base = match base {
-            Base::Known(value) => value,
-            Base::Journal(place) => (self
-                .parts
-                .log
-                .read(place, |it| Record::decode(it)?.value_of(&key)))
-            .flatten()
-            .ok()?,
+    fn rebase(&self, rebase: Rebase) -> Option<(Key, Pin)> {
+        let value_of = |payload: &[u8]| Record::decode(payload)?.value_of(&rebase.key);
+        let old = match &rebase.base {
+            Base::Known(value) => value.clone(),
+            Base::Journal(place) => self.parts.log.read(*place, value_of).flatten().ok()?,
             Base::Store | Base::Behind(_) => return None,
         };
-        let operators = &self.parts.options.operators;
-        let value = merges.iter().try_fold(base, |value, (merge, time)| {
-            operators.apply(merge, value.as_ref(), *time).ok().map(Some)
-        })?;
-        let kept = Kept::Nowhere;
-        Some((key, Pin { under, value, kept }))
+        rebase.over(old, &self.parts.options.operators)
     }
 
     pub(super) fn advance(&mut self, queues: QueueSet, end: &Position) {
@@ -251,7 +234,7 @@ impl Driver {
             edit.commit_progress()?;
             self.shelf.note_committed();
             for (key, pin) in pins {
-                index.lock_key(&key).pending.pin(&key, pin);
+                index.lock_key(&key).pending.pins.insert(&key, pin);
             }
             self.shelf.forget(letter, false);
         }

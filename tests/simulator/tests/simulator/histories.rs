@@ -79,12 +79,14 @@ fn a_seed_replays_the_same_history() {
 /// They were found by long runs, and lie beyond the seeds above.
 #[test]
 fn rare_histories_of_bases_keep_every_promise() {
-    for seed in [
-        30_168_965_233_771_645,
-        30_168_970_032_055_512,
-        30_168_971_441_341_455,
+    for (medium, seed) in [
+        (Medium::Ssd, 30_168_965_233_771_645),
+        (Medium::Ssd, 30_168_970_032_055_512),
+        (Medium::Ssd, 30_168_971_441_341_455),
+        (Medium::Dax, 30_168_979_779_617_057),
+        (Medium::Dax, 30_169_063_044_939_780),
     ] {
-        let (medium, is_traced) = (Medium::Ssd, false);
+        let is_traced = false;
         let run = Run {
             medium,
             seed,

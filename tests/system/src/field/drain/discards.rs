@@ -71,6 +71,26 @@ fn later_merge_carries_no_part_of_a_discarded_session_into_the_store() {
 }
 
 #[test]
+fn merge_that_a_discard_overtakes_carries_no_part_of_its_session_either() {
+    under(&WRITE_BACK, |rig| {
+        let cache = with_rejected_transfer(&rig, true);
+        let mut letter = letters(&cache).pop();
+        let added = cache.session(|session| {
+            session.write(Write::increment("b", 1))?;
+            letter
+                .take()
+                .map_or(Ok(()), |it| cache.discard(it).map(drop))
+        });
+        added.unwrap();
+        cache.checkpoint(LONG).unwrap();
+        assert_eq!(
+            (read(&cache, "b"), rig.rows()),
+            ("1".into(), "a=100 b=1".into())
+        );
+    });
+}
+
+#[test]
 fn discard_names_the_later_writes_that_had_read_its_session() {
     let rig = Rig::new();
     let cache = with_rejected_transfer(&rig, true);
