@@ -79,6 +79,11 @@ fn read_pending(
         match record.header.kind {
             Kind::Point => engine.board.note_point(sequence),
             Kind::Session if sequence <= state.marked(place.queue) => {}
+            Kind::Session if let Some(key) = record.plain_key() => {
+                let time = record.header.time;
+                changes.push((Some((Key::new(key), Trace::Whole)), place, time));
+                (oldest, pending) = (oldest.or(Some(time)), pending + 1);
+            }
             Kind::Session => {
                 record.check(state.queues.len(), |name| operators.check_known(name))?;
                 let time = record.header.time;

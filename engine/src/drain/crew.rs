@@ -82,7 +82,7 @@ impl Queue {
         };
     }
 
-    /// The limits of the next batch of the crew that it leads. A deep one may span `span_bytes`.
+    /// The limits of the next batch of the crew that it leads. A deep one may span `span_bytes`, or more if that gains.
     pub fn limits(
         &self,
         options: &Options,

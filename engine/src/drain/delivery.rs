@@ -39,6 +39,8 @@ pub(super) struct Delivery {
     /// Its records, unless they are too many for memory and are read as it goes.
     pub window: Option<Window>,
     pub window_bytes: usize,
+    /// The keys of a batch without a window, if its plan has come across them all.
+    pub keys: Option<Vec<Key>>,
     pub letters: BTreeSet<Sequence>,
     pub needless: Sequences,
     pub overwritten: Sequences,

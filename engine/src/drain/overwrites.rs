@@ -56,6 +56,8 @@ pub(super) struct Overwrites {
     /// Compaction drops overwritten merges and the puts under them in separate steps. Those that it
     /// has left may then have nothing to apply to.
     omits_merges: bool,
+    /// Whether a command or a letter has taken keys out of `chains`.
+    lacks_keys: bool,
     pub rows: usize,
     pub overwritten: Sequences,
     /// Those that no batch sends, deep or not.
@@ -108,7 +110,7 @@ impl Overwrites {
                 chain.merges.get_or_insert_default().0.push(sequence);
             }
             _ if record.has_commands() => {
-                self.chains = HashMap::default();
+                (self.chains, self.lacks_keys) = (HashMap::default(), true);
                 self.rows += record.items().filter(|item| item.is_change()).count();
                 return false;
             }
@@ -143,8 +145,15 @@ impl Overwrites {
         }
     }
 
+    /// Every key of the batch, unless some are no longer known.
+    pub fn take_keys(&mut self) -> Option<Vec<Key>> {
+        let chains = std::mem::take(&mut self.chains);
+        (!self.lacks_keys && !self.is_full).then(|| chains.into_keys().collect())
+    }
+
     /// Takes in a dead letter that the batch passes. It stands in only for writes behind another letter.
     pub fn pass(&mut self, record: &Record<'_>, has_letter: impl Fn(&[u8], Sequence) -> bool) {
+        self.lacks_keys = true;
         let is_put = matches!(record.lone(), Some(Item::Whole(..)));
         for key in record.keys() {
             let older = self

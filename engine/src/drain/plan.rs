@@ -78,7 +78,8 @@ pub(super) struct Limits {
     pub records: u64,
     pub through: Sequence,
     pub window_bytes: usize,
-    /// How far it may go once it has outgrown its window, if it may be deep.
+    /// How far it may go once it has outgrown its window, if it may be deep. That is up to four times as
+    /// far if it leaves out much.
     pub span_bytes: Option<u64>,
     /// Otherwise each change is taken for a row, which spares a quick store the hashing.
     pub counts_rows: bool,
@@ -273,8 +274,8 @@ impl Draft {
             (Some(overwrites), Some(span_bytes), window) => {
                 let overwritten = overwrites.overwritten.count;
                 // Space comes back only at its end, so it must gain by going far.
-                let gains = 8 * overwritten as u64 >= tally.records;
-                let span_bytes = if gains { span_bytes } else { span_bytes / 2 };
+                let gain = (4.0 * overwritten as f64 / tally.records as f64).min(3.0);
+                let span_bytes = (span_bytes as f64 * (1.0 + gain)) as u64;
                 let left_out = window.as_ref().map_or(overwritten, |_| 0);
                 (left_out, tally.bytes >= span_bytes || overwrites.is_full)
             }
@@ -363,9 +364,10 @@ impl Draft {
         self.depth = (if has_more { limits.rows } else { usize::MAX }, records);
     }
 
-    /// Gives the records that are left out whatever happens, and those that later ones overwrite.
-    pub fn finish(&mut self) -> (Sequences, Sequences) {
-        let Some(overwrites) = self.overwrites.take() else {
+    /// Gives the records that are left out whatever happens, those that later ones overwrite, and the keys
+    /// of a batch that has outgrown its window, if they are all known.
+    pub fn finish(&mut self) -> (Sequences, Sequences, Option<Vec<Key>>) {
+        let Some(mut overwrites) = self.overwrites.take() else {
             return Default::default();
         };
         self.tally.is_deep = self.window.is_none()
@@ -373,7 +375,8 @@ impl Draft {
             && overwrites.overwritten.count > 0;
         self.repeats
             .retain(|put| !overwrites.needless.contains(*put));
-        (overwrites.needless, overwrites.overwritten)
+        let keys = self.window.is_none().then(|| overwrites.take_keys());
+        (overwrites.needless, overwrites.overwritten, keys.flatten())
     }
 }
 
@@ -485,13 +488,13 @@ mod tests {
         case.merged.insert(Sequence(1)..Sequence(4));
         let (mut draft, _) = case.plan(limits, &sessions);
         assert!(!blocked(&draft).contains(&2));
-        let (needless, _) = draft.finish();
+        let (needless, ..) = draft.finish();
         assert!(needless.contains(Sequence(2)) && needless.contains(Sequence(3)));
     }
 
     #[test]
-    fn a_batch_that_coalesces_little_spans_half_as_much() {
-        let span_bytes = Some(100 * payload("k000").len() as u64);
+    fn a_batch_that_coalesces_well_spans_four_times_as_much() {
+        let span_bytes = Some(40 * payload("k000").len() as u64);
         let limits = Limits {
             rows: 1000,
             span_bytes,
@@ -501,7 +504,7 @@ mod tests {
             let sessions: Vec<_> = (0..200).map(|at| format!("k{:03}", at % keys)).collect();
             Case::default().plan(limits, &sessions).0.tally.records
         };
-        assert_eq!((records(10), records(200)), (100, 50));
+        assert_eq!((records(10), records(200)), (160, 40));
     }
 
     #[test]

@@ -4,7 +4,7 @@ use super::Index;
 use super::pending::Pending;
 use super::pins::Rebase;
 use crate::log::Durable;
-use crate::record::{QueueId, Record};
+use crate::record::QueueId;
 use crate::{Key, Sequence};
 
 /// Few enough that a writer hardly waits for the lock, and enough that their cache misses overlap.
@@ -75,14 +75,14 @@ impl Index {
 }
 
 impl Retirement<'_> {
-    /// Whether the records up to those marks must be [pushed](Retirement::push).
+    /// Whether the keys of the records up to those marks must be [pushed](Retirement::push).
     pub fn needs_records(&self) -> bool {
         self.keys.iter().any(Option::is_some)
     }
 
     #[inline]
-    pub fn push(&mut self, record: &Record<'_>) {
-        for key in record.keys() {
+    pub fn push<'k>(&mut self, keys: impl Iterator<Item = &'k [u8]>) {
+        for key in keys {
             let shard = self.index.shard_of(key);
             if let Some(keys) = &mut self.keys[shard] {
                 keys.push(Key::new(key));

@@ -195,6 +195,16 @@ impl<'a> Record<'a> {
         })
     }
 
+    /// The key of a record whose one item is a put or a delete.
+    #[inline]
+    pub fn plain_key(&self) -> Option<&'a [u8]> {
+        let mut bytes = Bytes(self.body);
+        match Item::parse(&mut bytes)? {
+            Item::Whole(key, _) if bytes.0.is_empty() => Some(key),
+            _ => None,
+        }
+    }
+
     /// The record's put, delete or merge, if it does nothing else.
     #[inline]
     pub fn lone(&self) -> Option<Item<'a>> {

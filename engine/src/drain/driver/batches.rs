@@ -7,6 +7,7 @@ use std::time::Duration;
 use holdback_journal::sabotage::{self, Sabotage};
 
 use super::Driver;
+use super::ahead::Ahead;
 use crate::drain::crew::{Depth, Due, Obstacle};
 use crate::drain::delivery::Delivery;
 use crate::drain::job::{Sending, Task};
@@ -25,20 +26,16 @@ use crate::{Error, Result, Sequence, StoreError};
 const SMALL_WINDOW_BYTES: usize = 1 << 20;
 
 /// A draft, the place in the log where it has ended, and why, unless the log has no more.
-type Drafted = (Draft, Position, Option<End>);
+pub(super) type Drafted = (Draft, Position, Option<End>);
 
 impl Driver {
     /// Launches batches for `crews`, and says whether to plan again at once.
     pub(super) fn plan(&mut self, crews: &[QueueSet]) -> bool {
-        let (log, horizon) = (&self.parts.log, self.board.horizon());
-        // If this fails, so has the journal, and what was durable before can still go.
-        let _ = log.wait(horizon);
-        let limit = horizon.min(log.durable());
-        // After `limit` is read: a write that came after one in doubt must not overtake it.
-        if self.parts.remote.slots.has_doubts() || !log.may_end_at(limit) {
+        let Some(limit) = self.limit() else {
             return false;
-        }
-        match self.draft(crews, limit, true) {
+        };
+        let planned = self.take_planned().map(|drafted| Ok(vec![drafted]));
+        match planned.unwrap_or_else(|| self.draft(crews, None, limit, true)) {
             Ok(drafts) => drafts
                 .into_iter()
                 .for_each(|drafted| self.act_on(drafted, limit)),
@@ -47,6 +44,16 @@ impl Driver {
                 .for_each(|it| self.back_off(*it, error.clone())),
         }
         true
+    }
+
+    /// How far a batch may go, if one may be planned now.
+    pub(super) fn limit(&self) -> Option<Sequence> {
+        let (log, horizon) = (&self.parts.log, self.board.horizon());
+        // If this fails, so has the journal, and what was durable before can still go.
+        let _ = log.wait(horizon);
+        let limit = horizon.min(log.durable());
+        // After `limit` is read: a write that came after one in doubt must not overtake it.
+        (!self.parts.remote.slots.has_doubts() && log.may_end_at(limit)).then_some(limit)
     }
 
     /// The most journal bytes that one batch of a crew holds in memory.
@@ -65,10 +72,12 @@ impl Driver {
         share.min(log.usage().size_bytes / 8) as usize
     }
 
-    /// Crews that are too far ahead of the first are left for later.
-    fn draft(
+    /// Crews that are too far ahead of the first are left for later. With `ahead`, it plans as if every
+    /// queue had come to there.
+    pub(super) fn draft(
         &self,
         crews: &[QueueSet],
+        ahead: Option<&Position>,
         limit: Sequence,
         makes_letters: bool,
     ) -> Result<Vec<Drafted>> {
@@ -77,7 +86,7 @@ impl Driver {
             .crews
             .queues
             .iter()
-            .map(|it| it.checkpointed())
+            .map(|it| ahead.unwrap_or(&it.position).sequence)
             .collect();
         let rules = Rules {
             merged: &log.merged(),
@@ -95,7 +104,7 @@ impl Driver {
                 options,
                 search,
                 self.window_bytes(queues),
-                log.usage().size_bytes / 4,
+                log.usage().size_bytes / 8,
             );
             limits.makes_letters = makes_letters;
             let is_large = leader.due == Due::Behind && search == Search::None;
@@ -104,7 +113,7 @@ impl Driver {
         };
         let (mut drafts, mut ended): (Vec<_>, _) = (crews.iter().map(draft).collect(), Vec::new());
         let start = &self.crews.queue(self.crews.hindmost(crews[0])).position;
-        let mut reader = log.reader(start, limit)?;
+        let mut reader = log.reader(ahead.unwrap_or(start), limit)?;
         while let Some((place, payload)) = reader.next()? {
             self.keep_up(place.sequence)?;
             let record = Record::decode(payload)?;
@@ -188,7 +197,7 @@ impl Driver {
         // What comes before the first that did not fit frees space.
         let halted = self.shelf.letters.halted();
         match self
-            .draft(&[draft.queues], limit, false)
+            .draft(&[draft.queues], None, limit, false)
             .map(|mut it| it.pop())
         {
             Ok(Some((draft, end, Some(End::Full)))) if !halted.overlaps(draft.queues) => {
@@ -234,7 +243,7 @@ impl Driver {
     }
 
     fn dispatch(&mut self, mut draft: Draft, end: Position, is_cut: bool) {
-        let ((needless, overwritten), parts) = (draft.finish(), self.parts.clone());
+        let ((needless, overwritten, keys), parts) = (draft.finish(), self.parts.clone());
         let (queues, tally, through, now) =
             (draft.queues, draft.tally, end.sequence, parts.runtime.now());
         assert!(
@@ -272,7 +281,11 @@ impl Driver {
             self.crews.queue(queues.leader()).sizer.size(),
             tally.records_to_cut > 0,
         );
+        if is_cut {
+            self.ahead = Ahead::From(end.clone());
+        }
         let delivery = Delivery {
+            keys,
             moves: (self.rows).moves(queues, |mark| Mark {
                 sequence: mark.sequence.max(through),
                 ..mark

@@ -1,5 +1,6 @@
 //! Performs the drain's decisions: starts jobs, takes in their outcomes, and tells the callers.
 
+mod ahead;
 mod batches;
 mod orders;
 mod retire;
@@ -11,6 +12,7 @@ use std::time::Duration;
 
 use holdback_journal::sync::Mutex;
 
+use self::ahead::Ahead;
 use super::compact::{self, Judge, Reach};
 use super::crew::{Crews, Due, Queue, State};
 use super::delivery::Parts;
@@ -49,6 +51,7 @@ pub(crate) struct Driver {
     finished: Arc<Mutex<Vec<Finished>>>,
     phase: Phase,
     crews: Crews,
+    ahead: Ahead,
     rows: Rows,
     shelf: Shelf,
     sweeps: Sweeps,
@@ -81,6 +84,7 @@ impl Driver {
             workers,
             finished: Arc::default(),
             crews: Crews::default(),
+            ahead: Ahead::None,
             released: Sequence(0),
             open_at: Moment::ZERO,
             ended_batches: 0,
@@ -143,6 +147,10 @@ impl Driver {
         let is_stuck = requests.is_paused || self.is_stuck(now);
         log.pace.set_draining(!is_stuck);
         let is_compacting = (is_stuck || self.open_at > now) && self.compact(requests.wants_room);
+        match is_compacting {
+            true => self.ahead = Ahead::None,
+            false => self.plan_ahead(),
+        }
         let seal_at = log.seal_if_due();
         self.publish();
 

@@ -162,6 +162,7 @@ impl Driver {
             end: Position::after(letter),
             window: Some(window),
             window_bytes: 0,
+            keys: None,
             letters: BTreeSet::new(),
             needless: Default::default(),
             overwritten: Default::default(),

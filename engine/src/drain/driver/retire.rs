@@ -68,7 +68,9 @@ impl Driver {
         }
         // Records that must be read again for their keys are released by the next commit.
         let has_keys = delivery.filter(|it| {
-            it.window.is_some() && it.tally.letters == 0 && !sabotage::is_on(Sabotage::EarlyRetire)
+            (it.window.is_some() || it.keys.is_some())
+                && it.tally.letters == 0
+                && !sabotage::is_on(Sabotage::EarlyRetire)
         });
         let released = has_keys
             .map(|it| self.release_with(&mut edit, &marks, &it.end))
@@ -93,11 +95,15 @@ impl Driver {
             self.shelf.end_passed(letter);
         }
         let mut retirement = parts.index.retire(&marks, &durable);
-        let walked = match retirement.needs_records() {
-            true => self
-                .walk(&marks, has_keys, |_, record| retirement.push(record))
+        let walked = match has_keys.and_then(|it| it.keys.as_ref()) {
+            _ if !retirement.needs_records() => Ok(()),
+            Some(keys) => {
+                retirement.push(keys.iter().map(|key| &**key));
+                Ok(())
+            }
+            None => self
+                .walk(&marks, has_keys, |_, record| retirement.push(record.keys()))
                 .map(drop),
-            false => Ok(()),
         };
         retirement.flush();
         drop(edit);
