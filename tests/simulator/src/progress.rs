@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use holdback::{Cache, DeadLetter, Error, simulation};
+use holdback::{Cache, Error, simulation};
 
 use crate::disk::SMALL_BYTES;
 use crate::setup::{MOST_CHANGES, TimeLimit};
@@ -84,16 +84,6 @@ impl World {
             && letters.iter().any(|letter| model.may_be_stranded(*letter))
     }
 
-    /// Discards a letter, and then each later one that halts its group.
-    fn discard_halting(&self, cache: &Cache, first: DeadLetter) {
-        let mut next = Some(first);
-        while let Some(letter) = next {
-            self.discard(cache, &letter);
-            let mut later = cache.dead_letters().into_iter();
-            next = later.find(|it| it.halts_queue && it.sequence > letter.sequence);
-        }
-    }
-
     /// Retries every letter, and in every other round discards those that may never apply.
     fn clear_letters(&self, cache: &Cache, round: u64) {
         let mut has_stranded = false;
@@ -104,17 +94,16 @@ impl World {
             let is_stranded = self.shared.lock().model.may_be_stranded(letter.sequence.0);
             has_stranded |= is_stranded;
             // A clear that waits behind such a letter, in a group that cannot be cut, blocks its discard.
-            if round % 2 == 1
-                && round > ROUNDS_BEFORE_LAST_RESORT
-                && has_stranded
-                && letter.halts_queue
-                && !is_stranded
-            {
-                self.discard_halting(cache, letter);
-            } else if round % 2 == 1 && is_stranded {
+            let is_last_resort = has_stranded && round > ROUNDS_BEFORE_LAST_RESORT;
+            if round % 2 == 1 && (is_stranded || (is_last_resort && letter.halts_queue)) {
                 self.ledger
                     .count("edits left without a value", is_stranded.into());
-                self.discard(cache, &letter);
+                let mut next = Some(letter);
+                while let Some(letter) = next {
+                    self.discard(cache, &letter);
+                    let mut listed = cache.dead_letters().into_iter().filter(|_| is_last_resort);
+                    next = listed.find(|it| it.halts_queue && it.sequence > letter.sequence);
+                }
             } else {
                 self.retry(cache, &letter);
             }
