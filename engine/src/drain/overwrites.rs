@@ -54,7 +54,8 @@ struct Merges(Vec<Sequence>);
 pub(super) struct Overwrites {
     chains: HashMap<Key, Chain, foldhash::fast::RandomState>,
     /// Compaction drops overwritten merges and the puts under them in separate steps. Those that it
-    /// has left may then have nothing to apply to.
+    /// has left may then have nothing to apply to, and are [covered](Self::cover). No other is left out: a
+    /// smaller batch might send it after all, to a store that has taken half of this one.
     omits_merges: bool,
     /// Whether a command or a letter has taken keys out of `chains`.
     lacks_keys: bool,
@@ -94,10 +95,8 @@ impl Overwrites {
         match record.lone() {
             Some(Item::Whole(key, _)) => {
                 let chain = self.chains.entry(Key::new(key)).or_default();
-                for merge in chain.merges.take().iter().flat_map(|merges| &merges.0) {
-                    self.needless.insert(*merge);
-                }
-                if let Some(older) = chain.whole.replace(sequence) {
+                let is_read = chain.merges.take().is_some_and(|it| !it.0.is_empty());
+                if let Some(older) = chain.whole.replace(sequence).filter(|_| !is_read) {
                     is_repeat = has_letter(key, older);
                     match is_repeat {
                         true => self.needless.insert(older),
@@ -203,11 +202,12 @@ mod tests {
     }
 
     #[test]
-    fn merges_and_rejected_keys_need_only_the_last_put() {
-        assert_eq!(
-            fold(&["a", "+a", "+a", "a", "+a"], true),
-            (vec![1], vec![2, 3], 1)
-        );
+    fn a_merge_that_a_smaller_batch_could_send_is_not_left_out() {
+        assert_eq!(fold(&["a", "+a", "a", "a"], true), (vec![3], vec![], 1));
+    }
+
+    #[test]
+    fn a_rejected_key_needs_only_its_last_put() {
         assert_eq!(fold(&["x", "a", "x", "x"], false), (vec![], vec![1, 3], 2));
     }
 

@@ -85,6 +85,7 @@ fn rare_histories_of_bases_keep_every_promise() {
         (Medium::Ssd, 30_168_971_441_341_455),
         (Medium::Dax, 30_168_979_779_617_057),
         (Medium::Dax, 30_169_063_044_939_780),
+        (Medium::Dax, 30_169_100_860_784_765),
     ] {
         let is_traced = false;
         let run = Run {
