@@ -218,10 +218,14 @@ impl Pending {
         layers
             .last()
             .filter(|last| !self.has_delivered(last.place))?;
-        let (base, first) = self.base(key, self.wholes.get(key));
-        let pin = self
-            .pin_for_reads(key)
-            .filter(|pin| pin.under.sequence == first);
+        let (whole, pin) = (self.wholes.get(key), self.pin_for_reads(key));
+        // A batch may have pinned a base over one that the journal holds, and that is about to go.
+        let (base, first) =
+            match self.base_with(key, whole, pin.filter(|it| it.kept != Kept::Nowhere)) {
+                found @ (Base::Journal(place), _) if self.has_delivered(place) => found,
+                _ => self.base_with(key, whole, pin),
+            };
+        let pin = pin.filter(|pin| pin.under.sequence == first);
         let merges = layers
             .since(first)
             .iter()
@@ -377,6 +381,10 @@ impl Pending {
     }
 
     pub(super) fn base(&self, key: &[u8], whole: Option<Place>) -> (Base, Sequence) {
+        self.base_with(key, whole, self.pin_for_reads(key))
+    }
+
+    fn base_with(&self, key: &[u8], whole: Option<Place>, pin: Option<&Pin>) -> (Base, Sequence) {
         let behind = |place: &Place| Sequence(place.sequence.0 + 1);
         let layers = self
             .layers(key)
@@ -387,9 +395,7 @@ impl Pending {
                 Trace::Base => Some((Base::Journal(layer.place), layer.place.sequence)),
                 Trace::Merge(_) => None,
             });
-        let pin = self
-            .pin_for_reads(key)
-            .map(|pin| (Base::Known(pin.value.clone()), pin.under.sequence));
+        let pin = pin.map(|pin| (Base::Known(pin.value.clone()), pin.under.sequence));
         let cleared = self
             .cleared
             .map(|place| (Base::Known(None), behind(&place)));

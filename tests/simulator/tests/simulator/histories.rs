@@ -86,6 +86,7 @@ fn rare_histories_of_bases_keep_every_promise() {
         (Medium::Dax, 30_168_979_779_617_057),
         (Medium::Dax, 30_169_063_044_939_780),
         (Medium::Dax, 30_169_100_860_784_765),
+        (Medium::Ssd, 30_169_108_074_987_689),
     ] {
         let is_traced = false;
         let run = Run {
