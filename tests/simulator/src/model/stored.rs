@@ -70,9 +70,10 @@ impl Model {
             let describe = |&(index, standing)| format!("\n{standing:?} {:?}", self.session(index));
             assert!(
                 is_explained,
-                "the store has {} = {:?} after:{}",
+                "the store has {} = {:?} after {:?} and:{}",
                 KEYS[key],
                 applied.rows.get(KEYS[key].as_bytes()),
+                self.after(first).cells.get(key),
                 writes.iter().map(describe).collect::<String>()
             );
         }
@@ -141,22 +142,28 @@ impl Model {
                 standing != Standing::Pending && session(later).may_absorb(write, key)
             };
             let may_be_unsent = may_coalesce && writes[at + 1..].iter().any(absorbs);
+            let sequence = |letter: &Session| letter.sequence.expect("a letter has a record");
+            let mut earlier = letters.iter().map(|&earlier| session(writes[earlier].0));
+            let is_in_the_way = |letter: &&Session| {
+                !write.supersedes(letter, key) && !self.doomed.contains(&sequence(letter))
+            };
+            if let Some(letter) = earlier.find(is_in_the_way) {
+                assert!(
+                    may_be_unsent,
+                    "{write:?} has overtaken the dead letter {letter:?}"
+                );
+                writes[at].1 = Standing::Unsent;
+                continue;
+            }
             letters.retain(|&earlier| {
                 let letter = session(writes[earlier].0);
-                let sequence = letter.sequence.expect("a letter has a record");
-                if write.supersedes(letter, key) && !(may_be_unsent && spared.contains(&sequence)) {
+                let goes = write.supersedes(letter, key)
+                    && !(may_be_unsent && spared.contains(&sequence(letter)));
+                if goes {
                     writes[earlier].1 = Standing::Stored;
-                    self.set_aside.remove(&sequence);
-                    return false;
+                    self.set_aside.remove(&sequence(letter));
                 }
-                if !write.supersedes(letter, key) && !self.doomed.contains(&sequence) {
-                    assert!(
-                        may_be_unsent,
-                        "{write:?} has overtaken the dead letter {letter:?}"
-                    );
-                    writes[at].1 = Standing::Unsent;
-                }
-                true
+                !goes
             });
         }
     }
