@@ -19,6 +19,9 @@ use crate::store::{Batch, MarkMove, Rehearsal, StoreErrorKind};
 use crate::{Error, Result, Sequence, StoreError};
 
 const MOST_PASSES: usize = 4;
+/// A step may grow to this however small the store's chunks are. Any failed call ends the search, so it
+/// must make few.
+const LONG_STEP: usize = 256;
 
 #[derive(Default)]
 pub(super) struct Findings {
@@ -52,6 +55,10 @@ pub(super) fn sift(delivery: &Delivery, parts: &Parts, bases: &Bases) -> Result<
         bases: bases.clone(),
         passes: Vec::new(),
     };
+    let own = sieve().run(Some(&mut Unsent))?;
+    if !(own.culprits.is_empty() && own.late.is_empty()) {
+        return Ok(own);
+    }
     let mut found = None;
     let rehearsed = parts.remote.call(|store| {
         let mut run = |rehearsal: &mut dyn Rehearsal| {
@@ -62,10 +69,7 @@ pub(super) fn sift(delivery: &Delivery, parts: &Parts, bases: &Bases) -> Result<
     });
     match (rehearsed.map_err(Error::Store)?, found) {
         (Some(()), Some(found)) => found,
-        _ => match sieve().run(Some(&mut Unsent))? {
-            found if found.culprits.is_empty() && found.late.is_empty() => sieve().run(None),
-            found => Ok(found),
-        },
+        _ => sieve().run(None),
     }
 }
 
@@ -107,7 +111,7 @@ impl Sieve<'_> {
         self.passes.push(Pass::default());
         let (mut windows, mut blocks) = (delivery.windows(&parts.log), Blocks::default());
         let most = if rehearsal.is_some() {
-            delivery.most_rows
+            delivery.most_rows.max(LONG_STEP)
         } else {
             usize::MAX
         };

@@ -78,7 +78,7 @@ fn a_seed_replays_the_same_history() {
 
 /// They were found by long runs, and lie beyond the seeds above.
 #[test]
-fn rare_histories_of_bases_keep_every_promise() {
+fn rare_histories_keep_every_promise() {
     for (medium, seed) in [
         (Medium::Ssd, 30_168_965_233_771_645),
         (Medium::Ssd, 30_168_970_032_055_512),
@@ -87,6 +87,7 @@ fn rare_histories_of_bases_keep_every_promise() {
         (Medium::Dax, 30_169_063_044_939_780),
         (Medium::Dax, 30_169_100_860_784_765),
         (Medium::Ssd, 30_169_108_074_987_689),
+        (Medium::Ssd, 30_169_136_378_150_930),
     ] {
         let is_traced = false;
         let run = Run {
