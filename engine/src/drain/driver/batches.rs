@@ -357,7 +357,6 @@ impl Driver {
                 return Err(error);
             }
         };
-        self.note_answer(queues);
         self.crews
             .members(queues)
             .for_each(|queue| queue.due = Due::Behind);
@@ -376,7 +375,10 @@ impl Driver {
             (depth, _) => depth,
         };
         let (reasons, hold) = match blame {
-            Blame::Nobody => return Ok(()),
+            Blame::Nobody => {
+                self.note_answer(queues);
+                return Ok(());
+            }
             Blame::Culprits(found) if self.parts.options.halts() => (found, Hold::Halting),
             Blame::Culprits(found) => (found, Hold::Kept),
             Blame::Late(found) => (found, Hold::Waiting),
@@ -386,10 +388,14 @@ impl Driver {
             // The store rejects a batch that has nothing in it.
             return Err(Error::Store(StoreError::misconfigured(cause)));
         }
-        match self.set_aside(queues, reasons.into_iter().collect(), hold) {
-            Err(error) => self.back_off(queues, error),
-            Ok(()) if !self.crews.crew_mut(queues).search.is_under_way() => self.dissolve(queues),
-            Ok(()) => {}
+        // The back-off goes on growing for as long as there is no room for the letters.
+        if let Err(error) = self.set_aside(queues, reasons.into_iter().collect(), hold) {
+            self.back_off(queues, error);
+            return Ok(());
+        }
+        self.note_answer(queues);
+        if !self.crews.crew_mut(queues).search.is_under_way() {
+            self.dissolve(queues);
         }
         Ok(())
     }
