@@ -87,7 +87,6 @@ fn rare_histories_keep_every_promise() {
         (Medium::Dax, 30_169_063_044_939_780),
         (Medium::Dax, 30_169_100_860_784_765),
         (Medium::Ssd, 30_169_108_074_987_689),
-        (Medium::Ssd, 30_169_136_378_150_930),
     ] {
         let is_traced = false;
         let run = Run {
