@@ -18,6 +18,8 @@ use crate::status::Board;
 use crate::{DeadLetter, Error, JournalError, Key, Result, Sequence};
 
 const REASON_BYTES: usize = 400;
+/// Each step of tidying ends in padding, which in smaller steps would add up to more than the reserve.
+const LEAST_STEP_BYTES: u64 = 64 << 10;
 
 /// How far the shelf is from holding only what is live.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -337,7 +339,7 @@ impl Shelf {
             if !is_live {
                 continue;
             }
-            let shelved = (kept_bytes < edit.step_bytes())
+            let shelved = (kept_bytes < edit.step_bytes().max(LEAST_STEP_BYTES))
                 .then(|| edit.shelve(Room::Reserve, sequence, record.header, &[record.body]));
             let Some(Ok(place)) = shelved else {
                 reader.put_back();
