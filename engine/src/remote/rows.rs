@@ -193,7 +193,16 @@ impl Rows {
 
     /// Notes moves that the store has committed.
     pub fn note_moved(&mut self, moves: &[Move]) -> Result<()> {
-        let had_void = self.rows.iter().any(|row| row.void.is_some());
+        let mut voids = (0..)
+            .zip(&self.rows)
+            .filter(|(_, row)| row.void.is_some())
+            .peekable();
+        let is_moved = |(queue, _)| moves.iter().any(|it| it.queue == QueueId(queue));
+        if voids.peek().is_some() && voids.all(is_moved) {
+            self.commit_epoch(|_| Sequence(u64::MAX))?;
+            // A journal that has failed may still disown later marks, so none is written.
+            self.log.check_writable()?;
+        }
         for Move { queue, mark, row } in moves {
             self.rows[queue.index()] = Known {
                 text: Some(row.to.clone()),
@@ -201,9 +210,6 @@ impl Rows {
                 is_claimed: true,
                 void: None,
             };
-        }
-        if had_void && self.rows.iter().all(|row| row.void.is_none()) {
-            return self.commit_epoch(|_| Sequence(u64::MAX));
         }
         Ok(())
     }

@@ -83,10 +83,10 @@ fn rare_histories_keep_every_promise() {
         (Medium::Ssd, 30_168_965_233_771_645),
         (Medium::Ssd, 30_168_970_032_055_512),
         (Medium::Ssd, 30_168_971_441_341_455),
-        (Medium::Dax, 30_168_979_779_617_057),
         (Medium::Dax, 30_169_063_044_939_780),
         (Medium::Dax, 30_169_100_860_784_765),
         (Medium::Ssd, 30_169_108_074_987_689),
+        (Medium::Ssd, 30_169_148_222_865_478),
     ] {
         let is_traced = false;
         let run = Run {
