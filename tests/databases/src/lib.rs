@@ -12,7 +12,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 pub use database::{Database, Kind};
-pub use program::this_test;
+pub use program::{from_conda_forge, this_test};
 pub use proxy::Proxy;
 pub use server::{PASSWORD, Port, Server};
 

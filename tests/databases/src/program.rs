@@ -17,6 +17,15 @@ pub(crate) fn find(name: &str) -> PathBuf {
     })
 }
 
+/// A program that tests/conda-forge/install has put into the target folder, for the given server.
+pub fn from_conda_forge(server: &str, name: &str) -> PathBuf {
+    let this = env::current_exe().unwrap();
+    let inside = format!("conda-forge/{server}/bin/{name}");
+    let mut paths = this.ancestors().map(|folder| folder.join(&inside));
+    (paths.find(|path| path.is_file()))
+        .unwrap_or_else(|| panic!("{name} is missing: run tests/conda-forge/install"))
+}
+
 /// Runs `command` to its end. Gives what it printed, as the error if it failed.
 pub(crate) fn run(command: &mut Command) -> Result<String, String> {
     let output = command.output().map_err(|e| format!("{command:?}: {e}"))?;

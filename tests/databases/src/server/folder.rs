@@ -59,13 +59,19 @@ impl Folder {
 
     /// A command that runs in the folder, as its owner, with none of the developer's settings.
     pub fn command(&self, name: &str) -> Command {
-        let mut command = Command::new(program::find(name));
-        command.current_dir(&self.path).stdin(Stdio::null());
-        command.env_clear().env("PATH", "/usr/sbin:/usr/bin:/bin");
-        command.env("TMPDIR", &self.path).process_group(0);
+        let mut command = self.callers_command(program::find(name));
         if let Some(owner) = self.owner {
             command.uid(owner).gid(owner);
         }
+        command
+    }
+
+    /// As [`Folder::command`], but as the caller: `nobody` may have no way to the target folder.
+    pub fn callers_command(&self, program: PathBuf) -> Command {
+        let mut command = Command::new(program);
+        command.current_dir(&self.path).stdin(Stdio::null());
+        command.env_clear().env("PATH", "/usr/sbin:/usr/bin:/bin");
+        command.env("TMPDIR", &self.path).process_group(0);
         command
     }
 
