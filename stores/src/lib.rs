@@ -54,10 +54,7 @@ pub fn open(url: &str, options: &Options) -> Result<Box<dyn Store>, StoreError> 
     let _ = options;
     match url.split_once(':') {
         #[cfg(feature = "sqlite")]
-        Some(("sqlite", path)) => {
-            let path = path.strip_prefix("//").unwrap_or(path);
-            Ok(Box::new(SqliteStore::open_with(path, options)?))
-        }
+        Some(("sqlite", rest)) => Ok(Box::new(SqliteStore::from_url(rest, options)?)),
         #[cfg(feature = "postgres")]
         Some(("postgres" | "postgresql", _)) => {
             Ok(Box::new(PostgresStore::open_with(url, options)?))

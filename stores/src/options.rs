@@ -27,7 +27,8 @@ pub struct Table {
 
 impl Table {
     /// The table called `name`, with the columns `k`, `v`, `flags` and `expires_at`. Names are
-    /// quoted, so each is taken letter for letter, dots included.
+    /// quoted, so each is taken letter for letter. `sales.kv` is the table `kv` in the schema
+    /// `sales`, unless a table has that whole name or there is no such schema.
     pub fn new(name: impl Into<String>) -> Self {
         Self {
             name: name.into(),
@@ -65,6 +66,13 @@ impl Table {
     pub fn expiry_column(mut self, name: Option<&str>) -> Self {
         self.expiry = name.map(Into::into);
         self
+    }
+
+    /// The two parts of a name that may have a schema.
+    #[allow(dead_code, reason = "a build may have no SQL store")]
+    pub(crate) fn schema_and_name(&self) -> Option<(&str, &str)> {
+        let parts = self.name.split_once('.');
+        parts.filter(|(schema, name)| !schema.is_empty() && !name.is_empty())
     }
 }
 

@@ -7,16 +7,18 @@ use crate::sql::{Capacity, Catalog, Column, Connection, Form, Kind, Param, Row, 
 
 const TABLE: &str = "
     SELECT t.table_schema, t.table_name, coalesce(t.engine, t.table_type), e.transactions = 'YES',
-        @@max_allowed_packet
+        @@max_allowed_packet, CAST(unix_timestamp(t.create_time) AS CHAR)
     FROM information_schema.tables t LEFT JOIN information_schema.engines e ON e.engine = t.engine
-    WHERE t.table_schema = DATABASE() AND t.table_name = ?";
+    WHERE t.table_schema = ? AND t.table_name = ?";
 
 const COLUMNS: &str = "
     SELECT column_name, column_type, data_type, is_nullable = 'YES',
         character_maximum_length, character_octet_length, character_set_name, collation_name,
-        is_nullable = 'NO' AND column_default IS NULL OR extra LIKE '%auto_increment%'
+        is_nullable = 'NO' AND column_default IS NULL OR extra LIKE '%auto_increment%',
+        is_nullable = 'NO' AND column_default IS NULL AND data_type <> 'enum'
+            AND extra NOT LIKE '%auto_increment%' AND extra NOT LIKE '%generated%'
     FROM information_schema.columns
-    WHERE table_schema = DATABASE() AND table_name = ? ORDER BY ordinal_position";
+    WHERE table_schema = ? AND table_name = ? ORDER BY ordinal_position";
 
 /// For each unique index: a column, whether the index is on all of that column and no other, and
 /// whether it is on just its start. MariaDB's hashed ones do not count, since it never looks a row
@@ -25,11 +27,21 @@ const UNIQUE_INDEXES: &str = "
     SELECT min(column_name), count(*) = 1 AND count(sub_part) = 0 AND min(index_type) <> 'HASH',
         count(*) = 1 AND count(sub_part) = 1
     FROM information_schema.statistics
-    WHERE table_schema = DATABASE() AND table_name = ? AND non_unique = 0 GROUP BY index_name";
+    WHERE table_schema = ? AND table_name = ? AND non_unique = 0 GROUP BY index_name";
 
 const INDEXED: &str = "
     SELECT index_name, if(sub_part IS NULL, column_name, NULL) FROM information_schema.statistics
-    WHERE table_schema = DATABASE() AND table_name = ? AND non_unique = 0 ORDER BY 1";
+    WHERE table_schema = ? AND table_name = ? AND non_unique = 0 ORDER BY 1";
+
+/// A trigger cannot skip a row, but can give it another key. Only a user with the right `TRIGGER`
+/// is shown any.
+const TRIGGERS: &str = "
+    SELECT 1 FROM information_schema.triggers
+    WHERE event_object_schema = ? AND event_object_table = ?
+        AND action_timing = 'BEFORE' AND event_manipulation <> 'DELETE'";
+
+/// These engines claim to have transactions, whatever the table that they pass rows on to.
+const FORWARDING_ENGINES: [&str; 2] = ["FEDERATED", "SPIDER"];
 
 /// With a binary log, MariaDB leaves the sync of a commit to that log, unless told 3.
 const UNSYNCED: &str = "
@@ -56,16 +68,23 @@ pub(super) fn warn_of_unsynced_commits(connection: &mut dyn Connection) -> Resul
     Ok(())
 }
 
+pub(super) fn has_schema(connection: &mut dyn Connection, name: &str) -> Result<bool, StoreError> {
+    let query = "SELECT 1 FROM information_schema.schemata WHERE schema_name = ?";
+    let rows = connection.query(&Statement::new(query, [Param::Text(name)]))?;
+    Ok(!rows.is_empty())
+}
+
 pub(super) fn inspect(
     connection: &mut dyn Connection,
+    schema: &str,
     name: &str,
 ) -> Result<Option<Catalog>, StoreError> {
-    let mut query = |sql| connection.query(&Statement::new(sql, [Param::Text(name)]));
+    let mut query = |sql| connection.query(&Statement::new(sql, [schema, name].map(Param::Text)));
     let Some(table) = query(TABLE)?.pop() else {
         return Ok(None);
     };
+    let (name, engine) = (SYNTAX.quote(name), table.text(2));
     if !table.is_true(3) {
-        let (name, engine) = (SYNTAX.quote(name), table.text(2));
         return Err(StoreError::misconfigured(format_args!(
             "the table {name} ({engine}) has no transactions: ALTER TABLE {name} ENGINE = InnoDB"
         )));
@@ -74,10 +93,18 @@ pub(super) fn inspect(
     Ok(Some(Catalog {
         schema: table.text(0),
         name: table.text(1),
+        identity: table.text(5),
         columns: columns.iter().map(|row| column(row, &indexes)).collect(),
         unique_indexes: Catalog::group_by_index(&query(INDEXED)?),
         // ON DUPLICATE KEY would update whichever row collides in any of them.
         hinders_upsert: indexes.len() > 1,
+        intercepts_writes: !query(TRIGGERS)?.is_empty(),
+        undurable: FORWARDING_ENGINES.contains(&&*engine).then(|| {
+            format!(
+                "the table {name} ({engine}) keeps its rows in another, which may not commit with \
+                 the progress marks: connect to that table's server"
+            )
+        }),
         max_statement_bytes: size(&table, 4).saturating_sub(PACKET_OVERHEAD_BYTES),
     }))
 }
@@ -118,6 +145,7 @@ fn column(row: &Row, indexes: &[Row]) -> Column {
     Column {
         kind,
         nullable: row.is_true(3),
+        is_required: row.is_true(9),
         unique: has_index(1),
         merges_keys,
         hinders_upsert: row.is_true(8),
@@ -145,11 +173,10 @@ fn text(row: &Row) -> Capacity {
     }
 }
 
-pub(super) fn create_table(name: &str) -> String {
+pub(super) fn create_table(table: &str) -> String {
     format!(
-        "CREATE TABLE {} (k VARBINARY(3072) NOT NULL PRIMARY KEY, v LONGBLOB NOT NULL, \
+        "CREATE TABLE {table} (k VARBINARY(3072) NOT NULL PRIMARY KEY, v LONGBLOB NOT NULL, \
              flags INT UNSIGNED NOT NULL DEFAULT 0, expires_at BIGINT, INDEX (expires_at)) \
-         ENGINE = InnoDB ROW_FORMAT = DYNAMIC",
-        SYNTAX.quote(name)
+         ENGINE = InnoDB ROW_FORMAT = DYNAMIC"
     )
 }

@@ -3,87 +3,118 @@
 use std::time::Duration;
 
 use holdback::StoreError;
-use holdback::store::Param as Users;
+use holdback::store::{Param as Users, StoreErrorKind};
 use mysql::consts::CapabilityFlags;
 use mysql::prelude::Queryable;
 use mysql::{Conn, OptsBuilder, SslOpts, Value};
 use rustls::crypto::CryptoProvider;
 
 use super::dial::dial;
-use super::error::{classify, classify_users, is_hang_up, is_refused_login};
+use super::error::{classify, classify_users, is_hang_up, is_refused_login, is_unclear};
+use super::session::Session;
+use super::watch;
 use crate::network::Server;
-use crate::sql::{Cell, Connection, Param, Role, Row, Statement};
+use crate::sql::{Cell, Connection, Lexicon, Param, Role, Row, Statement, Suspicion};
 
 pub(super) struct MysqlConnection {
     client: Conn,
+    session: Session,
     timeout: Duration,
     hung_up: bool,
+    suspicion: Option<Suspicion>,
 }
 
 impl MysqlConnection {
     pub fn open(server: &Server, role: Role) -> Result<Self, StoreError> {
         let timeout = server.timeout;
-        let client = dial(server, config(server, role)?).map_err(|error| {
+        let mut client = dial(server, config(server)?).map_err(|error| {
             let failure = classify(&error, timeout);
             if is_refused_login(&error) {
                 return server.password.refused(&failure);
             }
             failure
         })?;
-        let mut connection = Self {
+        Ok(Self {
+            session: Session::start(&mut client, timeout, role)?,
             client,
             timeout,
             hung_up: false,
-        };
-        // Unlike PostgreSQL's, this setting is the whole server's, so a session cannot force it.
-        let lazy = Statement::plain("SELECT @@innodb_flush_log_at_trx_commit = 0");
-        if connection.query(&lazy)?.iter().any(|row| row.is_true(0)) {
-            return Err(StoreError::misconfigured(
-                "the server confirms commits that it has not written, and a crash would lose \
-                 them: SET GLOBAL innodb_flush_log_at_trx_commit = 1",
-            ));
-        }
-        Ok(connection)
+            suspicion: None,
+        })
     }
 
-    fn accept<T>(
+    /// Shows each row to `visit`.
+    fn send(
         &mut self,
         statement: &Statement<'_>,
-        result: mysql::Result<T>,
-    ) -> Result<T, StoreError> {
-        result.map_err(|error| {
-            self.hung_up = is_hang_up(&error);
-            match statement.is_users() {
-                true => classify_users(&error, self.timeout),
-                false => statement.blame(classify(&error, self.timeout)),
-            }
-        })
+        mut visit: impl FnMut(mysql::Row),
+    ) -> Result<(), StoreError> {
+        let set = (self.session).set_mode(&mut self.client, statement.is_users());
+        set.map_err(|error| self.explain(statement, &error))?;
+        // An error can come among the rows, and the client's `exec_drop` would drop it with them.
+        let mut visit = |(), row| visit(row);
+        let (client, sql) = (&mut self.client, &*statement.sql);
+        let result = match values(statement)? {
+            None => client.query_fold(sql, (), visit),
+            Some(values) if statement.is_users() => client.exec_fold(sql, values, (), visit),
+            Some(values) => match watch::execute(client, sql, values, &mut visit) {
+                Ok(Some(suspicion)) if statement.is_watching() => {
+                    self.suspicion = Some(suspicion);
+                    return Err(StoreError::misconfigured("the table may have changed"));
+                }
+                Ok(Some(_)) => {
+                    let values = self::values(statement)?.unwrap_or_default();
+                    client.exec_fold(sql, values, (), visit)
+                }
+                result => result.map(drop),
+            },
+        };
+        result.map_err(|error| self.explain(statement, &error))
+    }
+
+    fn explain(&mut self, statement: &Statement<'_>, error: &mysql::Error) -> StoreError {
+        self.hung_up = is_hang_up(error);
+        let failure = match statement.is_users() {
+            true => classify_users(error, self.timeout),
+            false => statement.blame(classify(error, self.timeout)),
+        };
+        let may_be_data = failure.kind() == StoreErrorKind::Misconfigured
+            && statement.may_be_to_blame()
+            && is_unclear(error);
+        self.suspicion = may_be_data.then_some(Suspicion::Data);
+        failure
     }
 }
 
 impl Connection for MysqlConnection {
     fn query(&mut self, statement: &Statement<'_>) -> Result<Vec<Row>, StoreError> {
-        let convert = |row: mysql::Row| Row(row.unwrap().into_iter().map(cell).collect());
-        let rows = match values(statement)? {
-            Some(values) => self.client.exec_map(&*statement.sql, values, convert),
-            None => self.client.query_map(&statement.sql, convert),
-        };
-        self.accept(statement, rows)
+        let mut rows = Vec::new();
+        self.send(statement, |row| {
+            rows.push(Row(row.unwrap().into_iter().map(cell).collect()));
+        })?;
+        Ok(rows)
     }
 
     fn execute(&mut self, statement: &Statement<'_>) -> Result<u64, StoreError> {
-        // An error can come among the rows, and the client's `exec_drop` would drop it with them.
-        let skip = |(), _: mysql::Row| ();
-        let result = match values(statement)? {
-            Some(values) => self.client.exec_fold(&*statement.sql, values, (), skip),
-            None => self.client.query_fold(&statement.sql, (), skip),
-        };
-        self.accept(statement, result)?;
+        self.send(statement, drop)?;
         Ok(self.client.affected_rows())
     }
 
     fn was_hung_up(&self) -> bool {
         self.hung_up
+    }
+
+    fn take_suspicion(&mut self) -> Option<Suspicion> {
+        self.suspicion.take()
+    }
+
+    fn assume(&mut self, role: Role) -> Result<(), StoreError> {
+        let settings = Statement::plain(Session::settings_of(role, self.timeout));
+        self.execute(&settings.for_bookkeeping()).map(drop)
+    }
+
+    fn lexicon(&self) -> Option<Lexicon> {
+        Some(self.session.lexicon)
     }
 }
 
@@ -117,7 +148,7 @@ fn cell(value: Value) -> Cell {
 }
 
 /// All but the host.
-fn config(server: &Server, role: Role) -> Result<OptsBuilder, StoreError> {
+fn config(server: &Server) -> Result<OptsBuilder, StoreError> {
     let tls = server.tls.as_ref().map(|tls| {
         // The client takes the process's default, and panics if a build has two and none is set.
         if CryptoProvider::get_default().is_none() {
@@ -138,34 +169,5 @@ fn config(server: &Server, role: Role) -> Result<OptsBuilder, StoreError> {
         .tcp_keepalive_time_ms(Some(60_000))
         .stmt_cache_size(128)
         // An update that changes nothing must still count the row that it found.
-        .additional_capabilities(CapabilityFlags::CLIENT_FOUND_ROWS)
-        .init(settings(server.timeout, role)))
-}
-
-/// Strict mode turns cut data into errors, and READ COMMITTED takes no gap locks, which would make
-/// writers of different keys wait for each other.
-///
-/// The server must also end the transaction of a client that has vanished, which keeps its mark
-/// locked. Only MariaDB has a limit for just that, so on MySQL an idle writer is hung up on too.
-/// MariaDB also gives up a write just before the client does, which frees the mark for the retry.
-fn settings(timeout: Duration, role: Role) -> Vec<String> {
-    let lock_seconds = (timeout * 9 / 10).as_secs().max(1);
-    let statement_seconds = (timeout * 9 / 10).as_secs_f64();
-    let idle_seconds = (timeout * 2).as_secs().max(1);
-    let transactions = match role {
-        Role::Reader => "autocommit = 1".into(),
-        Role::Writer => format!(
-            "autocommit = 0, wait_timeout = {idle_seconds} \
-             /*M! , idle_transaction_timeout = {idle_seconds}, wait_timeout = DEFAULT, \
-             max_statement_time = {statement_seconds} */"
-        ),
-    };
-    vec![
-        format!(
-            "SET NAMES utf8mb4, sql_mode = 'STRICT_ALL_TABLES,NO_ENGINE_SUBSTITUTION', \
-             innodb_lock_wait_timeout = {lock_seconds}, lock_wait_timeout = {lock_seconds}, \
-             {transactions}"
-        ),
-        "SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED".into(),
-    ]
+        .additional_capabilities(CapabilityFlags::CLIENT_FOUND_ROWS))
 }

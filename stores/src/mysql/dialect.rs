@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use super::watch;
 use crate::sql::{Dialect, Layout, Param, Put, Statement, Step, runs_within};
 
 const MAX_ROWS: usize = 512;
@@ -36,6 +37,7 @@ impl Sizes {
 
 pub(super) struct MysqlDialect {
     layout: Arc<Layout>,
+    guard: String,
     select: Sizes,
     upsert: Sizes,
     delete: Sizes,
@@ -52,8 +54,10 @@ impl MysqlDialect {
         let row = format!("({})", vec!["?"; layout.written().len()].join(", "));
         let from_row = layout.assignments(|_, column| format!("VALUES({column})"));
         let from_params = layout.assignments(|_, _| "?".into());
+        let watched = format!("{selection} WHERE {}", watch::CONDITION);
         Self {
-            select: Sizes::new("?", |keys| format!("{selection} WHERE {key} IN ({keys})")),
+            guard: format!("{watched} LIMIT 0"),
+            select: Sizes::new("?", |keys| format!("{watched} AND {key} IN ({keys})")),
             upsert: Sizes::new(&row, |rows| {
                 format!("{insert} VALUES {rows} ON DUPLICATE KEY UPDATE {from_row}")
             }),
@@ -63,7 +67,7 @@ impl MysqlDialect {
             }),
             update: format!("UPDATE {table} SET {from_params} WHERE {key} = ?"),
             insert: format!("{insert} VALUES {row}"),
-            max_keys: layout.max_statement_bytes / (2 * (layout.key.holds.max_bytes + 16)),
+            max_keys: layout.catalog.max_statement_bytes / (2 * (layout.key.holds.max_bytes + 16)),
             layout,
         }
     }
@@ -80,6 +84,10 @@ impl Dialect for MysqlDialect {
             .collect()
     }
 
+    fn guard<'a>(&'a self, steps: &mut Vec<Step<'a>>) {
+        steps.push(Statement::plain(&self.guard).watching().into());
+    }
+
     fn put<'a>(&'a self, puts: &[Put<'a>], _: bool, steps: &mut Vec<Step<'a>>) {
         let layout = &self.layout;
         if !layout.can_upsert {
@@ -88,7 +96,10 @@ impl Dialect for MysqlDialect {
                 Statement::new(&self.update, layout.bind(put)).or_run(insert)
             }));
         }
-        for run in runs_within(puts, layout.max_statement_bytes.min(STATEMENT_BYTES)) {
+        for run in runs_within(
+            puts,
+            layout.catalog.max_statement_bytes.min(STATEMENT_BYTES),
+        ) {
             for (sql, set) in self.upsert.cut(run, MAX_ROWS) {
                 let params = set.iter().flat_map(|&put| layout.bind(put));
                 steps.push(Statement::new(sql, params).into());
@@ -109,11 +120,11 @@ impl Dialect for MysqlDialect {
 
     /// A plain `DELETE` would wait for each row of a batch that it comes across, and could deadlock
     /// with it. Servers older than those named cannot skip such rows.
-    fn sweep(&self, expiry: &str) -> String {
+    fn sweep(&self, expired: &str) -> String {
+        let expiry = self.layout.expiry_or_null();
         let (table, key) = (&self.layout.table, &self.layout.key.sql);
         format!(
-            "DELETE swept FROM (SELECT {key}, {expiry} FROM {table} \
-             WHERE {expiry} <= ? AND {expiry} <> 0 ORDER BY {expiry} LIMIT ? \
+            "DELETE swept FROM (SELECT {key}, {expiry} FROM {table} WHERE {expired} \
              FOR UPDATE /*!80001 SKIP LOCKED */ /*M!100600 SKIP LOCKED */) AS expired \
              STRAIGHT_JOIN {table} AS swept \
              ON swept.{key} = expired.{key} AND swept.{expiry} = expired.{expiry}"

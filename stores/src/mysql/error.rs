@@ -13,6 +13,13 @@ use crate::network::{NO_TLS, Server, refuse_certificate};
 /// Shutting down, killed, and idle for too long.
 const HANG_UPS: [u16; 3] = [1053, 1927, 4031];
 
+/// Damaged or missing storage; missing rights, definers and plugins; a password that has expired;
+/// changes that the binary log cannot record.
+const FOR_AN_OPERATOR: [u16; 27] = [
+    1016, 1017, 1029, 1030, 1033, 1034, 1194, 1195, 1712, 1812, 1814, 1877, 1932, 1044, 1045, 1142,
+    1143, 1227, 1286, 1370, 1449, 1820, 1598, 1661, 1665, 1666, 3098,
+];
+
 pub(super) fn classify(error: &Error, timeout: Duration) -> StoreError {
     if let Some(cause) = io_cause(error) {
         return match cause.get_ref().map(|e| e.downcast_ref::<rustls::Error>()) {
@@ -41,18 +48,27 @@ pub(super) fn classify(error: &Error, timeout: Duration) -> StoreError {
     }
 }
 
-/// As [`classify`], but a user's statement is to blame unless a right or the storage is.
+/// As [`classify`], but a user's statement is to blame for a wrong name or wrong syntax.
 pub(super) fn classify_users(error: &Error, timeout: Duration) -> StoreError {
-    const FOR_AN_OPERATOR: [u16; 8] = [1030, 1034, 1044, 1142, 1143, 1194, 1370, 1712];
     let failure = classify(error, timeout);
     let blames_statement = match error {
-        Error::MySqlError(answer) => !FOR_AN_OPERATOR.contains(&answer.code),
+        Error::MySqlError(answer) => {
+            answer.state.starts_with("42") && !FOR_AN_OPERATOR.contains(&answer.code)
+        }
         other => matches!(other, Error::DriverError(_)),
     };
     if blames_statement && failure.kind() == StoreErrorKind::Misconfigured {
         return StoreError::rejected(failure);
     }
     failure
+}
+
+/// Whether only a trial can tell if the data is to blame. A trigger may signal any code.
+pub(super) fn is_unclear(error: &Error) -> bool {
+    // A table, a column or a function that does not exist.
+    const MISSING: [u16; 3] = [1054, 1146, 1305];
+    let is_clear = |code| FOR_AN_OPERATOR.contains(code) || MISSING.contains(code);
+    matches!(error, Error::MySqlError(answer) if !is_clear(&answer.code))
 }
 
 pub(super) fn is_hang_up(error: &Error) -> bool {
@@ -89,13 +105,18 @@ fn kind_of(code: u16, sqlstate: &str) -> StoreErrorKind {
     match (code, sqlstate.get(..2).unwrap_or_default()) {
         // Too large a row or packet; cut, missing or ill-encoded data; a failed CHECK in MySQL;
         // a trigger's SIGNAL.
-        (1118 | 1153 | 1265 | 1364 | 1366 | 3819, _) | (_, "21" | "22" | "23" | "45") => {
+        (1118 | 1153 | 1265 | 1364 | 1366 | 3819 | 1643 | 1644, _)
+        | (_, "21" | "22" | "23" | "45") => {
             StoreErrorKind::Rejected
         }
         // Disk, memory and connection limits; locks and time limits; read-only after a failover.
         (1021 | 1037 | 1038 | 1040 | 1041 | 1114 | 1135 | 1203 | 1226 | 1461, _)
         | (1020 | 1028 | 1205 | 1206 | 1317 | 1615 | 1689 | 1969 | 3024 | 3058 | 3572, _)
         | (1290 | 1792 | 1836, _)
+        // Files that cannot be made, read or written; full logs, caches and undo slots.
+        | (3..=5 | 1004 | 1005 | 1015 | 1023..=1026 | 1197 | 1534 | 1637 | 1705 | 3019 | 3170, _)
+        // A table that is being altered; a commit or rollback that failed; a cluster that is not ready.
+        | (1412 | 1799 | 1180 | 1181 | 1223 | 1297 | 3032 | 3100 | 3101, _)
         | (_, "08" | "40") => StoreErrorKind::Transient,
         _ if HANG_UPS.contains(&code) => StoreErrorKind::Transient,
         _ => StoreErrorKind::Misconfigured,

@@ -5,6 +5,8 @@ mod connection;
 mod dial;
 mod dialect;
 mod error;
+mod session;
+mod watch;
 
 use std::sync::Arc;
 
@@ -24,7 +26,7 @@ const CONVENTIONS: Conventions = Conventions {
 };
 
 const SYNTAX: Syntax = Syntax {
-    lexicon: Lexicon::Mysql,
+    lexicon: Lexicon::MYSQL,
     quote: '`',
     placeholder: |_| "?".into(),
     // Writers turn autocommit off, which saves each transaction a round trip.
@@ -100,14 +102,18 @@ impl Driver for Mysql {
     fn inspect(
         &self,
         connection: &mut dyn Connection,
-        _: Option<&str>,
+        schema: Option<&str>,
         name: &str,
     ) -> Result<Option<Catalog>, StoreError> {
-        catalog::inspect(connection, name)
+        catalog::inspect(connection, schema.unwrap_or(&self.0.database), name)
     }
 
-    fn create_table(&self, name: &str) -> String {
-        catalog::create_table(name)
+    fn has_schema(&self, connection: &mut dyn Connection, name: &str) -> Result<bool, StoreError> {
+        catalog::has_schema(connection, name)
+    }
+
+    fn create_table(&self, schema: Option<&str>, name: &str) -> String {
+        catalog::create_table(&SYNTAX.qualify(schema, name))
     }
 
     fn dialect(&self, layout: Arc<Layout>) -> Box<dyn Dialect> {

@@ -8,7 +8,8 @@ use crate::sql::{Capacity, Catalog, Column, Connection, Form, Kind, Param, Row, 
 /// A deferrable unique index cannot decide an `ON CONFLICT`.
 const TABLE: &str = "
     SELECT n.nspname, c.relname, c.relpersistence = 'p',
-        EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisunique AND NOT indimmediate)
+        EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisunique AND NOT indimmediate),
+        c.oid::text
     FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
     WHERE c.oid = to_regclass($1)";
 
@@ -58,14 +59,18 @@ pub(super) fn creation_schema(
     Ok(connection.query(&query)?.first().map(|row| row.text(0)))
 }
 
+pub(super) fn has_schema(connection: &mut dyn Connection, name: &str) -> Result<bool, StoreError> {
+    let query = "SELECT 1 FROM pg_namespace WHERE nspname = $1::text";
+    let rows = connection.query(&Statement::new(query, [Param::Text(name)]))?;
+    Ok(!rows.is_empty())
+}
+
 pub(super) fn inspect(
     connection: &mut dyn Connection,
     schema: Option<&str>,
     name: &str,
 ) -> Result<Option<Catalog>, StoreError> {
-    let parts = schema.into_iter().chain([name]);
-    let parts: Vec<_> = parts.map(|part| SYNTAX.quote(part)).collect();
-    let name = parts.join(".");
+    let name = SYNTAX.qualify(schema, name);
     let tables = connection.query(&Statement::new(TABLE, [Param::Text(&name)]))?;
     let Some(table) = tables.first() else {
         return Ok(None);
@@ -80,9 +85,12 @@ pub(super) fn inspect(
     Ok(Some(Catalog {
         schema: table.text(0),
         name: table.text(1),
+        identity: table.text(4),
         columns: columns.iter().map(column).collect(),
         unique_indexes: Catalog::group_by_index(&indexed),
         hinders_upsert: table.is_true(3),
+        intercepts_writes: false,
+        undurable: None,
         max_statement_bytes: usize::MAX,
     }))
 }
@@ -111,6 +119,7 @@ fn column(row: &Row) -> Column {
         type_name: row.text(1),
         kind,
         nullable: row.is_true(4),
+        is_required: false,
         unique: row.is_true(5),
         merges_keys: row.is_true(6).then(|| way_out.into()),
         // An upsert first builds a whole new row: it checks its constraints and uses up sequences.
@@ -119,8 +128,7 @@ fn column(row: &Row) -> Column {
 }
 
 /// A script is one transaction, so the table never exists without its index.
-pub(super) fn create_table(name: &str) -> String {
-    let table = SYNTAX.quote(name);
+pub(super) fn create_table(table: &str) -> String {
     format!(
         "CREATE TABLE {table} (k bytea PRIMARY KEY, v bytea NOT NULL, \
              flags bigint NOT NULL DEFAULT 0, expires_at bigint);

@@ -94,6 +94,8 @@ impl Dialect for PostgresDialect {
         sets.map(|set| self.with_keys(&self.select, set)).collect()
     }
 
+    fn guard<'a>(&'a self, _: &mut Vec<Step<'a>>) {}
+
     fn put<'a>(&'a self, puts: &[Put<'a>], ordered: bool, steps: &mut Vec<Step<'a>>) {
         // An insert takes its rows in order, but a join takes them in any.
         let singly = ordered && !self.layout.can_upsert;
@@ -112,11 +114,11 @@ impl Dialect for PostgresDialect {
 
     /// The lock checks the expiry again, so a row that a batch has just renewed stays. The order
     /// keeps the planner from reading the table in the hope of meeting the limit early.
-    fn sweep(&self, expiry: &str) -> String {
+    fn sweep(&self, expired: &str) -> String {
         let (table, key) = (&self.layout.table, &self.layout.key.sql);
         format!(
             "DELETE FROM {table} WHERE {key} = ANY(ARRAY(SELECT {key} FROM {table} \
-             WHERE {expiry} <= $1 AND {expiry} <> 0 ORDER BY {expiry} LIMIT $2 FOR UPDATE SKIP LOCKED))"
+             WHERE {expired} FOR UPDATE SKIP LOCKED))"
         )
     }
 }

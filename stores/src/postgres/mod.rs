@@ -121,8 +121,12 @@ impl Driver for Postgres {
         catalog::inspect(connection, schema, name)
     }
 
-    fn create_table(&self, name: &str) -> String {
-        catalog::create_table(name)
+    fn has_schema(&self, connection: &mut dyn Connection, name: &str) -> Result<bool, StoreError> {
+        catalog::has_schema(connection, name)
+    }
+
+    fn create_table(&self, schema: Option<&str>, name: &str) -> String {
+        catalog::create_table(&SYNTAX.qualify(schema, name))
     }
 
     fn dialect(&self, layout: Arc<Layout>) -> Box<dyn Dialect> {

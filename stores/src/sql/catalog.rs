@@ -3,16 +3,23 @@
 use super::{Param, Row};
 
 /// A table as the database describes it.
+#[derive(PartialEq)]
 pub(crate) struct Catalog {
     pub schema: String,
     /// As the database spells it, so that every spelling shares the table's marks.
     pub name: String,
+    /// Something that a new table of the same name is unlikely to share. An alteration may change it.
+    pub identity: String,
     pub columns: Vec<Column>,
     /// The columns of each unique index that covers every row. An expression, or a part of a
     /// column, has an empty name.
     pub unique_indexes: Vec<Vec<String>>,
     /// Whether something about the table as a whole makes a plain upsert wrong.
     pub hinders_upsert: bool,
+    /// Whether a trigger or the like could skip a write, or send it elsewhere.
+    pub intercepts_writes: bool,
+    /// If a crash could take back a commit to some part of the table: why, and the way out.
+    pub undurable: Option<String>,
     /// The most bytes of data that the server takes in one statement.
     pub max_statement_bytes: usize,
 }
@@ -26,12 +33,14 @@ impl Catalog {
     }
 }
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub(crate) struct Column {
     pub name: String,
     pub type_name: String,
     pub kind: Kind,
     pub nullable: bool,
+    /// Whether an insert that leaves this column out fails.
+    pub is_required: bool,
     /// Whether a unique index covers this column alone, whole and in every row.
     pub unique: bool,
     /// If the column takes different keys for the same one: why, and the way out.
@@ -41,7 +50,7 @@ pub(crate) struct Column {
     pub hinders_upsert: bool,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Kind {
     /// Gives back exactly the bytes that it took.
     Bytes(Capacity),
@@ -61,7 +70,7 @@ pub(crate) enum Form {
 }
 
 /// Which byte strings a column holds.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Capacity {
     pub form: Form,
     pub max_bytes: usize,

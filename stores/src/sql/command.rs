@@ -9,14 +9,23 @@ use holdback::StoreError;
 use holdback::store::Sql;
 
 use super::lexer::{Lexicon, Token};
-use super::{Param, Statement, Syntax};
+use super::{Param, Statement};
 
 const VERBS: [&str; 7] = [
     "INSERT", "UPDATE", "DELETE", "REPLACE", "MERGE", "WITH", "SELECT",
 ];
 
+/// Refuses a statement that is wrong however the server is set to read it.
+pub(super) fn admit(lexicon: Lexicon, sql: &Sql) -> Result<(), StoreError> {
+    let check = |lexicon: &Lexicon| check(*lexicon, sql, |_, _| {});
+    check(&lexicon).or_else(|refusal| {
+        let mut others = lexicon.alternatives().iter().map(check);
+        others.find(Result::is_ok).unwrap_or(Err(refusal))
+    })
+}
+
 /// Calls `visit` with the place of each placeholder and the index of its parameter.
-pub(super) fn check(
+fn check(
     lexicon: Lexicon,
     sql: &Sql,
     mut visit: impl FnMut(Range<usize>, usize),
@@ -59,15 +68,15 @@ pub(super) fn check(
     Ok(())
 }
 
-pub(super) fn translate<'a>(syntax: &Syntax, sql: &'a Sql) -> Result<Statement<'a>, StoreError> {
+pub(super) fn translate(lexicon: Lexicon, sql: &Sql) -> Result<Statement<'_>, StoreError> {
     let (text, params) = (sql.statement(), sql.params());
     // PostgreSQL infers one type for a parameter from all of its uses, so they must stay one.
-    if syntax.lexicon == Lexicon::Postgres {
-        check(syntax.lexicon, sql, |_, _| {})?;
+    if lexicon == Lexicon::Postgres {
+        check(lexicon, sql, |_, _| {})?;
         return Ok(Statement::new(text, params.iter().map(Param::Users)).of_user());
     }
     let (mut translated, mut bound, mut copied) = (String::new(), Vec::new(), 0);
-    check(syntax.lexicon, sql, |at, index| {
+    check(lexicon, sql, |at, index| {
         translated.extend([&text[copied..at.start], "? "]);
         bound.push(Param::Users(&params[index]));
         copied = at.end;
@@ -89,7 +98,7 @@ mod tests {
         for _ in 0..20_000 {
             let chosen = (0..random.usize(..9)).map(|_| pieces[random.usize(..pieces.len())]);
             let text: String = chosen.collect();
-            for lexicon in [Lexicon::Sqlite, Lexicon::Postgres, Lexicon::Mysql] {
+            for lexicon in [Lexicon::Sqlite, Lexicon::Postgres, Lexicon::MYSQL] {
                 let tokens = lexicon.tokens(&text).map(|(_, at)| &text[at]);
                 assert_eq!(tokens.collect::<String>(), text);
                 let sql = Sql::new(format!("SELECT {text}")).bind(1);

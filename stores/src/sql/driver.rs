@@ -18,6 +18,17 @@ pub(crate) enum Role {
     Writer,
 }
 
+/// What a driver makes of a [misconfigured](StoreError::misconfigured) failure.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Suspicion {
+    /// The code is unclear, and the data may be to blame.
+    Data,
+    /// The statement has only now begun to watch the table, which may have changed before.
+    Unwatched,
+    /// Something has happened to the table since the statement last ran.
+    Altered,
+}
+
 /// The small ways in which databases differ.
 pub(crate) struct Syntax {
     pub lexicon: Lexicon,
@@ -51,7 +62,12 @@ impl Syntax {
 
     /// The table called `name`, in the same schema as `catalog`'s.
     pub fn table_beside(&self, catalog: &Catalog, name: &str) -> String {
-        format!("{}.{}", self.quote(&catalog.schema), self.quote(name))
+        self.qualify(Some(&catalog.schema), name)
+    }
+
+    pub fn qualify(&self, schema: Option<&str>, name: &str) -> String {
+        let parts = schema.into_iter().chain([name]);
+        Vec::from_iter(parts.map(|part| self.quote(part))).join(".")
     }
 
     pub fn same_name(&self, a: &str, b: &str) -> bool {
@@ -73,6 +89,8 @@ pub(crate) trait Driver: Send + Sync {
         Ok(None)
     }
 
+    fn has_schema(&self, connection: &mut dyn Connection, name: &str) -> Result<bool, StoreError>;
+
     /// Logs the server's settings under which a power cut there can take back a commit.
     fn warn_of_unsynced_commits(&self, _: &mut dyn Connection) -> Result<(), StoreError> {
         Ok(())
@@ -88,7 +106,7 @@ pub(crate) trait Driver: Send + Sync {
     ) -> Result<Option<Catalog>, StoreError>;
 
     /// The script that creates a table with the default columns.
-    fn create_table(&self, name: &str) -> String;
+    fn create_table(&self, schema: Option<&str>, name: &str) -> String;
 
     fn dialect(&self, layout: Arc<Layout>) -> Box<dyn Dialect>;
 }
@@ -132,15 +150,35 @@ pub(crate) trait Connection: Send {
     fn was_hung_up(&self) -> bool {
         false
     }
+
+    /// What may lie behind the last failure, if that was a misconfigured one.
+    fn take_suspicion(&mut self) -> Option<Suspicion> {
+        None
+    }
+
+    /// Makes a connection that has had the other role fit for `role`. No transaction is open.
+    fn assume(&mut self, _role: Role) -> Result<(), StoreError> {
+        Ok(())
+    }
+
+    /// The rules for users' statements, if a setting of the server decides them.
+    fn lexicon(&self) -> Option<Lexicon> {
+        None
+    }
 }
 
 /// Writes the statements for one table. Keys and values have passed [`Layout::admit`], and no list
 /// is empty.
 pub(crate) trait Dialect: Send + Sync {
-    /// Selects [`Layout::selection`] for each of `keys` that has a row.
+    /// Selects [`Layout::selection`] for each of `keys` that has a row. Once the table is not as
+    /// [`Layout::catalog`] says, these fail as misconfigured if they are [`Statement::watching`].
     fn load<'a>(&'a self, keys: &[&'a [u8]]) -> Vec<Statement<'a>>;
 
-    /// Inserts or updates rows, and leaves their other columns alone.
+    /// Starts a transaction's work: fails as a load would, and keeps the table as it is from then on.
+    fn guard<'a>(&'a self, steps: &mut Vec<Step<'a>>);
+
+    /// Inserts or updates rows, and leaves their other columns alone. The steps count at least one
+    /// for each row that they write.
     fn put<'a>(&'a self, puts: &[Put<'a>], ordered: bool, steps: &mut Vec<Step<'a>>);
 
     fn delete<'a>(&'a self, keys: &[&'a [u8]], ordered: bool, steps: &mut Vec<Step<'a>>);
@@ -148,8 +186,8 @@ pub(crate) trait Dialect: Send + Sync {
     /// Selects the first `limit` keys, in the index's order, that are not before `from`.
     fn page<'a>(&'a self, from: Option<&'a [u8]>, limit: usize) -> Statement<'a>;
 
-    /// Deletes expired rows. Its parameters are the time and the most rows to delete.
-    fn sweep(&self, expiry_column: &str) -> String;
+    /// Deletes the rows that `expired` selects: a condition, with its order and limit.
+    fn sweep(&self, expired: &str) -> String;
 }
 
 /// Cuts `puts` into runs of at most `max_bytes`. A larger put is a run of its own.

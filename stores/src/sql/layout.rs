@@ -42,12 +42,14 @@ pub(crate) struct Layout {
     pub expiry: Option<Field<u64>>,
     /// If not, a put is an update, and an insert only of what that missed.
     pub can_upsert: bool,
-    pub max_statement_bytes: usize,
+    /// The quoted names of the other columns that a new row needs a value for.
+    pub required: Vec<String>,
+    pub catalog: Catalog,
 }
 
 impl Layout {
     /// Fails, with the cause and the way out, for a table that could lose or mix up data.
-    pub fn new(syntax: &'static Syntax, table: &Table, catalog: &Catalog) -> Result<Self, String> {
+    pub fn new(syntax: &'static Syntax, table: &Table, catalog: Catalog) -> Result<Self, String> {
         let mut columns = Unclaimed {
             syntax,
             all: &catalog.columns,
@@ -57,7 +59,7 @@ impl Layout {
         let mut value = columns.bytes("value", &table.value)?;
         let flags = columns.integer("flags", table.flags.as_deref())?;
         let expiry = columns.integer("expiry", table.expiry.as_deref())?;
-        let (name, key_name) = (syntax.table_beside(catalog, &catalog.name), &key.sql);
+        let (name, key_name) = (syntax.table_beside(&catalog, &catalog.name), &key.sql);
         if let Some(cause) = &key.column.merges_keys {
             return Err(format!(
                 "the key column {key_name} would take different keys for the same one: {cause}"
@@ -75,6 +77,7 @@ impl Layout {
         value.holds.max_bytes = value.holds.max_bytes.min(room);
         value.holds.ignores_trailing_spaces = false;
         let hindered = columns.left.iter().any(|column| column.hinders_upsert);
+        let required = columns.left.iter().filter(|column| column.is_required);
         Ok(Self {
             syntax,
             table: name,
@@ -83,8 +86,21 @@ impl Layout {
             flags,
             expiry,
             can_upsert: !hindered && !catalog.hinders_upsert,
-            max_statement_bytes: catalog.max_statement_bytes,
+            required: required.map(|column| syntax.quote(&column.name)).collect(),
+            catalog,
         })
+    }
+
+    /// Whether nothing has happened between `earlier` and this that could have changed a row.
+    pub fn has_identity_and_columns_of(&self, earlier: &Self) -> bool {
+        self.catalog.identity == earlier.catalog.identity
+            && self.key.column == earlier.key.column
+            && self.value.column == earlier.value.column
+    }
+
+    /// The quoted name of the expiry column, or `NULL`.
+    pub fn expiry_or_null(&self) -> &str {
+        self.expiry.as_ref().map_or("NULL", |field| &field.sql)
     }
 
     pub fn holds_key(&self, key: &[u8]) -> bool {
@@ -149,7 +165,7 @@ impl Layout {
     /// The start of a query, up to its condition, whose rows [`Layout::read`] understands.
     pub fn selection(&self) -> String {
         let flags = self.flags.as_ref().map_or("NULL", |field| &field.sql);
-        let expiry = self.expiry.as_ref().map_or("NULL", |field| &field.sql);
+        let expiry = self.expiry_or_null();
         let (key, value, table) = (&self.key.sql, &self.value.sql, &self.table);
         format!("SELECT {key}, {value}, {flags}, {expiry} FROM {table}")
     }
@@ -163,13 +179,16 @@ impl Layout {
         Some(key)
     }
 
+    /// Programs spell "never" as NULL, 0 or a negative number.
+    pub fn read_expiry(row: &Row) -> Option<u64> {
+        u64::try_from(row.integer(3)?).ok().filter(|&at| at > 0)
+    }
+
     /// A row's key and value, or `None` if the value is NULL.
     pub fn read<'r>(&self, row: &'r Row) -> Option<(&'r [u8], Value)> {
-        // A time before 1970 has passed, and must not read as "never".
-        let expiry = row.integer(3).map(|at| u64::try_from(at).unwrap_or(1));
         let value = Value::new(row.bytes(1)?)
             .with_flags(row.integer(2).unwrap_or(0) as u32)
-            .with_expiry(expiry);
+            .with_expiry(Self::read_expiry(row));
         Some((self.read_key(row)?, value))
     }
 

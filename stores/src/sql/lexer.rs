@@ -7,7 +7,8 @@ use std::ops::Range;
 pub(crate) enum Lexicon {
     Sqlite,
     Postgres,
-    Mysql,
+    /// It holds the quotes inside which a backslash escapes, as the `sql_mode` decides.
+    Mysql(&'static [u8]),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,6 +25,25 @@ pub(super) enum Token {
 }
 
 impl Lexicon {
+    pub const MYSQL: Self = Self::Mysql(b"'\"");
+    pub const MYSQL_ANSI_QUOTES: Self = Self::Mysql(b"'");
+    pub const MYSQL_NO_BACKSLASH_ESCAPES: Self = Self::Mysql(b"");
+
+    /// The other rules that a server of this kind may be set to.
+    pub(super) fn alternatives(self) -> &'static [Self] {
+        match self {
+            Self::Mysql(_) => &[Self::MYSQL_ANSI_QUOTES, Self::MYSQL_NO_BACKSLASH_ESCAPES],
+            _ => &[],
+        }
+    }
+
+    /// Whether `sql` has these two words in a row.
+    pub fn has_words(self, sql: &str, words: [&str; 2]) -> bool {
+        let tokens = self.tokens(sql).filter(|(token, _)| *token != Token::Blank);
+        let tokens: Vec<_> = tokens.map(|(_, at)| sql[at].to_ascii_uppercase()).collect();
+        tokens.windows(2).any(|pair| pair == words)
+    }
+
     /// Each token of `sql`, with its place.
     pub(super) fn tokens(self, sql: &str) -> impl Iterator<Item = (Token, Range<usize>)> {
         let mut at = 0;
@@ -45,16 +65,19 @@ impl Lexicon {
         Some(match (self, rest) {
             (_, [byte, ..]) if byte.is_ascii_whitespace() => (Token::Blank, 1),
             // To MySQL `1--1` is 2, and what is inside `/*! */` is code.
-            (Mysql, [b'-', b'-', b'!'..=u8::MAX, ..]) => (Token::Symbol(b'-'), 1),
-            (Mysql, [b'/', b'*', b'!', ..] | [b'/', b'*', b'M', b'!', ..]) => {
+            (Mysql(_), [b'-', b'-', b'!'..=u8::MAX, ..]) => (Token::Symbol(b'-'), 1),
+            (Mysql(_), [b'/', b'*', b'!', ..] | [b'/', b'*', b'M', b'!', ..]) => {
                 (Token::Symbol(b'/'), 2)
             }
             (Postgres, [b'-', b'-', ..]) => (Token::Blank, run(0, |b| !b"\r\n".contains(b))),
-            (_, [b'-', b'-', ..]) | (Mysql, [b'#', ..]) => line(),
+            (_, [b'-', b'-', ..]) | (Mysql(_), [b'#', ..]) => line(),
             (_, [b'/', b'*', ..]) => (Token::Blank, comment(rest, self == Postgres)?),
             (Postgres, [b'e' | b'E', b'\'', ..]) => (Token::Quoted, 1 + quoted(&rest[1..], true)?),
-            (_, [b'\'' | b'"', ..]) => (Token::Quoted, quoted(rest, self == Mysql)?),
-            (Sqlite | Mysql, [b'`', ..]) => (Token::Quoted, quoted(rest, false)?),
+            (Mysql(escaping), [quote, ..]) if escaping.contains(quote) => {
+                (Token::Quoted, quoted(rest, true)?)
+            }
+            (_, [b'\'' | b'"', ..]) => (Token::Quoted, quoted(rest, false)?),
+            (Sqlite | Mysql(_), [b'`', ..]) => (Token::Quoted, quoted(rest, false)?),
             (Sqlite, [b'[', ..]) => (Token::Quoted, end_of(b"]", rest, 1)?),
             (_, [b'$', b'0'..=b'9', ..]) => (Token::Parameter, run(1, u8::is_ascii_digit)),
             (Postgres, [b'$', ..]) if rest.get(run(1, in_word)) == Some(&b'$') => {

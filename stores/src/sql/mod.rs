@@ -3,9 +3,11 @@
 //!
 //! Names reach SQL only through [`Syntax::quote`], and data only as a [`Param`].
 
+mod blame;
 mod catalog;
 mod command;
 mod driver;
+mod effect;
 mod layout;
 mod lexer;
 mod patience;
@@ -13,13 +15,16 @@ mod pool;
 mod progress;
 mod read;
 mod rehearsal;
+mod review;
 mod schema;
 mod statement;
 mod store;
+mod sweep;
+mod witness;
 mod write;
 
 pub(crate) use catalog::{Capacity, Catalog, Column, Form, Kind};
-pub(crate) use driver::{Connection, Dialect, Driver, Put, Role, Syntax, runs_within};
+pub(crate) use driver::{Connection, Dialect, Driver, Put, Role, Suspicion, Syntax, runs_within};
 pub(crate) use layout::Layout;
 pub(crate) use lexer::Lexicon;
 pub(crate) use statement::{Cell, Param, Row, Statement, Step};

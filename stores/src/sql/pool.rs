@@ -1,4 +1,8 @@
 //! A bounded set of connections, opened when needed and lent in the order asked for.
+//!
+//! Readers and writers each have places of their own, so neither waits for the other. Only while
+//! the server refuses more connections do they share those that are open, in turn. Loads therefore
+//! cannot take the last connection from the drain.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -6,38 +10,74 @@ use std::time::{Duration, Instant};
 
 use holdback::StoreError;
 use holdback::store::StoreErrorKind;
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::{Connection, Driver, Role, Statement};
 
 pub(super) struct Pool {
-    role: Role,
-    size: usize,
+    /// By [`Role`].
+    sizes: [usize; 2],
     timeout: Duration,
     state: Mutex<State>,
 }
 
 #[derive(Default)]
 struct State {
-    idle: Vec<Box<dyn Connection>>,
-    lent: usize,
-    /// Without a queue, a caller in a tight loop could keep the only connection until others fail.
-    waiting: VecDeque<Arc<Condvar>>,
+    /// By [`Role`].
+    shares: [Share; 2],
+    /// Callers that have a place, and wait for a connection of either role.
+    refused: Queue,
 }
 
+#[derive(Default)]
+struct Share {
+    idle: Vec<Box<dyn Connection>>,
+    lent: usize,
+    waiting: Queue,
+}
+
+/// Without a queue, a caller in a tight loop could keep the only connection until others fail.
+type Queue = VecDeque<Arc<Condvar>>;
+
 impl State {
-    fn wake_next(&self) {
-        if let Some(next) = self.waiting.front() {
-            next.notify_one();
-        }
+    fn share(&mut self, role: Role) -> &mut Share {
+        &mut self.shares[role as usize]
     }
 }
 
+fn wake_first(queue: &Queue) {
+    if let Some(first) = queue.front() {
+        first.notify_one();
+    }
+}
+
+/// Waits at the end of `queue` until the caller is first and `is_ready`. False at the deadline.
+fn wait_in_turn(
+    state: &mut MutexGuard<'_, State>,
+    deadline: Instant,
+    queue: impl Fn(&mut State) -> &mut Queue,
+    is_ready: impl Fn(&mut State) -> bool,
+) -> bool {
+    let turn = Arc::new(Condvar::new());
+    queue(state).push_back(turn.clone());
+    let may_go = |state: &mut State| Arc::ptr_eq(&queue(state)[0], &turn) && is_ready(state);
+    turn.wait_while_until(state, |state| !may_go(state), deadline);
+    let is_in_time = may_go(state);
+    queue(state).retain(|other| !Arc::ptr_eq(other, &turn));
+    wake_first(queue(state));
+    is_in_time
+}
+
+enum Found {
+    New(Box<dyn Connection>),
+    /// It was last used in this role.
+    Idle(Box<dyn Connection>, Role),
+}
+
 impl Pool {
-    pub fn new(role: Role, size: usize, timeout: Duration) -> Self {
+    pub fn new(readers: usize, writers: usize, timeout: Duration) -> Self {
         Self {
-            role,
-            size,
+            sizes: [readers, writers],
             timeout,
             state: Mutex::default(),
         }
@@ -48,17 +88,25 @@ impl Pool {
     pub fn start<T>(
         &self,
         driver: &dyn Driver,
+        role: Role,
         mut first: impl FnMut(&mut dyn Connection) -> Result<T, StoreError>,
     ) -> Result<(Loan<'_>, T), StoreError> {
-        let (place, mut idle) = self.wait_for_place()?;
+        let (place, mut idle) = self.wait_for_place(role)?;
         loop {
-            let is_new = idle.is_none();
-            let mut connection = match idle.take() {
-                Some(connection) => connection,
-                None => driver.connect(self.role)?,
+            let found = match idle.take() {
+                Some(connection) => Found::Idle(connection, role),
+                None => self.connect_or_share(driver, role)?,
             };
-            let result = first(&mut *connection);
-            if result.is_err() && !is_new && connection.was_hung_up() {
+            let (mut connection, last_role) = match found {
+                Found::New(connection) => (connection, None),
+                Found::Idle(connection, last_role) => (connection, Some(last_role)),
+            };
+            let assumed = match last_role {
+                Some(last_role) if last_role != role => connection.assume(role),
+                _ => Ok(()),
+            };
+            let result = assumed.and_then(|()| first(&mut *connection));
+            if result.is_err() && last_role.is_some() && connection.was_hung_up() {
                 continue;
             }
             let loan = Loan { connection, place };
@@ -69,38 +117,80 @@ impl Pool {
         }
     }
 
-    fn wait_for_place(&self) -> Result<(Place<'_>, Option<Box<dyn Connection>>), StoreError> {
+    fn wait_for_place(
+        &self,
+        role: Role,
+    ) -> Result<(Place<'_>, Option<Box<dyn Connection>>), StoreError> {
+        let size = self.sizes[role as usize];
         let mut state = self.state.lock();
-        if state.lent == self.size || !state.waiting.is_empty() {
-            let turn = Arc::new(Condvar::new());
-            state.waiting.push_back(turn.clone());
-            let must_wait = |state: &mut State| {
-                state.lent == self.size || !Arc::ptr_eq(&state.waiting[0], &turn)
-            };
-            turn.wait_while_until(&mut state, must_wait, Instant::now() + self.timeout);
-            let timed_out = must_wait(&mut state);
-            state.waiting.retain(|other| !Arc::ptr_eq(other, &turn));
-            state.wake_next();
-            if timed_out {
-                let (size, timeout) = (self.size, self.timeout);
-                return Err(StoreError::transient(format_args!(
-                    "no connection was free for {timeout:?}, of a pool of {size}"
-                )));
+        let has_place = |state: &mut State| state.share(role).lent < size;
+        if !has_place(&mut state) || !state.share(role).waiting.is_empty() {
+            let deadline = Instant::now() + self.timeout;
+            if !wait_in_turn(
+                &mut state,
+                deadline,
+                |s| &mut s.share(role).waiting,
+                has_place,
+            ) {
+                return Err(self.none_free(format_args!("of a pool of {size}")));
             }
         }
-        state.lent += 1;
-        Ok((Place(self), state.idle.pop()))
+        state.share(role).lent += 1;
+        let is_next = state.refused.is_empty();
+        let idle = is_next.then(|| state.share(role).idle.pop()).flatten();
+        Ok((Place { pool: self, role }, idle))
+    }
+
+    /// Opens a connection or, if the server refuses, waits for one that is open.
+    fn connect_or_share(&self, driver: &dyn Driver, role: Role) -> Result<Found, StoreError> {
+        let deadline = Instant::now() + self.timeout;
+        let connect = || driver.connect(role).map(Found::New);
+        let mut refusal = None;
+        if self.state.lock().refused.is_empty() {
+            match connect() {
+                Err(e) if e.kind() == StoreErrorKind::Transient && Instant::now() < deadline => {
+                    refusal = Some(e);
+                }
+                result => return result,
+            }
+        }
+        let mut state = self.state.lock();
+        let is_decided = |state: &mut State| {
+            let lent: usize = state.shares.iter().map(|share| share.lent).sum();
+            lent == state.refused.len() || state.shares.iter().any(|share| !share.idle.is_empty())
+        };
+        if !wait_in_turn(&mut state, deadline, |state| &mut state.refused, is_decided) {
+            return Err(refusal.unwrap_or_else(|| self.none_free("and the server takes no more")));
+        }
+        let take = |role| Some(Found::Idle(state.share(role).idle.pop()?, role));
+        let idle = [role, Role::Reader, Role::Writer]
+            .into_iter()
+            .find_map(take);
+        drop(state);
+        idle.map_or_else(|| refusal.map_or_else(connect, Err), Ok)
+    }
+
+    fn none_free(&self, why: impl std::fmt::Display) -> StoreError {
+        let timeout = self.timeout;
+        StoreError::transient(format_args!(
+            "no connection was free for {timeout:?}, {why}"
+        ))
     }
 }
 
 /// The right to have one connection open.
-struct Place<'p>(&'p Pool);
+struct Place<'p> {
+    pool: &'p Pool,
+    role: Role,
+}
 
 impl Drop for Place<'_> {
     fn drop(&mut self) {
-        let mut state = self.0.state.lock();
-        state.lent -= 1;
-        state.wake_next();
+        let mut state = self.pool.state.lock();
+        let share = state.share(self.role);
+        share.lent -= 1;
+        wake_first(&share.waiting);
+        wake_first(&state.refused);
     }
 }
 
@@ -112,7 +202,8 @@ pub(super) struct Loan<'p> {
 
 impl Loan<'_> {
     pub fn give_back(self) {
-        self.place.0.state.lock().idle.push(self.connection);
+        let Place { pool, role } = self.place;
+        pool.state.lock().share(role).idle.push(self.connection);
     }
 
     pub fn roll_back(mut self) {
@@ -124,16 +215,17 @@ impl Loan<'_> {
 
     /// Ends the loan after `error`, and keeps the connection if only the data was to blame.
     pub fn fail(self, error: StoreError) -> StoreError {
-        let pool = self.place.0;
+        let Place { pool, role } = self.place;
         if !matches!(
             error.kind(),
             StoreErrorKind::Rejected | StoreErrorKind::Fenced
         ) {
             // What silenced this connection has likely silenced the idle ones too, and each would
             // cost a whole timeout to find out.
-            let idle = std::mem::take(&mut pool.state.lock().idle);
+            let take_idle = |share: &mut Share| std::mem::take(&mut share.idle);
+            let idle = pool.state.lock().shares.each_mut().map(take_idle);
             drop(idle);
-        } else if pool.role == Role::Writer {
+        } else if role == Role::Writer {
             self.roll_back();
         }
         error

@@ -5,28 +5,66 @@ use std::collections::HashMap;
 use holdback::store::StoreErrorKind;
 use holdback::{Key, StoreError, Value};
 
-use super::SqlStore;
+use super::schema::Schema;
+use super::{Connection, Role, Row, SqlStore, Statement};
 
 /// Keeps each statement of a scan short, however rare the prefix.
 const MAX_PAGE_ROWS: usize = 10_000;
 
+impl Schema {
+    fn loads<'a>(&'a self, keys: &[&'a [u8]]) -> Vec<Statement<'a>> {
+        let mut possible = keys.to_vec();
+        possible.retain(|key| self.layout.holds_key(key));
+        match possible.is_empty() {
+            true => Vec::new(),
+            false => self.dialect.load(&possible),
+        }
+    }
+
+    /// The rows of `keys`, for a caller that has made sure of the table.
+    pub fn fetch(
+        &self,
+        connection: &mut dyn Connection,
+        keys: &[&[u8]],
+    ) -> Result<Vec<Row>, StoreError> {
+        query_all(connection, self.loads(keys))
+    }
+
+    pub fn is_empty(&self, connection: &mut dyn Connection) -> Result<bool, StoreError> {
+        Ok(connection.query(&self.dialect.page(None, 1))?.is_empty())
+    }
+}
+
+fn query_all<'a>(
+    connection: &mut dyn Connection,
+    statements: impl IntoIterator<Item = Statement<'a>>,
+) -> Result<Vec<Row>, StoreError> {
+    let mut rows = Vec::new();
+    for statement in statements {
+        rows.extend(connection.query(&statement)?);
+    }
+    Ok(rows)
+}
+
 impl SqlStore {
     pub(super) fn load_values(&self, keys: &[&[u8]]) -> Result<Vec<Option<Value>>, StoreError> {
-        let schema = self.schema()?;
-        let mut possible = keys.to_vec();
-        possible.retain(|key| schema.layout.holds_key(key));
-        let mut rows = Vec::new();
-        if !possible.is_empty() {
-            for statement in schema.dialect.load(&possible) {
-                match self.query(&statement) {
-                    Ok(more) => rows.extend(more),
-                    Err(error) if error.kind() == StoreErrorKind::Rejected => {
-                        return self.load_around_untranslatable(keys, error);
-                    }
-                    Err(error) => return Err(error),
-                }
-            }
+        let layout = &self.schema()?.layout;
+        if !keys.iter().any(|key| layout.holds_key(key)) {
+            return Ok(vec![None; keys.len()]);
         }
+        let loaded = self.start(Role::Reader, |schema, reader| {
+            query_all(
+                reader,
+                schema.loads(keys).into_iter().map(Statement::watching),
+            )
+        });
+        let (loan, (schema, rows)) = match loaded {
+            Err(error) if error.kind() == StoreErrorKind::Rejected => {
+                return self.load_around_untranslatable(keys, error);
+            }
+            loaded => loaded?,
+        };
+        loan.give_back();
         let found: HashMap<_, _> = (rows.iter())
             .filter_map(|row| schema.layout.read(row))
             .collect();

@@ -5,8 +5,9 @@
 use holdback::StoreError;
 use holdback::store::{Batch, Rehearsal, StoreErrorKind};
 
+use super::blame::is_unclear;
 use super::schema::Schema;
-use super::{Connection, SqlStore, Statement, Step};
+use super::{Connection, Role, SqlStore, Statement, Step};
 
 const SAVE: &str = "SAVEPOINT holdback_step";
 const RELEASE: &str = "RELEASE SAVEPOINT holdback_step";
@@ -22,10 +23,9 @@ impl SqlStore {
         &self,
         run: &mut dyn FnMut(&mut dyn Rehearsal) -> Result<(), StoreError>,
     ) -> Result<Option<Result<(), StoreError>>, StoreError> {
-        let schema = self.schema()?;
-        let mut start = self.begin();
-        start.push(bookkeeping(SAVE));
-        let (mut loan, ()) = self.writers.start(&*self.driver, |connection| {
+        let (mut loan, (schema, ())) = self.start(Role::Writer, |schema, connection| {
+            let mut start = self.begin(schema);
+            start.push(bookkeeping(SAVE));
             connection.prepare_to_check_deferred()?;
             connection.run(&start)
         })?;
@@ -65,10 +65,14 @@ enum State {
 
 impl Steps<'_> {
     fn try_step(&mut self, batch: &mut Batch<'_>) -> Result<(), StoreError> {
-        let chunks = self.schema.apply_rest(self.connection, batch)?;
+        let chunks = self.schema.apply_rest(self.connection, batch, |_| {})?;
         let check = |timeouts| self.connection.check_deferred(timeouts);
         self.store.patience.wait_for(chunks, check)?;
         self.connection.run(&[RELEASE, SAVE].map(bookkeeping))
+    }
+
+    fn undo(&mut self) -> bool {
+        self.connection.run(&[bookkeeping(UNDO)]).is_ok()
     }
 }
 
@@ -80,12 +84,20 @@ impl Rehearsal for Steps<'_> {
             State::Ended => return Err(ended()),
             State::Open => match self.try_step(batch) {
                 Ok(()) => return Ok(()),
-                Err(error) => self.store.locate(error),
+                Err(error) if is_unclear(self.connection, &error) => {
+                    if !self.undo() {
+                        self.state = State::Ended;
+                        return Err(ended());
+                    }
+                    self.schema.try_without_rows(self.connection, error)
+                }
+                Err(error) => error,
             },
         };
+        let error = self.store.locate(error);
         if error.kind() != StoreErrorKind::Rejected {
             self.state = State::Failed(error.clone());
-        } else if self.connection.run(&[bookkeeping(UNDO)]).is_err() {
+        } else if !self.undo() {
             self.state = State::Ended;
             return Err(ended());
         }

@@ -1,6 +1,7 @@
 //! Statements and their results, in a form that every driver understands.
 
 use std::borrow::Cow;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use holdback::StoreError;
 use holdback::store::StoreErrorKind;
@@ -34,6 +35,8 @@ enum Purpose {
     Users,
     /// It is the same whatever a batch holds: it starts the transaction, or moves a mark.
     Bookkeeping,
+    /// It reads, and must fail if the table is not the one that was inspected.
+    Watching,
 }
 
 /// SQL with its parameters.
@@ -63,6 +66,20 @@ impl<'a> Statement<'a> {
         self
     }
 
+    pub fn watching(mut self) -> Self {
+        self.purpose = Purpose::Watching;
+        self
+    }
+
+    pub fn is_watching(&self) -> bool {
+        self.purpose == Purpose::Watching
+    }
+
+    /// Whether what a batch holds could make it fail.
+    pub fn may_be_to_blame(&self) -> bool {
+        matches!(self.purpose, Purpose::Data | Purpose::Users)
+    }
+
     /// If a user wrote it, a wrong name or wrong syntax is a rejection, and not for an operator.
     pub fn is_users(&self) -> bool {
         self.purpose == Purpose::Users
@@ -81,7 +98,7 @@ impl<'a> Statement<'a> {
 
     /// Such a statement is not prepared, and may be several.
     pub fn is_script(&self) -> bool {
-        self.params.is_empty() && !self.is_users()
+        self.params.is_empty() && !self.is_users() && !self.is_watching()
     }
 
     pub fn plain(sql: impl Into<Cow<'a, str>>) -> Self {
@@ -102,6 +119,7 @@ impl<'a> Statement<'a> {
         Step {
             statement: self,
             unmatched,
+            matched: Default::default(),
         }
     }
 }
@@ -111,6 +129,7 @@ impl<'a> Statement<'a> {
 pub(crate) struct Step<'a> {
     pub statement: Statement<'a>,
     unmatched: Unmatched<'a>,
+    matched: AtomicU64,
 }
 
 #[derive(Debug)]
@@ -127,11 +146,18 @@ impl Step<'_> {
         rows: u64,
         connection: &mut (impl Connection + ?Sized),
     ) -> Result<(), StoreError> {
-        match &self.unmatched {
-            Unmatched::Fence(mark) if rows == 0 => Err(StoreError::fenced(mark)),
-            Unmatched::Run(other) if rows == 0 => connection.execute(other).map(drop),
-            _ => Ok(()),
-        }
+        let rows = match &self.unmatched {
+            Unmatched::Fence(mark) if rows == 0 => return Err(StoreError::fenced(mark)),
+            Unmatched::Run(other) if rows == 0 => connection.execute(other)?,
+            _ => rows,
+        };
+        self.matched.store(rows, Relaxed);
+        Ok(())
+    }
+
+    /// The rows that the step has matched, once it is settled.
+    pub fn matched(&self) -> u64 {
+        self.matched.load(Relaxed)
     }
 }
 

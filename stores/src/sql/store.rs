@@ -2,34 +2,40 @@
 
 use std::fmt;
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Duration;
 
 use holdback::store::{Batch, Change, Rehearsal, StoreErrorKind};
 use holdback::{Key, Store, StoreError, Value};
+use parking_lot::Mutex;
 
 use super::layout::admit_extras;
 use super::patience::Patience;
 use super::pool::Pool;
 use super::schema::Schema;
-use super::{Driver, Role, Row, Statement, command, progress};
+use super::witness::Witnesses;
+use super::{Driver, Layout, Role, Row, Statement, command, progress};
 use crate::{Options, Table};
 
 /// PostgreSQL cuts longer names without an error.
-const MAX_NAME_BYTES: usize = 63;
+pub(super) const MAX_NAME_BYTES: usize = 63;
 const MAX_TIMEOUT: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// Refuses options that no database could work with.
 pub(crate) fn check_options(options: &Options) -> Result<(), StoreError> {
     let table = &options.table;
-    let names = [&table.name, &table.key, &table.value].into_iter();
-    let mut names = names.chain(&table.flags).chain(&table.expiry);
+    let (schema, name) = (table.schema_and_name()).unwrap_or((&table.name, &table.name));
+    let names = [schema, name, &table.key, &table.value].into_iter();
+    let mut names = names
+        .chain(table.flags.as_deref())
+        .chain(table.expiry.as_deref());
     let is_bad =
-        |name: &&String| name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains('\0');
+        |name: &&str| name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains('\0');
     let cause = if let Some(name) = names.find(is_bad) {
         format!(
             "the table or column name {name:?} must have 1 to {MAX_NAME_BYTES} bytes, none zero"
         )
-    } else if table.name.eq_ignore_ascii_case(progress::TABLE) {
+    } else if name.eq_ignore_ascii_case(progress::TABLE) {
         format!("{} holds progress marks: name another table", table.name)
     } else if !(Duration::from_millis(10)..=MAX_TIMEOUT).contains(&options.timeout) {
         "the store's timeout must be from 10 ms to 24 hours".into()
@@ -43,10 +49,14 @@ pub(crate) fn check_options(options: &Options) -> Result<(), StoreError> {
 
 pub(crate) struct SqlStore {
     pub(super) driver: Box<dyn Driver>,
-    pub(super) writers: Pool,
+    pub(super) pool: Pool,
     pub(super) patience: Patience,
-    readers: Pool,
-    table: Table,
+    pub(super) table: Table,
+    pub(super) witnesses: Mutex<Witnesses>,
+    /// A connection has seen something happen to the table, and no review has cleared it since.
+    pub(super) may_be_replaced: AtomicBool,
+    /// How many expired rows that cannot be deleted the next sweep starts behind.
+    pub(super) held_rows: AtomicUsize,
     schema: OnceLock<Schema>,
 }
 
@@ -56,10 +66,12 @@ impl SqlStore {
         let writers = options.pool_size.min(driver.syntax().max_writers);
         Self {
             driver: Box::new(driver),
-            writers: Pool::new(Role::Writer, writers, options.timeout),
+            pool: Pool::new(options.pool_size, writers, options.timeout),
             patience: Patience::new(options.timeout),
-            readers: Pool::new(Role::Reader, options.pool_size, options.timeout),
             table: options.table.clone(),
+            witnesses: Mutex::default(),
+            may_be_replaced: AtomicBool::new(false),
+            held_rows: AtomicUsize::new(0),
             schema: OnceLock::new(),
         }
     }
@@ -74,21 +86,24 @@ impl SqlStore {
 
     pub(super) fn schema(&self) -> Result<&Schema, StoreError> {
         if let Some(schema) = self.schema.get() {
-            return Ok(schema);
+            return Ok(schema.latest());
         }
         let driver = &*self.driver;
         // Others may be creating the same two tables. Whoever loses a race finds the table there
         // on the next try.
         let mut tries_left = 3;
         loop {
-            let (loan, found) = self.readers.start(driver, |connection| {
+            let (loan, found) = self.pool.start(driver, Role::Reader, |connection| {
                 Ok(Schema::discover(driver, connection, &self.table))
             })?;
             tries_left -= 1;
             match found {
-                Ok(schema) => {
+                Ok((schema, sample)) => {
                     loan.give_back();
-                    return Ok(self.schema.get_or_init(|| schema));
+                    return Ok(self.schema.get_or_init(|| {
+                        self.take_witnesses(&schema, &sample);
+                        schema
+                    }));
                 }
                 Err(error) if error.kind() == StoreErrorKind::Transient => return Err(error),
                 Err(error) if tries_left == 0 => return Err(StoreError::misconfigured(error)),
@@ -97,9 +112,23 @@ impl SqlStore {
         }
     }
 
+    /// Until it has written rows of its own, the store knows the table by some that it found there.
+    pub(super) fn take_witnesses(&self, schema: &Schema, sample: &[Row]) {
+        let mut witnesses = self.witnesses.lock();
+        if !witnesses.is_empty() {
+            return;
+        }
+        for row in sample {
+            if let Some(key) = schema.layout.read_key(row) {
+                witnesses.add(Key::new(key), Layout::read_expiry(row));
+            }
+        }
+    }
+
     pub(super) fn query(&self, statement: &Statement<'_>) -> Result<Vec<Row>, StoreError> {
         let driver = &*self.driver;
-        let (loan, rows) = (self.readers).start(driver, |reader| reader.query(statement))?;
+        let (loan, rows) =
+            (self.pool).start(driver, Role::Reader, |reader| reader.query(statement))?;
         loan.give_back();
         Ok(rows)
     }
@@ -156,7 +185,7 @@ impl Store for SqlStore {
 
     fn admit(&self, key: &[u8], value: Option<&Value>) -> Result<(), StoreError> {
         if let Some(schema) = self.schema.get() {
-            return schema.layout.admit(key, value);
+            return schema.latest().layout.admit(key, value);
         }
         let (len, max) = (key.len(), self.driver.syntax().max_key_bytes);
         if len > max {
@@ -170,7 +199,7 @@ impl Store for SqlStore {
 
     fn admit_command(&self, command: &Change) -> Result<(), StoreError> {
         match command {
-            Change::Sql(sql) => command::check(self.driver.syntax().lexicon, sql, |_, _| {}),
+            Change::Sql(sql) => command::admit(self.driver.syntax().lexicon, sql),
             _ => Err(StoreError::rejected("a SQL store's only commands are SQL")),
         }
     }

@@ -1,8 +1,9 @@
-//! Runs a batch as one transaction, and a sweep as a few.
+//! Runs a batch as one transaction.
 //!
 //! `COMMIT` always travels alone, after every other answer is in. A failure before it is therefore
 //! never ambiguous, and a dead pooled connection can be replaced unnoticed.
 
+use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use holdback::StoreError;
@@ -10,77 +11,64 @@ use holdback::store::{Batch, Change, StoreErrorKind};
 
 use super::pool::Loan;
 use super::schema::Schema;
-use super::{Connection, Param, SqlStore, Statement, Step, command};
+use super::{Connection, Role, SqlStore, Statement, Step, command};
 
 /// The most rows that one statement of a clear deletes, so that none nears the time limit.
 pub(super) const CLEAR_ROWS: usize = 10_000;
 
 impl SqlStore {
     pub(super) fn apply_batch(&self, batch: &mut Batch<'_>) -> Result<(), StoreError> {
-        let schema = self.schema()?;
+        self.schema()?;
         let ordered = batch.is_ordered();
+        let mut witnesses = self.witnesses.lock().for_batch(batch.marks());
         // In one order everywhere, so that two batches cannot each hold a mark that the other needs.
         let mut marks: Vec<_> = batch.marks().iter().collect();
         marks.sort_by_key(|mark| &mark.name);
-        let mut steps = self.begin();
-        steps.extend(marks.into_iter().map(|mark| schema.progress.advance(mark)));
 
         // The first chunk shares the marks' round trip. A fenced batch must not pass for a rejected
         // one, so a chunk that is refused here still lets the marks be compared.
         let first = batch.next_chunk()?.unwrap_or_default();
-        let planned = schema.plan(first, ordered, &mut steps);
-        let (mut loan, ()) = self.writers.start(&*self.driver, |connection| {
-            connection.run(&steps)?;
-            schema.finish(connection, planned.clone()?)
+        let (mut loan, (schema, ())) = self.start(Role::Writer, |schema, connection| {
+            let mut steps = self.begin(schema);
+            steps.extend(marks.iter().map(|mark| schema.progress.advance(mark)));
+            schema.apply_chunk(connection, steps, first, ordered)
         })?;
-        match schema.apply_rest(&mut *loan.connection, batch) {
-            Ok(chunks) => self.commit(loan, chunks + 1).map(Loan::give_back),
-            Err(error) => Err(loan.fail(error)),
-        }
-    }
-
-    pub(super) fn sweep_rows(&self, unix_seconds: u64, limit: usize) -> Result<usize, StoreError> {
-        let schema = self.schema()?;
-        let sql = (schema.layout.expiry.as_ref()).map(|expiry| schema.dialect.sweep(&expiry.sql));
-        let mut swept = 0;
-        while swept < limit {
-            let wanted = (limit - swept).min(self.driver.syntax().max_sweep_rows);
-            let params = [Param::number(unix_seconds), Param::number(wanted)];
-            let sweep = sql.as_ref().map(|sql| Statement::new(sql, params));
-            let (loan, rows) = self.writers.start(&*self.driver, |connection| {
-                let Some(sweep) = &sweep else { return Ok(0) };
-                connection.run(&self.begin())?;
-                Ok(connection.execute(sweep)? as usize)
-            })?;
-            let mut loan = match sweep {
-                Some(_) => self.commit(loan, 1)?,
-                None => loan,
-            };
-            swept += rows;
-            if rows < wanted {
-                // The rows are gone even if this fails, and the next sweep tries again.
-                if loan.connection.shrink_files().is_ok() {
-                    loan.give_back();
-                }
-                break;
+        witnesses.note(first);
+        let has_changes = !first.is_empty();
+        let connection = &mut *loan.connection;
+        let chunks = match schema.apply_rest(connection, batch, |chunk| witnesses.note(chunk)) {
+            Ok(chunks) => chunks + 1,
+            Err(error) => {
+                let error = self.blame(schema, connection, error);
+                return Err(loan.fail(error));
             }
-            loan.give_back();
-        }
-        Ok(swept)
+        };
+        self.commit(schema, loan, chunks)?.give_back();
+        self.witnesses.lock().adopt(witnesses, has_changes);
+        Ok(())
     }
 
-    pub(super) fn begin<'a>(&self) -> Vec<Step<'a>> {
+    pub(super) fn begin<'a>(&self, schema: &'a Schema) -> Vec<Step<'a>> {
         let begin = self.driver.syntax().begin.map(Statement::plain);
-        Vec::from_iter(begin.map(|begin| begin.for_bookkeeping().into()))
+        let mut steps = Vec::from_iter(begin.map(|begin| begin.for_bookkeeping().into()));
+        schema.dialect.guard(&mut steps);
+        steps
     }
 
-    fn commit<'p>(&self, mut loan: Loan<'p>, chunks: u32) -> Result<Loan<'p>, StoreError> {
+    pub(super) fn commit<'p>(
+        &self,
+        schema: &Schema,
+        mut loan: Loan<'p>,
+        chunks: u32,
+    ) -> Result<Loan<'p>, StoreError> {
         let commit = |timeouts| loan.connection.commit(timeouts);
-        match self.patience.wait_for(chunks, commit) {
-            Ok(()) => Ok(loan),
+        let Err(error) = self.patience.wait_for(chunks, commit) else {
+            return Ok(loan);
+        };
+        match self.blame(schema, &mut *loan.connection, error) {
             // A deferred constraint.
-            Err(error) if error.kind() == StoreErrorKind::Rejected => Err(loan.fail(error)),
-            Err(error) => Err(loan.fail(StoreError::ambiguous(format_args!(
+            error if error.kind() == StoreErrorKind::Rejected => Err(loan.fail(error)),
+            error => Err(loan.fail(StoreError::ambiguous(format_args!(
                 "the outcome of a commit is unknown: {error}"
             )))),
         }
@@ -88,31 +76,57 @@ impl SqlStore {
 }
 
 /// What a chunk needs beyond its steps.
-#[derive(Clone, Copy)]
-enum Afterwards<'a> {
-    Nothing,
+enum Afterwards {
+    /// These of the steps write rows.
+    Check(Vec<Range<usize>>),
     Clear,
     /// Users' statements can fail as they are prepared, so they wait until the marks have moved.
-    Commands(&'a [Change]),
+    Commands,
 }
 
 impl Schema {
-    /// Applies the chunks that `batch` has left, and counts them.
+    /// Applies the chunks that `batch` has left, shows each to `note`, and counts them.
     pub fn apply_rest(
         &self,
         connection: &mut dyn Connection,
         batch: &mut Batch<'_>,
+        mut note: impl FnMut(&[Change]),
     ) -> Result<u32, StoreError> {
         let ordered = batch.is_ordered();
         let mut chunks = 0;
         while let Some(chunk) = batch.next_chunk()? {
-            let mut steps = Vec::new();
-            let afterwards = self.plan(chunk, ordered, &mut steps)?;
-            connection.run(&steps)?;
-            self.finish(connection, afterwards)?;
+            self.apply_chunk(connection, Vec::new(), chunk, ordered)?;
+            note(chunk);
             chunks += 1;
         }
         Ok(chunks)
+    }
+
+    /// Runs `steps`, and those of `chunk` behind them.
+    fn apply_chunk<'a>(
+        &'a self,
+        connection: &mut dyn Connection,
+        mut steps: Vec<Step<'a>>,
+        chunk: &'a [Change],
+        ordered: bool,
+    ) -> Result<(), StoreError> {
+        let planned = self.plan(chunk, ordered, &mut steps);
+        connection.run(&steps)?;
+        match planned? {
+            Afterwards::Check(puts) => {
+                let puts = puts.into_iter().flat_map(|range| &steps[range]);
+                self.check_effect(connection, chunk, puts.map(Step::matched).sum())
+            }
+            Afterwards::Clear => self.clear(connection),
+            Afterwards::Commands => {
+                let lexicon = connection.lexicon().unwrap_or(self.layout.syntax.lexicon);
+                let steps = chunk.iter().map(|change| match change {
+                    Change::Sql(sql) => command::translate(lexicon, sql).map(Step::from),
+                    _ => Err(StoreError::rejected("this kind of change is not supported")),
+                });
+                connection.run(&steps.collect::<Result<Vec<_>, _>>()?)
+            }
+        }
     }
 
     /// Adds the steps for `chunk`: a set of puts and a set of deletes, or, if order matters, a set
@@ -122,8 +136,9 @@ impl Schema {
         chunk: &'a [Change],
         ordered: bool,
         steps: &mut Vec<Step<'a>>,
-    ) -> Result<Afterwards<'a>, StoreError> {
+    ) -> Result<Afterwards, StoreError> {
         let is_put = |change: &Change| matches!(change, Change::Put(..));
+        let mut put_steps = Vec::new();
         for run in chunk.chunk_by(|a, b| !ordered || is_put(a) == is_put(b)) {
             let (mut puts, mut deletes) = (Vec::new(), Vec::new());
             for change in run {
@@ -136,35 +151,19 @@ impl Schema {
                     Change::Delete(key) if self.layout.holds_key(key) => deletes.push(&**key),
                     Change::Delete(_) => {}
                     Change::Clear => return Ok(Afterwards::Clear),
-                    _ => return Ok(Afterwards::Commands(chunk)),
+                    _ => return Ok(Afterwards::Commands),
                 }
             }
             if !puts.is_empty() {
+                let first = steps.len();
                 self.dialect.put(&puts, ordered, steps);
+                put_steps.push(first..steps.len());
             }
             if !deletes.is_empty() {
                 self.dialect.delete(&deletes, ordered, steps);
             }
         }
-        Ok(Afterwards::Nothing)
-    }
-
-    fn finish(
-        &self,
-        connection: &mut dyn Connection,
-        afterwards: Afterwards<'_>,
-    ) -> Result<(), StoreError> {
-        match afterwards {
-            Afterwards::Nothing => Ok(()),
-            Afterwards::Clear => self.clear(connection),
-            Afterwards::Commands(commands) => {
-                let steps = commands.iter().map(|change| match change {
-                    Change::Sql(sql) => command::translate(self.layout.syntax, sql).map(Step::from),
-                    _ => Err(StoreError::rejected("this kind of change is not supported")),
-                });
-                connection.run(&steps.collect::<Result<Vec<_>, _>>()?)
-            }
-        }
+        Ok(Afterwards::Check(put_steps))
     }
 
     /// Holdback cannot cut a clear, so after one that may have timed out the next takes fewer rows
@@ -192,7 +191,8 @@ impl Schema {
             let keys: Vec<_> = rows.iter().filter_map(|row| row.bytes(0)).collect();
             if keys.len() < page_rows {
                 let rest = Statement::plain(format!("DELETE FROM {}", self.layout.table));
-                return connection.execute(&rest).map(drop);
+                connection.execute(&rest)?;
+                return self.check_cleared(connection);
             }
             let mut steps = Vec::new();
             self.dialect.delete(&keys, false, &mut steps);

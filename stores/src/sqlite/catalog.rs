@@ -5,9 +5,19 @@ use holdback::StoreError;
 use super::SYNTAX;
 use crate::sql::{Capacity, Catalog, Column, Connection, Form, Kind, Param, Row, Statement};
 
-const TABLE: &str = "SELECT name, strict FROM pragma_table_list(?1) WHERE schema = 'main'";
+/// Completes the message of the default table's own triggers.
+const TWIN: &str = "has a row already, as TEXT or as a BLOB";
 
-/// The last two fields count the unique indexes on a column alone, and those that compare bytes.
+const TABLE: &str = "
+    SELECT list.name, list.strict, own.rootpage, own.sql, EXISTS (
+        SELECT 1 FROM sqlite_schema
+        WHERE type = 'trigger' AND tbl_name = list.name COLLATE NOCASE AND NOT instr(sql, ?2)
+    )
+    FROM pragma_table_list(?1) AS list
+        LEFT JOIN sqlite_schema AS own ON own.name = list.name AND own.type = 'table'
+    WHERE list.schema = 'main'";
+
+/// The fourth and fifth fields count the unique indexes on a column alone, and those that compare bytes.
 const COLUMNS: &str = "
     WITH own AS (
         SELECT min(part.name) AS name, min(part.coll) AS coll
@@ -17,7 +27,8 @@ const COLUMNS: &str = "
     )
     SELECT c.name, upper(c.type), NOT c.\"notnull\",
         (SELECT count(*) FROM own WHERE own.name = c.name),
-        (SELECT count(*) FROM own WHERE own.name = c.name AND upper(own.coll) = 'BINARY')
+        (SELECT count(*) FROM own WHERE own.name = c.name AND upper(own.coll) = 'BINARY'),
+        c.\"notnull\" AND c.dflt_value IS NULL AND NOT (c.pk AND upper(c.type) = 'INTEGER')
     FROM pragma_table_info(?1) AS c";
 
 const INDEXED: &str = "
@@ -29,19 +40,27 @@ pub(super) fn inspect(
     connection: &mut dyn Connection,
     name: &str,
 ) -> Result<Option<Catalog>, StoreError> {
-    let tables = connection.query(&Statement::new(TABLE, [Param::Text(name)]))?;
+    let tables = connection.query(&Statement::new(TABLE, [name, TWIN].map(Param::Text)))?;
     let Some(table) = tables.first() else {
         return Ok(None);
     };
     let columns = connection.query(&Statement::new(COLUMNS, [Param::Text(name)]))?;
     let indexed = connection.query(&Statement::new(INDEXED, [Param::Text(name)]))?;
     let strict = table.is_true(1);
+    let unique_indexes = Catalog::group_by_index(&indexed);
+    let replaces = SYNTAX
+        .lexicon
+        .has_words(&table.text(3), ["CONFLICT", "REPLACE"]);
     Ok(Some(Catalog {
         schema: "main".into(),
         name: table.text(0),
+        identity: table.text(2),
         columns: columns.iter().map(|row| column(row, strict)).collect(),
-        unique_indexes: Catalog::group_by_index(&indexed),
-        hinders_upsert: true,
+        // To make room in another column's index, a write would delete the row of another key.
+        hinders_upsert: replaces && unique_indexes.len() > 1,
+        unique_indexes,
+        intercepts_writes: table.is_true(4),
+        undurable: None,
         max_statement_bytes: usize::MAX,
     }))
 }
@@ -67,6 +86,7 @@ fn column(row: &Row, strict: bool) -> Column {
         name: row.text(0),
         kind,
         nullable: row.is_true(2),
+        is_required: row.is_true(5),
         unique: row.is_true(4),
         merges_keys: (row.integer(3) != row.integer(4)).then(|| way_out.into()),
         hinders_upsert: true,
@@ -83,7 +103,7 @@ pub(super) fn create_table(name: &str) -> String {
         "SELECT 1 FROM {table}
          WHERE k = CASE typeof(new.k) WHEN 'blob' THEN CAST(new.k AS TEXT) ELSE CAST(new.k AS BLOB) END"
     );
-    let refuse = "SELECT RAISE(ABORT, 'this key has a row already, as TEXT or as a BLOB')";
+    let refuse = format!("SELECT RAISE(ABORT, 'this key {TWIN}')");
     format!(
         "BEGIN IMMEDIATE;
          CREATE TABLE {table} (k TEXT NOT NULL PRIMARY KEY, v BLOB NOT NULL, \

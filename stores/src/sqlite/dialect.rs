@@ -9,6 +9,7 @@ use crate::sql::{Dialect, Layout, Param, Put, Statement, Step};
 
 pub(super) struct SqliteDialect {
     layout: Arc<Layout>,
+    guard: String,
     select: String,
     update: String,
     insert: String,
@@ -35,10 +36,20 @@ impl SqliteDialect {
         };
         let texts = range(format!("{key} >= +CAST(?1 AS TEXT) AND {key} < x''"));
         let blobs = range(format!("{key} >= ?1"));
+        // This also overrides the conflict clauses inside triggers, so other tables go without.
+        let or_abort = match layout.catalog.hinders_upsert {
+            true => "OR ABORT",
+            false => "",
+        };
+        let columns = layout.written().join(", ");
         Self {
+            guard: format!("{} WHERE 0", layout.selection()),
             select: format!("{} WHERE {}", layout.selection(), is_key(1)),
-            update: format!("UPDATE {table} SET {assignments} WHERE {}", is_key(width)),
-            insert: format!("{} VALUES ({placeholders})", layout.insert_into()),
+            update: format!(
+                "UPDATE {or_abort} {table} SET {assignments} WHERE {}",
+                is_key(width)
+            ),
+            insert: format!("INSERT {or_abort} INTO {table} ({columns}) VALUES ({placeholders})"),
             delete: format!("DELETE FROM {table} WHERE {}", is_key(1)),
             page: format!("{texts} UNION {blobs} ORDER BY 1 LIMIT ?2"),
             layout,
@@ -50,6 +61,10 @@ impl Dialect for SqliteDialect {
     fn load<'a>(&'a self, keys: &[&'a [u8]]) -> Vec<Statement<'a>> {
         let select = |key: &&'a [u8]| Statement::new(&self.select, [Param::Bytes(key)]);
         keys.iter().map(select).collect()
+    }
+
+    fn guard<'a>(&'a self, steps: &mut Vec<Step<'a>>) {
+        steps.push(Statement::plain(&self.guard).watching().into());
     }
 
     fn put<'a>(&'a self, puts: &[Put<'a>], _: bool, steps: &mut Vec<Step<'a>>) {
@@ -70,11 +85,13 @@ impl Dialect for SqliteDialect {
         Statement::new(&self.page, [from, Param::number(limit)])
     }
 
-    fn sweep(&self, expiry: &str) -> String {
+    /// A column of integers can also hold a fraction, such as a Julian day.
+    fn sweep(&self, expired: &str) -> String {
+        let expiry = self.layout.expiry_or_null();
         let (table, key) = (&self.layout.table, &self.layout.key.sql);
         format!(
             "DELETE FROM {table} WHERE {key} COLLATE BINARY IN \
-             (SELECT {key} FROM {table} WHERE {expiry} <= ?1 AND {expiry} <> 0 LIMIT ?2)"
+             (SELECT {key} FROM {table} WHERE typeof({expiry}) = 'integer' AND {expired})"
         )
     }
 }
@@ -85,7 +102,7 @@ mod tests {
 
     use rusqlite::{Connection, StatementStatus, params_from_iter};
 
-    use super::super::{SYNTAX, SqliteConnection, catalog};
+    use super::super::{File, SYNTAX, SqliteConnection, catalog};
     use super::*;
     use crate::Table;
 
@@ -103,9 +120,11 @@ mod tests {
             let fill = "WITH n(i) AS (SELECT 1 UNION SELECT i + 1 FROM n LIMIT 1000)
                         INSERT INTO t (k, v, flags) SELECT 'k' || i, '', 0 FROM n";
             (connection.execute_batch(&format!("{create}; {fill}"))).unwrap();
-            let mut store = SqliteConnection::open(&path, Duration::ZERO).unwrap();
+            let mut store =
+                SqliteConnection::open(&Arc::new(File::at(&path, true).unwrap()), Duration::ZERO)
+                    .unwrap();
             let catalog = catalog::inspect(&mut store, "t").unwrap().unwrap();
-            let layout = Layout::new(&SYNTAX, &Table::new("t"), &catalog).unwrap();
+            let layout = Layout::new(&SYNTAX, &Table::new("t"), catalog).unwrap();
             let sql = SqliteDialect::new(Arc::new(layout));
             for sql in [sql.select, sql.update, sql.insert, sql.delete, sql.page] {
                 let mut statement = connection.prepare(&sql).unwrap();

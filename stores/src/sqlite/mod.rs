@@ -4,9 +4,10 @@ mod catalog;
 mod connection;
 mod deferred;
 mod dialect;
+mod file;
 mod space;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,6 +18,7 @@ use crate::sql::{
     self, Catalog, Connection, Dialect, Driver, Layout, Lexicon, Role, SqlStore, Syntax,
 };
 use connection::SqliteConnection;
+use file::File;
 
 const SYNTAX: Syntax = Syntax {
     lexicon: Lexicon::Sqlite,
@@ -72,16 +74,18 @@ impl SqliteStore {
     /// # Errors
     /// As [`SqliteStore::open`], or an option is out of range.
     pub fn open_with(path: impl AsRef<Path>, options: &Options) -> Result<Self, StoreError> {
+        Self::in_file(File::at(path.as_ref(), true)?, options)
+    }
+
+    /// Takes what follows `sqlite:` in a URL.
+    pub(crate) fn from_url(rest: &str, options: &Options) -> Result<Self, StoreError> {
+        Self::in_file(File::from_url(rest)?, options)
+    }
+
+    fn in_file(file: File, options: &Options) -> Result<Self, StoreError> {
         sql::check_options(options)?;
-        let path = path.as_ref();
-        if path.as_os_str().is_empty() || path == Path::new(":memory:") {
-            return Err(StoreError::misconfigured(
-                "a SQLite store needs the path of a file, as in sqlite:shop.db",
-            ));
-        }
         let driver = Sqlite {
-            // Connections are opened later, when the working directory may be another.
-            path: std::path::absolute(path).map_err(StoreError::misconfigured)?,
+            file: Arc::new(file),
             timeout: options.timeout,
         };
         let store = SqlStore::new(driver, options);
@@ -91,7 +95,7 @@ impl SqliteStore {
 }
 
 struct Sqlite {
-    path: PathBuf,
+    file: Arc<File>,
     timeout: Duration,
 }
 
@@ -101,11 +105,11 @@ impl Driver for Sqlite {
     }
 
     fn location(&self) -> String {
-        format!("sqlite:{}", self.path.display())
+        format!("sqlite:{}", self.file.path.display())
     }
 
     fn connect(&self, _: Role) -> Result<Box<dyn Connection>, StoreError> {
-        Ok(Box::new(SqliteConnection::open(&self.path, self.timeout)?))
+        Ok(Box::new(SqliteConnection::open(&self.file, self.timeout)?))
     }
 
     fn inspect(
@@ -117,7 +121,11 @@ impl Driver for Sqlite {
         catalog::inspect(connection, name)
     }
 
-    fn create_table(&self, name: &str) -> String {
+    fn has_schema(&self, _: &mut dyn Connection, name: &str) -> Result<bool, StoreError> {
+        Ok(SYNTAX.same_name(name, "main"))
+    }
+
+    fn create_table(&self, _: Option<&str>, name: &str) -> String {
         catalog::create_table(name)
     }
 

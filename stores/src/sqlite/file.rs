@@ -1,0 +1,82 @@
+//! The database's file: how a URL names it, and whether it is still the one that was opened.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+
+use holdback::StoreError;
+use rusqlite::OpenFlags;
+
+pub(super) struct File {
+    pub path: PathBuf,
+    may_create: bool,
+    /// The device and inode that the first connection found.
+    identity: OnceLock<(u64, u64)>,
+}
+
+impl File {
+    pub fn at(path: &Path, may_create: bool) -> Result<Self, StoreError> {
+        if path.as_os_str().is_empty() || path == Path::new(":memory:") {
+            return Err(StoreError::misconfigured(
+                "a SQLite store needs the path of a file, as in sqlite:shop.db",
+            ));
+        }
+        Ok(Self {
+            // Connections are opened later, when the working directory may be another.
+            path: std::path::absolute(path).map_err(StoreError::misconfigured)?,
+            may_create,
+            identity: OnceLock::new(),
+        })
+    }
+
+    /// Reads what follows `sqlite:`. If a file has all of that as its name, it is the one meant.
+    pub fn from_url(rest: &str) -> Result<Self, StoreError> {
+        let whole = rest.strip_prefix("//").unwrap_or(rest);
+        let is_uri = whole.contains('?') || whole.starts_with("file:");
+        if !is_uri || Path::new(whole).exists() {
+            return Self::at(Path::new(whole), true);
+        }
+        let refuse = |cause: String| StoreError::misconfigured(format!("the store URL {cause}"));
+        let (path, query) = whole.split_once('?').unwrap_or((whole, ""));
+        let path = (["file://localhost", "file://", "file:"].iter())
+            .find_map(|start| path.strip_prefix(start))
+            .unwrap_or(path);
+        if path.contains('%') {
+            return Err(refuse("has a %: write a SQLite path as it is".into()));
+        }
+        let mut may_create = true;
+        for parameter in query.split('&') {
+            match parameter.split_once('=').unwrap_or((parameter, "")) {
+                ("mode", mode @ ("rw" | "rwc")) => may_create = mode == "rwc",
+                ("", "") | ("cache", "private") | ("immutable" | "nolock", "0" | "false") => {}
+                // Only the name, since a value may be the key of an encrypted database.
+                (name, _) => {
+                    return Err(refuse(format!(
+                        "has a parameter {name:?} that a SQLite store cannot honour; it takes \
+                         mode=rwc, mode=rw and cache=private"
+                    )));
+                }
+            }
+        }
+        Self::at(Path::new(path), may_create)
+    }
+
+    pub fn open_flags(&self) -> OpenFlags {
+        let mut flags = OpenFlags::default();
+        let may_create = self.may_create && self.identity.get().is_none();
+        flags.set(OpenFlags::SQLITE_OPEN_CREATE, may_create);
+        flags
+    }
+
+    /// SQLite goes on committing to a file that has been deleted, or has had another moved over it.
+    pub fn check_in_place(&self) -> Result<(), StoreError> {
+        let found = fs::metadata(&self.path).map(|file| (file.dev(), file.ino()));
+        match found {
+            Ok(found) if found == *self.identity.get_or_init(|| found) => Ok(()),
+            _ => Err(StoreError::misconfigured(
+                "the file has been moved, deleted or replaced: put it back, or reopen the cache",
+            )),
+        }
+    }
+}
