@@ -22,11 +22,21 @@ fn malformed_url_is_refused_without_being_repeated() {
     for scheme in ["postgres", "mysql"] {
         for (rest, cause) in [
             ("app:s3cret@db.example/shop", "wrong start"),
-            ("//app:s3cret@db.example", "names no database"),
             ("//app:s3cret/shop", "port"),
             ("//app:s3cret@db.example:0/shop", "port"),
             ("//app:s3cret/x@db.example/shop", "%40"),
-            ("//app:s3cret@a.example,b.example/shop", "one host"),
+            ("//app:s3?s3cret@db.example/shop", "%40"),
+            ("//app:s3cret@db example/shop", "one host"),
+            ("//app@db.example/shop?password=a&s3cret", "%26"),
+            ("//app@db.example/shop?sslcrl=revoked.pem", ": sslcrl."),
+            ("//app@db.example/shop?sslverify=maybe", "sslverify"),
+            ("//app@db.example/shop?sslverify=ca", "needs sslrootcert"),
+            ("//app@db.example/shop?sslkey=key", "needs sslcert"),
+            ("//app@db.example/shop?sslcert=missing", "sslcert"),
+            (
+                "//app@db.example/shop?connect_timeout=5s",
+                "connect_timeout",
+            ),
             ("//app@db.example/shop?pasword=s3cret", "parameter other"),
             ("//app:s3cret%ff@db.example/shop", "not text"),
             ("//app:s3cret@db.example/shop?sslmode=maybe", "sslmode"),
@@ -34,6 +44,52 @@ fn malformed_url_is_refused_without_being_repeated() {
         ] {
             assert_refused(&format!("{scheme}:{rest}"), &Options::default(), cause);
         }
+    }
+}
+
+#[test]
+fn url_that_only_the_other_database_takes_is_refused() {
+    for (url, cause) in [
+        ("mysql://app:s3cret@db.example", "names no database"),
+        ("mysql://app:s3cret@a.example,b.example/shop", "one host"),
+    ] {
+        assert_refused(url, &Options::default(), cause);
+    }
+}
+
+#[test]
+fn libpq_setting_that_cannot_be_honoured_is_refused_by_name() {
+    for (name, value) in [
+        ("target_session_attrs", "standby"),
+        ("channel_binding", "maybe"),
+        ("gssencmode", "require"),
+        ("client_encoding", "LATIN1"),
+        ("keepalives_idle", "soon"),
+        ("hostaddr", "db.example"),
+        ("port", "1,2"),
+        ("service", "shop"),
+        ("sslpassword", "s3cret"),
+    ] {
+        let url = format!("postgres://app:s3cret@db.example/shop?{name}={value}");
+        assert_refused(&url, &Options::default(), name);
+    }
+}
+
+#[test]
+fn several_hosts_are_read_as_libpq_reads_them() {
+    for (rest, described) in [
+        ("a,[::1]:2,c:3/shop", "a:5432,[::1]:2,c:3/shop"),
+        ("/shop?host=a,b&port=7", "a:7,b:7/shop"),
+        ("/shop?host=a,/run/db&port=7,", "a:7,/run/db:5432/shop"),
+        ("%2Fa,b:7/shop", ":7/shop?host=/a,b"),
+    ] {
+        let store = open(
+            &format!("postgres://app:s3cret@{rest}"),
+            &Options::default(),
+        )
+        .unwrap();
+        let wanted = format!("postgres://app@{described}, table holdback_kv");
+        assert_eq!(store.describe(), wanted);
     }
 }
 

@@ -6,14 +6,14 @@ use holdback::StoreError;
 use holdback::store::{Param as Users, StoreErrorKind};
 use mysql::consts::CapabilityFlags;
 use mysql::prelude::Queryable;
-use mysql::{Conn, OptsBuilder, SslOpts, Value};
+use mysql::{ClientIdentity, Conn, OptsBuilder, SslOpts, Value};
 use rustls::crypto::CryptoProvider;
 
 use super::dial::dial;
 use super::error::{classify, classify_users, is_hang_up, is_refused_login, is_unclear};
 use super::session::Session;
 use super::watch;
-use crate::network::Server;
+use crate::network::{Server, Verify};
 use crate::sql::{Cell, Connection, Lexicon, Param, Role, Row, Statement, Suspicion};
 
 pub(super) struct MysqlConnection {
@@ -154,7 +154,13 @@ fn config(server: &Server) -> Result<OptsBuilder, StoreError> {
         if CryptoProvider::get_default().is_none() {
             let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
         }
-        SslOpts::default().with_root_cert_path(tls.authorities.clone())
+        let identity = (tls.identity.as_ref())
+            .map(|files| ClientIdentity::new(files.certificate.clone(), files.key.clone()));
+        SslOpts::default()
+            .with_root_cert_path(tls.authorities.clone())
+            .with_client_identity(identity)
+            .with_danger_skip_domain_validation(tls.verify != Verify::Full)
+            .with_danger_accept_invalid_certs(tls.verify == Verify::Nothing)
     });
     Ok(OptsBuilder::new()
         .tcp_port(server.port)
@@ -163,7 +169,7 @@ fn config(server: &Server) -> Result<OptsBuilder, StoreError> {
         .pass(server.password.read()?)
         .db_name(Some(&server.database))
         .ssl_opts(tls)
-        .tcp_connect_timeout(Some(server.timeout))
+        .tcp_connect_timeout(Some(server.connect_timeout))
         .read_timeout(Some(server.timeout))
         .write_timeout(Some(server.timeout))
         .tcp_keepalive_time_ms(Some(60_000))

@@ -1,30 +1,34 @@
 //! Runs statements on PostgreSQL, pipelined, with a time limit on each answer.
+//!
+//! Behind a pooler nothing may outlast a transaction, since the next can be another client's. So
+//! there statements have no names, and each transaction starts with its own settings.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
+use futures_util::future::join3;
 use futures_util::stream::FuturesOrdered;
 use holdback::StoreError;
 use holdback::store::StoreErrorKind;
-use rustls::{ClientConfig, RootCertStore};
-use tokio_postgres::config::SslMode;
 use tokio_postgres::types::{ToSql, Type};
-use tokio_postgres::{Client, Config, Error, Statement as Handle};
-use tokio_postgres_rustls::MakeRustlsConnect;
+use tokio_postgres::{Client, Error, Statement as Handle};
 
 use super::SYNTAX;
-use super::error::{classify, classify_users, is_hang_up, is_refused_login, may_be_stale};
+use super::dial::{Dialer, Login};
+use super::error::{classify, classify_users, is_hang_up, may_be_stale};
 use super::executor::Executor;
-use super::types::{type_of, typed};
-use crate::network::{Server, Tls};
-use crate::sql::{Connection, Param, Row, Statement, Step};
+use super::types::{infer_bytea, reads_otherwise_as_bytea, type_of, typed};
+use crate::network::Server;
+use crate::sql::{Connection, Param, Role, Row, Statement, Step};
 
 const MAX_PREPARED: usize = 256;
 
 pub(super) struct PostgresConnection {
     client: Client,
+    role: Role,
+    /// Behind a pooler: the script that starts a transaction, and makes its settings.
+    pooled_begin: Option<String>,
     /// By text and types of parameters.
     prepared: HashMap<(String, Vec<Type>), Prepared>,
     /// How many transactions have been started.
@@ -41,6 +45,14 @@ struct Prepared {
     transaction: u64,
 }
 
+/// How a statement is sent.
+enum Form {
+    Script,
+    /// With these types of parameters.
+    Unnamed(Vec<Type>),
+    Named(Prepared),
+}
+
 /// The client's answer, or `None` if time ran out.
 type Answer<T> = Option<Result<T, Error>>;
 
@@ -49,35 +61,29 @@ async fn within<T>(limit: Duration, work: impl Future<Output = Result<T, Error>>
 }
 
 impl PostgresConnection {
-    pub fn open(server: &Server) -> Result<Self, StoreError> {
-        let (config, tls) = (config(server)?, connector(server.tls.as_ref())?);
+    pub fn open(dialer: &Dialer, role: Role, timeout: Duration) -> Result<Self, StoreError> {
         let executor = Executor::new()?;
-        let answer = executor.block_on(within(server.timeout, async {
-            let (client, socket) = config.connect(tls).await?;
-            tokio::spawn(socket);
-            client.batch_execute(&settings(server.timeout)).await?;
-            Ok(client)
-        }));
-        match answer.ok_or_else(|| Server::silent(server.timeout))? {
-            Ok(client) => Ok(Self {
-                client,
-                prepared: HashMap::new(),
-                transactions: 0,
-                executor,
-                timeout: server.timeout,
-                hung_up: false,
-            }),
-            Err(error) if is_refused_login(&error) => {
-                Err(server.password.refused(&classify(&error)))
-            }
-            Err(error) => Err(classify(&error)),
+        let Login { client, is_pooled } = executor.block_on(dialer.dial())?;
+        let mut connection = Self {
+            client,
+            role,
+            pooled_begin: is_pooled.then(|| pooled_begin(role, timeout)),
+            prepared: HashMap::new(),
+            transactions: 0,
+            executor,
+            timeout,
+            hung_up: false,
+        };
+        if !is_pooled {
+            connection.execute(&Statement::plain(settings(timeout, false)))?;
         }
+        Ok(connection)
     }
 
     fn accept<T>(
         &mut self,
         statement: &Statement<'_>,
-        form: Option<&Prepared>,
+        form: &Form,
         answer: Answer<T>,
     ) -> Result<T, StoreError> {
         let result = answer.ok_or_else(|| Server::silent(self.timeout))?;
@@ -89,10 +95,11 @@ impl PostgresConnection {
             };
             // A transient failure closes this connection and the idle ones, so the next try
             // prepares the statement afresh. What fails then is the user's own.
-            let is_old = form.is_some_and(|form| form.transaction < self.transactions);
-            if form.is_some() && failure.kind() == StoreErrorKind::Rejected && may_be_stale(&error)
+            if let Form::Named(prepared) = form
+                && failure.kind() == StoreErrorKind::Rejected
+                && may_be_stale(&error)
             {
-                if is_old {
+                if prepared.transaction < self.transactions {
                     return StoreError::transient(failure);
                 }
                 // Or it would be old in the rehearsal that looks for it, every time.
@@ -102,28 +109,54 @@ impl PostgresConnection {
         })
     }
 
-    /// `None` for a script, and for a statement on a set of rows: the server would
-    /// keep a plan that it made while the table was small, and read the whole table for each set.
-    fn prepare(&mut self, statement: &Statement<'_>) -> Result<Option<Prepared>, StoreError> {
-        self.transactions += u64::from(SYNTAX.begin == Some(&statement.sql));
-        if statement.is_script() || matches!(statement.params.first(), Some(Param::Array(_))) {
-            return Ok(None);
+    /// A statement on a set of rows gets no name: the server would keep a plan that it made while
+    /// the table was small, and read the whole table for each set.
+    fn prepare(&mut self, statement: &Statement<'_>) -> Result<Form, StoreError> {
+        if statement.is_script() {
+            self.transactions += u64::from(is_begin(statement));
+            return Ok(Form::Script);
         }
         let types = statement.params.iter().map(type_of).collect();
+        let is_for_set = matches!(statement.params.first(), Some(Param::Array(_)));
+        if is_for_set || self.pooled_begin.is_some() {
+            return Ok(Form::Unnamed(types));
+        }
         let key = (statement.sql.to_string(), types);
         if let Some(prepared) = self.prepared.get(&key) {
-            return Ok(Some(prepared.clone()));
+            return Ok(Form::Named(prepared.clone()));
         }
         let work = within(self.timeout, self.client.prepare_typed(&key.0, &key.1));
         let prepared = Prepared {
-            handle: self.accept(statement, None, self.executor.block_on(work))?,
+            handle: self.accept(statement, &Form::Script, self.executor.block_on(work))?,
             transaction: self.transactions,
         };
         if self.prepared.len() == MAX_PREPARED {
             self.prepared.clear();
         }
         self.prepared.insert(key, prepared.clone());
-        Ok(Some(prepared))
+        Ok(Form::Named(prepared))
+    }
+
+    /// Prepares statements of the open transaction. A user's text goes in another form to a
+    /// `bytea`, so where that makes a difference, the server is asked which parameters are such.
+    fn prepare_all(&mut self, steps: &[Step<'_>]) -> Result<Vec<Form>, StoreError> {
+        let (mut forms, mut inferred) = (Vec::new(), HashMap::new());
+        for Step { statement, .. } in steps {
+            let mut form = self.prepare(statement)?;
+            if let Form::Unnamed(types) = &mut form
+                && statement.params.iter().any(reads_otherwise_as_bytea)
+            {
+                let key = (&*statement.sql, types.clone());
+                if !inferred.contains_key(&key) {
+                    let work = within(self.timeout, infer_bytea(&self.client, key.0, types));
+                    let answer = self.executor.block_on(work);
+                    inferred.insert(key.clone(), self.accept(statement, &Form::Script, answer)?);
+                }
+                types.clone_from(&inferred[&key]);
+            }
+            forms.push(form);
+        }
+        Ok(forms)
     }
 
     /// Runs a script of the open transaction with `timeouts` times the usual time limit.
@@ -141,54 +174,74 @@ impl PostgresConnection {
     }
 
     /// Queues the statement when first polled, so statements polled in order run in order.
-    async fn send(&self, statement: &Statement<'_>, form: Option<&Prepared>) -> Result<u64, Error> {
+    async fn send(&self, statement: &Statement<'_>, form: &Form) -> Result<u64, Error> {
+        let (client, sql) = (&self.client, &*statement.sql);
         match form {
-            Some(Prepared { handle, .. }) => {
-                self.client.execute_raw(handle, &statement.params).await
+            Form::Named(prepared) => {
+                client
+                    .execute_raw(&prepared.handle, &statement.params)
+                    .await
             }
-            None if statement.is_script() => {
-                self.client.batch_execute(&statement.sql).await.map(|()| 0)
+            Form::Unnamed(types) => client.execute_typed(sql, &typed(statement, types)).await,
+            Form::Script => {
+                let begin = self.pooled_begin.as_deref().filter(|_| is_begin(statement));
+                client.batch_execute(begin.unwrap_or(sql)).await.map(|()| 0)
             }
-            None => (self.client.execute_typed(&statement.sql, &typed(statement))).await,
         }
+    }
+
+    async fn fetch(&self, statement: &Statement<'_>, form: &Form) -> Result<Vec<Row>, Error> {
+        let (client, sql) = (&self.client, &*statement.sql);
+        let rows = match form {
+            Form::Named(prepared) => {
+                let params = statement.params.iter();
+                let params: Vec<_> = params.map(|param| param as &(dyn ToSql + Sync)).collect();
+                client.query(&prepared.handle, &params).await?
+            }
+            Form::Unnamed(types) => client.query_typed(sql, &typed(statement, types)).await?,
+            Form::Script => client.query_typed(sql, &[]).await?,
+        };
+        let convert = |row: &tokio_postgres::Row| {
+            let cells = (0..row.len()).map(|at| row.try_get(at));
+            cells.collect::<Result<_, _>>().map(Row)
+        };
+        rows.iter().map(convert).collect()
+    }
+
+    /// Waits for one statement. Behind a pooler, a reader's gets a transaction for its settings,
+    /// in the same round trip: with no time limit, it would go on waiting for a lock on the server
+    /// after its client has given up.
+    fn wait_for<T: Send>(&self, work: impl Future<Output = Result<T, Error>> + Send) -> Answer<T> {
+        let client = &self.client;
+        self.executor.block_on(within(self.timeout, async {
+            let (Some(begin), Role::Reader) = (&self.pooled_begin, self.role) else {
+                return work.await;
+            };
+            let (begin, end) = (client.batch_execute(begin), client.batch_execute("END"));
+            let (begun, result, ended) = join3(begin, work, end).await;
+            begun.and(result).and_then(|answer| ended.map(|()| answer))
+        }))
     }
 }
 
 impl Connection for PostgresConnection {
     fn query(&mut self, statement: &Statement<'_>) -> Result<Vec<Row>, StoreError> {
-        let prepared = self.prepare(statement)?;
-        let params = statement.params.iter();
-        let params: Vec<_> = params.map(|param| param as &(dyn ToSql + Sync)).collect();
-        let answer = self.executor.block_on(within(self.timeout, async {
-            let rows = match &prepared {
-                Some(prepared) => self.client.query(&prepared.handle, &params).await?,
-                None => {
-                    self.client
-                        .query_typed(&statement.sql, &typed(statement))
-                        .await?
-                }
-            };
-            let convert = |row: &tokio_postgres::Row| {
-                let cells = (0..row.len()).map(|at| row.try_get(at));
-                cells.collect::<Result<_, _>>().map(Row)
-            };
-            rows.iter().map(convert).collect()
-        }));
-        self.accept(statement, prepared.as_ref(), answer)
+        let form = self.prepare(statement)?;
+        let answer = self.wait_for(self.fetch(statement, &form));
+        self.accept(statement, &form, answer)
     }
 
     fn execute(&mut self, statement: &Statement<'_>) -> Result<u64, StoreError> {
-        let prepared = self.prepare(statement)?;
-        let work = within(self.timeout, self.send(statement, prepared.as_ref()));
-        self.accept(statement, prepared.as_ref(), self.executor.block_on(work))
+        let form = self.prepare(statement)?;
+        let answer = self.wait_for(self.send(statement, &form));
+        self.accept(statement, &form, answer)
     }
 
     /// Sends all steps before it reads an answer. Those behind a failed one are rolled back with it
     /// or, if that was `BEGIN`, fail at [`HAS_BEGUN`](super::HAS_BEGUN).
     fn run(&mut self, steps: &[Step<'_>]) -> Result<(), StoreError> {
-        let forms = steps.iter().map(|step| self.prepare(&step.statement));
-        let forms: Vec<_> = forms.collect::<Result<_, _>>()?;
-        let sends = steps.iter().zip(forms.iter().map(Option::as_ref));
+        let forms = self.prepare_all(steps)?;
+        let sends = steps.iter().zip(&forms);
         let mut flight: FuturesOrdered<_> = (sends.clone())
             .map(|(step, form)| self.send(&step.statement, form))
             .collect();
@@ -232,43 +285,23 @@ impl Connection for PostgresConnection {
     fn was_hung_up(&self) -> bool {
         self.hung_up
     }
+
+    fn assume(&mut self, role: Role) -> Result<(), StoreError> {
+        self.role = role;
+        if let Some(begin) = &mut self.pooled_begin {
+            *begin = pooled_begin(role, self.timeout);
+        }
+        Ok(())
+    }
 }
 
-fn config(server: &Server) -> Result<Config, StoreError> {
-    let parameter = |name| server.parameters.get(name).map(String::as_str);
-    let mut config = Config::new();
-    config
-        .host(&server.host)
-        .port(server.port)
-        .user(&server.user)
-        .dbname(&server.database)
-        .application_name(parameter("application_name").unwrap_or("holdback"))
-        .keepalives_idle(Duration::from_secs(60))
-        .ssl_mode(match server.tls {
-            Some(_) => SslMode::Require,
-            None => SslMode::Disable,
-        });
-    if let Some(options) = parameter("options") {
-        config.options(options);
-    }
-    if let Some(password) = server.password.read()? {
-        config.password(password);
-    }
-    Ok(config)
+fn pooled_begin(role: Role, timeout: Duration) -> String {
+    let begin = SYNTAX.begin.filter(|_| role == Role::Writer);
+    format!("{}; {}", begin.unwrap_or("BEGIN"), settings(timeout, true))
 }
 
-fn connector(tls: Option<&Tls>) -> Result<MakeRustlsConnect, StoreError> {
-    let own = tls.map(Tls::read_authorities).transpose()?.flatten();
-    let roots = own.unwrap_or_else(|| RootCertStore {
-        roots: webpki_roots::TLS_SERVER_ROOTS.into(),
-    });
-    let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
-    let config = ClientConfig::builder_with_provider(provider)
-        .with_safe_default_protocol_versions()
-        .map_err(StoreError::misconfigured)?
-        .with_root_certificates(roots)
-        .with_no_client_auth();
-    Ok(MakeRustlsConnect::new(config))
+fn is_begin(statement: &Statement<'_>) -> bool {
+    SYNTAX.begin == Some(&statement.sql)
 }
 
 /// The server gives up a statement just before the client would, so that the error has a cause.
@@ -278,13 +311,13 @@ fn statement_ms(timeout: Duration) -> u128 {
 
 /// Forces durable commits, without weakening a stricter setting. The server also ends the
 /// transaction of a client that has vanished, which would otherwise keep its mark locked.
-fn settings(timeout: Duration) -> String {
+fn settings(timeout: Duration, is_local: bool) -> String {
     let statement_ms = statement_ms(timeout);
     let idle_ms = timeout.as_millis() * 2;
     format!(
-        "SELECT set_config('synchronous_commit', \
-             replace(current_setting('synchronous_commit'), 'off', 'on'), false);
-         SET statement_timeout = {statement_ms};
-         SET idle_in_transaction_session_timeout = {idle_ms}"
+        "SELECT set_config('statement_timeout', '{statement_ms}', {is_local}), \
+         set_config('idle_in_transaction_session_timeout', '{idle_ms}', {is_local}), \
+         set_config('synchronous_commit', \
+             replace(current_setting('synchronous_commit'), 'off', 'on'), {is_local})"
     )
 }

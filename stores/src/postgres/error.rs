@@ -6,18 +6,57 @@ use std::io;
 use holdback::StoreError;
 use holdback::store::StoreErrorKind;
 use tokio_postgres::Error;
-use tokio_postgres::error::Severity;
+use tokio_postgres::error::{Severity, SqlState};
 
 use crate::network::{NO_TLS, refuse_certificate};
 
+/// A pooler has one code for all that it reports, so only its words tell a wrong set-up from an
+/// outage. These are PgBouncer's for a wrong login.
+const POOLERS_REFUSALS: [&str; 4] = [
+    "authentication failed",
+    "no such user",
+    "login rejected",
+    "certificate",
+];
+
+/// And for the other faults that do not pass, with the way out.
+const POOLERS_FAULTS: [(&str, &str); 6] = [
+    ("no such database", "check the database's name"),
+    ("does not exist", "check the database's name and the user's"),
+    ("SSL required", "add sslmode=verify-full to the URL"),
+    ("not allowed for", "check the pooler's access rules"),
+    (
+        "unsupported startup parameter",
+        "a pooler takes no options, so name the table with its schema, or use ALTER ROLE ... SET",
+    ),
+    (
+        "statement pooling",
+        "put the pooler in transaction or session mode",
+    ),
+];
+
 pub(super) fn classify(error: &Error) -> StoreError {
+    if let Some(words) = poolers_words(error) {
+        let message = format!("{words} (SQLSTATE 08P01)");
+        return match POOLERS_FAULTS.iter().find(|(part, _)| words.contains(part)) {
+            Some((_, way_out)) => StoreError::misconfigured(format_args!("{message}; {way_out}")),
+            None if is_refused_login(error) => StoreError::misconfigured(message),
+            None => StoreError::transient(message),
+        };
+    }
     if let Some(answer) = error.as_db_error() {
         let (message, code) = (answer.message(), answer.code().code());
         return StoreError::new(kind_of(code), format_args!("{message} (SQLSTATE {code})"));
     }
     let inner = io_cause(error).and_then(io::Error::get_ref);
-    if let Some(cause) = inner.and_then(|inner| inner.downcast_ref::<rustls::Error>()) {
-        return refuse_certificate(cause);
+    match inner.and_then(|inner| inner.downcast_ref()) {
+        Some(cause @ rustls::Error::AlertReceived(_)) => {
+            return StoreError::misconfigured(format_args!(
+                "the server refused TLS: {cause}; check sslcert and sslkey, and the server's log"
+            ));
+        }
+        Some(cause) => return refuse_certificate(cause),
+        None => {}
     }
     let message = match error.source() {
         Some(cause) => format!("{error}: {cause}"),
@@ -25,8 +64,13 @@ pub(super) fn classify(error: &Error) -> StoreError {
     };
     if is_hang_up(error) {
         StoreError::transient(message)
-    } else if message.ends_with("server does not support TLS") {
+    } else if lacks_tls(error) {
         StoreError::misconfigured(NO_TLS)
+    } else if is_caused_by(error, "server did not use channel binding") {
+        StoreError::misconfigured(format_args!(
+            "{message}; channel_binding=require needs TLS and a SCRAM password, and a pooler may \
+             not offer it"
+        ))
     } else {
         StoreError::misconfigured(message)
     }
@@ -55,14 +99,32 @@ pub(super) fn is_hang_up(error: &Error) -> bool {
     let severity = error.as_db_error().and_then(|e| e.parsed_severity());
     error.is_closed()
         || io_cause(error).is_some()
+        || poolers_words(error).is_some()
         || matches!(severity, Some(Severity::Fatal | Severity::Panic))
 }
 
 pub(super) fn is_refused_login(error: &Error) -> bool {
-    let lacks_password = |cause: &dyn std::error::Error| cause.to_string() == "password missing";
+    let is_refusal = |words: &str| POOLERS_REFUSALS.iter().any(|part| words.contains(part));
     let code = error.code();
     code.is_some_and(|code| code.code().starts_with("28"))
-        || error.source().is_some_and(lacks_password)
+        || poolers_words(error).is_some_and(is_refusal)
+        || is_caused_by(error, "password missing")
+}
+
+pub(super) fn lacks_tls(error: &Error) -> bool {
+    is_caused_by(error, "server does not support TLS")
+}
+
+/// The client has no codes for the faults that it finds itself.
+fn is_caused_by(error: &Error, words: &str) -> bool {
+    (error.source()).is_some_and(|cause| cause.to_string() == words)
+}
+
+/// What a pooler said as it hung up. With the same code, a server fails only the statement.
+fn poolers_words(error: &Error) -> Option<&str> {
+    let answer = error.as_db_error()?;
+    let is_poolers = answer.parsed_severity() != Some(Severity::Error);
+    (is_poolers && *answer.code() == SqlState::PROTOCOL_VIOLATION).then(|| answer.message())
 }
 
 fn io_cause(error: &Error) -> Option<&io::Error> {

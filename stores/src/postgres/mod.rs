@@ -2,27 +2,28 @@
 
 mod catalog;
 mod connection;
+mod dial;
 mod dialect;
 mod error;
 mod executor;
+mod passfile;
+mod pooler;
+mod tls;
 mod types;
+mod url;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use holdback::StoreError;
 
 use crate::Options;
-use crate::network::{Conventions, Server};
+use crate::network::Server;
 use crate::sql::{
     self, Catalog, Connection, Dialect, Driver, Layout, Lexicon, Role, SqlStore, Syntax,
 };
-
-const CONVENTIONS: Conventions = Conventions {
-    schemes: ["postgres", "postgresql"],
-    port: 5432,
-    password_variable: "PGPASSWORD",
-    parameters: &["application_name", "options"],
-};
+use connection::PostgresConnection;
+use dial::Dialer;
 
 /// Outside the transaction the setting is unknown or empty, and either is an error.
 const HAS_BEGUN: &str = "current_setting('holdback.has_begun')::boolean";
@@ -48,11 +49,11 @@ const SYNTAX: Syntax = Syntax {
     max_sweep_rows: Server::SWEEP_ROWS,
 };
 
-/// A store in PostgreSQL 12 or later.
+/// A store in PostgreSQL 12 or later, reached directly or through a pooler such as PgBouncer.
 ///
 /// It connects when first used, so a cache can open while the database is down. The password comes
-/// from [`Options::password_file`], the URL, `HOLDBACK_STORE_PASSWORD` or `PGPASSWORD`. A
-/// connection to another machine uses verified TLS unless the URL has `sslmode=disable`.
+/// from [`Options::password_file`], the URL, `HOLDBACK_STORE_PASSWORD`, `PGPASSWORD` or
+/// `~/.pgpass`. A connection to another machine uses verified TLS unless the URL says otherwise.
 ///
 /// ```
 /// use holdback::Store;
@@ -81,12 +82,18 @@ impl PostgresStore {
     /// # Errors
     /// As [`PostgresStore::open`], or an option is out of range.
     pub fn open_with(url: &str, options: &Options) -> Result<Self, StoreError> {
-        let server = Server::parse(url, &CONVENTIONS, options)?;
-        Ok(Self(SqlStore::new(Postgres(server), options)))
+        let driver = Postgres {
+            dialer: Dialer::new(url::parse(url, options)?),
+            timeout: options.timeout,
+        };
+        Ok(Self(SqlStore::new(driver, options)))
     }
 }
 
-struct Postgres(Server);
+struct Postgres {
+    dialer: Dialer,
+    timeout: Duration,
+}
 
 impl Driver for Postgres {
     fn syntax(&self) -> &'static Syntax {
@@ -94,11 +101,12 @@ impl Driver for Postgres {
     }
 
     fn location(&self) -> String {
-        self.0.to_string()
+        self.dialer.location()
     }
 
-    fn connect(&self, _: Role) -> Result<Box<dyn Connection>, StoreError> {
-        Ok(Box::new(connection::PostgresConnection::open(&self.0)?))
+    fn connect(&self, role: Role) -> Result<Box<dyn Connection>, StoreError> {
+        let connection = PostgresConnection::open(&self.dialer, role, self.timeout)?;
+        Ok(Box::new(connection))
     }
 
     fn creation_schema(

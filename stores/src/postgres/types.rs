@@ -3,8 +3,10 @@
 use std::error::Error;
 
 use bytes::BytesMut;
+use futures_util::future::try_join3;
 use holdback::store::Param as Users;
 use tokio_postgres::types::{Format, FromSql, IsNull, ToSql, Type, to_sql_checked};
+use tokio_postgres::{Client, Row};
 
 use crate::sql::{Cell, Param, Statement};
 
@@ -29,9 +31,44 @@ pub(super) fn type_of(param: &Param<'_>) -> Type {
     }
 }
 
-pub(super) fn typed<'s>(statement: &'s Statement<'_>) -> Vec<(&'s (dyn ToSql + Sync), Type)> {
-    let params = statement.params.iter();
-    params.map(|param| (param as _, type_of(param))).collect()
+pub(super) fn typed<'s>(
+    statement: &'s Statement<'_>,
+    types: &[Type],
+) -> Vec<(&'s (dyn ToSql + Sync), Type)> {
+    let params = statement.params.iter().map(|param| param as _);
+    params.zip(types.iter().cloned()).collect()
+}
+
+/// Whether it is text that, sent as text, would not reach a `bytea` as it is.
+pub(super) fn reads_otherwise_as_bytea(param: &Param<'_>) -> bool {
+    matches!(param, Param::Users(Users::Text(text)) if text.contains(['\\', '\0']))
+}
+
+/// Gives `types`, with `bytea` for each unknown one whose place in `sql` asks for that. It must run
+/// in a transaction.
+///
+/// The client's own way to ask would leave named statements in a pooler's session, for every type
+/// that it has to look up.
+pub(super) async fn infer_bytea(
+    client: &Client,
+    sql: &str,
+    types: &[Type],
+) -> std::result::Result<Vec<Type>, tokio_postgres::Error> {
+    const ASK: &str = "SELECT unnest(parameter_types) = 'bytea'::regtype \
+                       FROM pg_prepared_statements WHERE name = 'holdback_probe'";
+    let names: Vec<_> = types.iter().map(Type::name).collect();
+    let prepare = format!("PREPARE holdback_probe ({}) AS {sql}", names.join(", "));
+    let (_, rows, ()) = try_join3(
+        client.execute_typed(&prepare, &[]),
+        client.query_typed(ASK, &[]),
+        client.batch_execute("DEALLOCATE holdback_probe"),
+    )
+    .await?;
+    let infer = |(given, row): (&Type, &Row)| {
+        let is_bytea: bool = row.try_get(0)?;
+        Ok(if is_bytea { Type::BYTEA } else { given.clone() })
+    };
+    types.iter().zip(&rows).map(infer).collect()
 }
 
 impl ToSql for Param<'_> {

@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 pub use database::{Database, Kind};
 pub use program::{from_conda_forge, this_test};
 pub use proxy::Proxy;
-pub use server::{PASSWORD, Port, Server};
+pub use server::{PASSWORD, Pooler, Port, Server};
 
 /// Long enough for a loaded machine, and short enough that a broken test ends.
 pub const PATIENCE: Duration = Duration::from_secs(120);

@@ -13,7 +13,7 @@ pub(crate) fn find(name: &str) -> PathBuf {
     folders.push("/usr/sbin".into());
     let mut paths = folders.iter().map(|folder| folder.join(name));
     paths.find(|path| path.is_file()).unwrap_or_else(|| {
-        panic!("{name} is missing: apt-get install postgresql mariadb-server openssl")
+        panic!("{name} is missing: apt-get install postgresql pgbouncer mariadb-server openssl")
     })
 }
 

@@ -71,6 +71,11 @@ impl Proxy {
         &self.url
     }
 
+    /// Where it listens.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
     /// Lets the next `COMMIT` take effect, and then hangs up in place of the reply.
     pub fn drop_next_commit_reply(&self) {
         self.state.lock().replies_to_drop += 1;

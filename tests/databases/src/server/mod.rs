@@ -3,8 +3,10 @@
 mod certificate;
 mod folder;
 mod mariadb;
+mod pgbouncer;
 mod port;
 mod postgres;
+mod replica;
 
 use std::fs::{self, File};
 use std::net::{Ipv4Addr, SocketAddr};
@@ -18,6 +20,7 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use crate::{Kind, program, wait_until};
 use folder::Folder;
+pub use pgbouncer::Pooler;
 pub use port::Port;
 
 /// The password of the user `app`, who may do anything in each test's database.

@@ -19,7 +19,12 @@ impl Flavor for Postgres {
         let args = "-D data -U admin -E UTF8 --no-locale --no-sync";
         program::run(folder.command("initdb").args(args.split(' '))).unwrap();
         let tcp = if tls { "hostssl" } else { "host" };
-        let access = format!("local all all trust\n{tcp} all all 127.0.0.0/8 scram-sha-256\n");
+        // A database that is called `certified` takes a client certificate for a password.
+        let access = format!(
+            "local all,replication all trust\n\
+             hostssl certified all 127.0.0.0/8 cert\n\
+             {tcp} all all 127.0.0.0/8 scram-sha-256\n"
+        );
         fs::write(folder.path("data/pg_hba.conf"), access).unwrap();
     }
 
@@ -32,6 +37,7 @@ impl Flavor for Postgres {
         if tls {
             command.args([
                 "--ssl=on",
+                "--ssl_ca_file=../authority.pem",
                 "--ssl_cert_file=../server.pem",
                 "--ssl_key_file=../server.key",
             ]);

@@ -2,7 +2,7 @@
 
 use holdback::{Cache, Merge, Policy, Sql};
 use holdback_stores::Options;
-use holdback_test_databases::{Database, Kind, PATIENCE, Proxy, test_on_servers};
+use holdback_test_databases::{Database, Kind, PATIENCE, Pooler, Proxy, test_on_servers};
 
 test_on_servers!(
     journaled_increments_apply_once,
@@ -10,11 +10,38 @@ test_on_servers!(
 );
 
 fn journaled_increments_apply_once(kind: Kind) {
-    assert_increments_apply_once(kind, Policy::Journaled);
+    let database = Database::new(kind);
+    let proxy = Proxy::start(&database);
+    assert_increments_apply_once(&database, &proxy, proxy.url(), Policy::Journaled);
 }
 
 fn write_through_increments_apply_once(kind: Kind) {
-    assert_increments_apply_once(kind, Policy::WriteThrough);
+    let database = Database::new(kind);
+    let proxy = Proxy::start(&database);
+    assert_increments_apply_once(&database, &proxy, proxy.url(), Policy::WriteThrough);
+}
+
+#[test]
+fn journaled_increments_apply_once_through_a_transaction_pooler() {
+    assert_increments_apply_once_pooled("pool_mode = transaction", Policy::Journaled);
+}
+
+#[test]
+fn write_through_increments_apply_once_through_a_transaction_pooler() {
+    assert_increments_apply_once_pooled("pool_mode = transaction", Policy::WriteThrough);
+}
+
+#[test]
+fn journaled_increments_apply_once_through_a_session_pooler() {
+    assert_increments_apply_once_pooled("pool_mode = session", Policy::Journaled);
+}
+
+/// The reply is lost between the server and the pooler, which then has an error of its own.
+fn assert_increments_apply_once_pooled(mode: &str, policy: Policy) {
+    let database = Database::new(Kind::Postgres);
+    let (proxy, pooler) = (Proxy::start(&database), Pooler::start(&database, &[mode]));
+    pooler.point_to(proxy.address());
+    assert_increments_apply_once(&database, &proxy, &pooler.url(), policy);
 }
 
 /// Adds 1 in each of the three ways: by a merge, by reading and writing, and by SQL.
@@ -27,11 +54,10 @@ const INCREMENTS: [fn(&Cache); 3] = [
     },
 ];
 
-fn assert_increments_apply_once(kind: Kind, policy: Policy) {
-    let (database, folder) = (Database::new(kind), tempfile::tempdir().unwrap());
+fn assert_increments_apply_once(database: &Database, proxy: &Proxy, url: &str, policy: Policy) {
+    let folder = tempfile::tempdir().unwrap();
     database.sql("CREATE TABLE counter (n INTEGER); INSERT INTO counter VALUES (0)");
-    let proxy = Proxy::start(&database);
-    let store = holdback_stores::open(proxy.url(), &Options::default()).unwrap();
+    let store = holdback_stores::open(url, &Options::default()).unwrap();
     let builder = crate::builder(folder.path()).policy(policy);
     let cache = builder.sweep_interval(None).open(store).unwrap();
     cache.put("read", "0").unwrap();

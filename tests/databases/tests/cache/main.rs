@@ -8,6 +8,8 @@ mod long_outage;
 #[cfg(feature = "services")]
 mod lost_replies;
 mod metered;
+#[cfg(feature = "services")]
+mod poolers;
 mod rejections;
 mod rows;
 mod sessions;

@@ -5,6 +5,8 @@ mod calls;
 #[cfg(feature = "services")]
 mod indexes;
 #[cfg(feature = "services")]
+mod libpq;
+#[cfg(feature = "services")]
 mod logins;
 #[cfg(feature = "services")]
 mod mariadb;
@@ -12,6 +14,8 @@ mod mariadb;
 mod names;
 #[cfg(feature = "services")]
 mod outages;
+#[cfg(feature = "services")]
+mod poolers;
 #[cfg(feature = "services")]
 mod postgres;
 mod progress;
