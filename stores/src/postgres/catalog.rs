@@ -5,13 +5,27 @@ use holdback::StoreError;
 use super::SYNTAX;
 use crate::sql::{Capacity, Catalog, Column, Connection, Form, Kind, Param, Row, Statement};
 
-/// A deferrable unique index cannot decide an `ON CONFLICT`.
 const TABLE: &str = "
-    SELECT n.nspname, c.relname, c.relpersistence = 'p',
-        EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisunique AND NOT indimmediate),
-        c.oid::text
+    SELECT n.nspname, c.relname, c.relpersistence = 'p', c.oid::bigint,
+        coalesce(pg_relation_filenode(c.oid), 0)::bigint
     FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
     WHERE c.oid = to_regclass($1)";
+
+/// A condition on the `part` of a table, in `pg_class`, as are the next two. The flags there may
+/// outlast what they stand for. The triggers that keep foreign keys are internal.
+pub(super) const INTERCEPTS_WRITES: &str = "(part.relhasrules OR row_security_active(part.oid) \
+    OR part.relhassubclass AND part.relkind = 'r' \
+    OR part.relhastriggers \
+        AND EXISTS (SELECT FROM pg_trigger WHERE tgrelid = part.oid AND NOT tgisinternal))";
+
+/// `ON CONFLICT` does not see the rows of an inheritance child, is refused beside a rule, and cannot
+/// be decided by a deferrable unique index, which has a trigger.
+pub(super) const HINDERS_UPSERT: &str = "(part.relhasrules \
+    OR part.relhassubclass AND part.relkind = 'r' \
+    OR part.relhastriggers AND EXISTS ( \
+        SELECT FROM pg_index WHERE indrelid = part.oid AND indisunique AND NOT indimmediate))";
+
+pub(super) const IS_UNDURABLE: &str = "(part.relpersistence = 'u' OR part.relkind = 'f')";
 
 const COLUMNS: &str = "
     WITH own AS (
@@ -28,7 +42,11 @@ const COLUMNS: &str = "
         ),
         getdatabaseencoding() = 'UTF8' AND EXISTS (
             SELECT FROM pg_collation WHERE oid = a.attcollation AND collname IN ('C', 'POSIX')
-        )
+        ),
+        a.attnotnull AND NOT a.atthasdef AND a.attidentity = ''
+            AND (SELECT typdefaultbin IS NULL FROM pg_type WHERE oid = a.atttypid)
+            -- A trigger before each inserted row may fill it in.
+            AND NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = a.attrelid AND tgtype & 7 = 7)
     FROM pg_attribute a
     WHERE a.attrelid = to_regclass($1) AND a.attnum > 0 AND NOT a.attisdropped
     ORDER BY a.attnum";
@@ -82,17 +100,43 @@ pub(super) fn inspect(
     }
     let columns = connection.query(&Statement::new(COLUMNS, [Param::Text(&name)]))?;
     let indexed = connection.query(&Statement::new(INDEXED, [Param::Text(&name)]))?;
+    let (oid, file) = (table.integer(3).unwrap_or(0), table.integer(4).unwrap_or(0));
+    let parts = connection.query(&Statement::plain(format!(
+        "SELECT part.oid::regclass::text, part.relkind = 'f', {IS_UNDURABLE}, {INTERCEPTS_WRITES}, \
+             {HINDERS_UPSERT} \
+         FROM pg_class part WHERE {} ORDER BY part.oid",
+        is_part_of(&oid.to_string())
+    )))?;
+    let first_part_with = |field| parts.iter().find(|part| part.is_true(field));
     Ok(Some(Catalog {
         schema: table.text(0),
         name: table.text(1),
-        identity: table.text(4),
+        identity: format!("{oid} {file}"),
         columns: columns.iter().map(column).collect(),
         unique_indexes: Catalog::group_by_index(&indexed),
-        hinders_upsert: table.is_true(3),
-        intercepts_writes: false,
-        undurable: None,
+        hinders_upsert: first_part_with(4).is_some(),
+        intercepts_writes: first_part_with(3).is_some(),
+        undurable: first_part_with(2).map(|part| undurable(&name, part)),
         max_statement_bytes: usize::MAX,
     }))
+}
+
+/// A condition that `part` is the table `oid`, or a partition or child of it at any depth.
+pub(super) fn is_part_of(oid: &str) -> String {
+    format!(
+        "part.oid = ANY(ARRAY(WITH RECURSIVE parts (oid) AS (SELECT {oid}::oid \
+             UNION SELECT inhrelid FROM pg_inherits JOIN parts ON inhparent = parts.oid) \
+         SELECT oid FROM parts))"
+    )
+}
+
+fn undurable(table: &str, part: &Row) -> String {
+    let name = part.text(0);
+    let cause = match part.is_true(1) {
+        true => "a foreign table, which commits apart from the marks: detach it".into(),
+        false => format!("unlogged, so a crash empties it: ALTER TABLE {name} SET LOGGED"),
+    };
+    format!("the table {table} keeps rows in {name}, and that is {cause}")
 }
 
 fn column(row: &Row) -> Column {
@@ -119,7 +163,7 @@ fn column(row: &Row) -> Column {
         type_name: row.text(1),
         kind,
         nullable: row.is_true(4),
-        is_required: false,
+        is_required: row.is_true(8),
         unique: row.is_true(5),
         merges_keys: row.is_true(6).then(|| way_out.into()),
         // An upsert first builds a whole new row: it checks its constraints and uses up sequences.

@@ -16,11 +16,13 @@ use tokio_postgres::{Client, Error, Statement as Handle};
 
 use super::SYNTAX;
 use super::dial::{Dialer, Login};
-use super::error::{classify, classify_users, is_hang_up, may_be_stale};
+use super::error::{
+    classify, classify_users, has_other_result, is_hang_up, is_unclear, may_be_stale,
+};
 use super::executor::Executor;
 use super::types::{infer_bytea, reads_otherwise_as_bytea, type_of, typed};
 use crate::network::Server;
-use crate::sql::{Connection, Param, Role, Row, Statement, Step};
+use crate::sql::{Connection, Param, Role, Row, Statement, Step, Suspicion};
 
 const MAX_PREPARED: usize = 256;
 
@@ -36,6 +38,7 @@ pub(super) struct PostgresConnection {
     executor: Executor,
     timeout: Duration,
     hung_up: bool,
+    suspicion: Option<Suspicion>,
 }
 
 #[derive(Clone)]
@@ -73,6 +76,7 @@ impl PostgresConnection {
             executor,
             timeout,
             hung_up: false,
+            suspicion: None,
         };
         if !is_pooled {
             connection.execute(&Statement::plain(settings(timeout, false)))?;
@@ -86,6 +90,7 @@ impl PostgresConnection {
         form: &Form,
         answer: Answer<T>,
     ) -> Result<T, StoreError> {
+        self.suspicion = None;
         let result = answer.ok_or_else(|| Server::silent(self.timeout))?;
         result.map_err(|error| {
             self.hung_up = is_hang_up(&error);
@@ -93,6 +98,15 @@ impl PostgresConnection {
                 true => classify_users(&error),
                 false => statement.blame(classify(&error)),
             };
+            if statement.may_be_to_blame() && is_unclear(&error) {
+                self.suspicion = Some(Suspicion::Data);
+            } else if statement.is_watching()
+                && matches!(form, Form::Named(_))
+                && has_other_result(&error)
+            {
+                self.prepared.clear();
+                self.suspicion = Some(Suspicion::Unwatched);
+            }
             // A transient failure closes this connection and the idle ones, so the next try
             // prepares the statement afresh. What fails then is the user's own.
             if let Form::Named(prepared) = form
@@ -284,6 +298,10 @@ impl Connection for PostgresConnection {
 
     fn was_hung_up(&self) -> bool {
         self.hung_up
+    }
+
+    fn take_suspicion(&mut self) -> Option<Suspicion> {
+        self.suspicion.take()
     }
 
     fn assume(&mut self, role: Role) -> Result<(), StoreError> {

@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use super::HAS_BEGUN;
+use super::{HAS_BEGUN, watch};
 use crate::sql::{Dialect, Layout, Param, Put, Statement, Step, runs_within};
 
 /// Small enough that the server starts on one statement while the next is on its way.
@@ -20,7 +20,9 @@ struct Forms {
 pub(super) struct PostgresDialect {
     layout: Arc<Layout>,
     select: Forms,
-    put: Forms,
+    guard: [String; 2],
+    /// Each of them takes all the rows.
+    put: Vec<Forms>,
     delete: Forms,
 }
 
@@ -34,12 +36,14 @@ impl PostgresDialect {
         let params = (1..=layout.written().len()).map(|n| format!("${n}"));
         let params: Vec<_> = params.collect();
         let arrays: Vec<_> = params.iter().map(|p| format!("unnest({p})")).collect();
+        let [one, many] = [params, arrays].map(|fields| put_sql(&layout, &fields.join(", ")));
+        let (selection, is_same_table) = (layout.selection(), watch::is_same_table(&layout));
         Self {
-            select: by_key(format!("{} WHERE", layout.selection())),
-            put: Forms {
-                one: put_sql(&layout, &params.join(", ")),
-                many: put_sql(&layout, &arrays.join(", ")),
-            },
+            select: by_key(format!("{selection} WHERE {is_same_table} AND")),
+            guard: watch::guard(&layout),
+            put: (one.into_iter().zip(many))
+                .map(|(one, many)| Forms { one, many })
+                .collect(),
             delete: by_key(format!(
                 "DELETE FROM {} WHERE {HAS_BEGUN} AND",
                 layout.table
@@ -56,9 +60,9 @@ impl PostgresDialect {
         }
     }
 
-    fn with_rows<'a>(&'a self, puts: &[Put<'a>]) -> Statement<'a> {
+    fn with_rows<'a>(&self, forms: &'a Forms, puts: &[Put<'a>]) -> Statement<'a> {
         if let [put] = puts {
-            return Statement::new(&self.put.one, self.layout.bind(*put));
+            return Statement::new(&forms.one, self.layout.bind(*put));
         }
         let mut columns = vec![Vec::new(); self.layout.written().len()];
         for &put in puts {
@@ -66,26 +70,42 @@ impl PostgresDialect {
                 column.push(param);
             }
         }
-        Statement::new(&self.put.many, columns.into_iter().map(Param::Array))
+        Statement::new(&forms.many, columns.into_iter().map(Param::Array))
     }
 }
 
-/// Writes the rows that `SELECT {fields}` gives.
-fn put_sql(layout: &Layout, fields: &str) -> String {
+/// The statements that write, and count, the rows that `SELECT {fields}` gives.
+fn put_sql(layout: &Layout, fields: &str) -> Vec<String> {
     let (table, key, insert) = (&layout.table, &layout.key.sql, layout.insert_into());
     let rows = format!("SELECT {fields} WHERE {HAS_BEGUN}");
     if layout.can_upsert {
         let assignments = layout.assignments(|_, column| format!("excluded.{column}"));
-        return format!("{insert} {rows} ON CONFLICT ({key}) DO UPDATE SET {assignments}");
+        return vec![format!(
+            "{insert} {rows} ON CONFLICT ({key}) DO UPDATE SET {assignments}"
+        )];
     }
     let columns = layout.written().join(", ");
     let assignments = layout.assignments(|_, column| format!("incoming.{column}"));
-    format!(
+    let update = format!("UPDATE {table} AS stored SET {assignments} FROM");
+    let is_stored = format!("stored.{key} = incoming.{key}");
+    if layout.catalog.intercepts_writes {
+        // A rule allows no `WITH`, and a row whose update a trigger has skipped still exists.
+        let incoming = format!("({rows}) AS incoming ({columns})");
+        return vec![
+            format!("{update} {incoming} WHERE {is_stored}"),
+            format!(
+                "{insert} SELECT * FROM {incoming} \
+                 WHERE NOT EXISTS (SELECT FROM {table} AS stored WHERE {is_stored})"
+            ),
+        ];
+    }
+    vec![format!(
         "WITH incoming ({columns}) AS ({rows}), \
-         updated AS (UPDATE {table} AS stored SET {assignments} FROM incoming \
-             WHERE stored.{key} = incoming.{key} RETURNING stored.{key}) \
-         {insert} SELECT * FROM incoming WHERE {key} NOT IN (SELECT {key} FROM updated)"
-    )
+         updated AS ({update} incoming WHERE {is_stored} RETURNING stored.{key}), \
+         inserted AS ({insert} SELECT * FROM incoming \
+             WHERE {key} NOT IN (SELECT {key} FROM updated) RETURNING 1) \
+         SELECT FROM updated UNION ALL SELECT FROM inserted"
+    )]
 }
 
 impl Dialect for PostgresDialect {
@@ -94,13 +114,18 @@ impl Dialect for PostgresDialect {
         sets.map(|set| self.with_keys(&self.select, set)).collect()
     }
 
-    fn guard<'a>(&'a self, _: &mut Vec<Step<'a>>) {}
+    fn guard<'a>(&'a self, steps: &mut Vec<Step<'a>>) {
+        let statements = self.guard.iter().map(Statement::plain);
+        steps.extend(statements.map(|statement| Step::from(statement.watching())));
+    }
 
     fn put<'a>(&'a self, puts: &[Put<'a>], ordered: bool, steps: &mut Vec<Step<'a>>) {
         // An insert takes its rows in order, but a join takes them in any.
         let singly = ordered && !self.layout.can_upsert;
-        let runs = runs_within(puts, if singly { 0 } else { STATEMENT_BYTES });
-        steps.extend(runs.map(|run| Step::from(self.with_rows(run))));
+        for run in runs_within(puts, if singly { 0 } else { STATEMENT_BYTES }) {
+            let statements = self.put.iter().map(|forms| self.with_rows(forms, run));
+            steps.extend(statements.map(Step::from));
+        }
     }
 
     fn delete<'a>(&'a self, keys: &[&'a [u8]], ordered: bool, steps: &mut Vec<Step<'a>>) {

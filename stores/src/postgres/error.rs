@@ -88,6 +88,27 @@ pub(super) fn classify_users(error: &Error) -> StoreError {
     failure
 }
 
+/// Whether a failure that seems to be the set-up's may be one row's. A trigger can raise any code,
+/// and a row that a policy refuses has the code of a missing right.
+pub(super) fn is_unclear(error: &Error) -> bool {
+    const SET_UP: [&str; 13] = [
+        "08", "0A", "25", "26", "28", "3D", "3F", "42", "55", "57", "58", "F0", "XX",
+    ];
+    let Some(answer) = error.as_db_error().filter(|_| !is_hang_up(error)) else {
+        return false;
+    };
+    let code = answer.code().code();
+    matches!(
+        answer.routine(),
+        Some("exec_stmt_raise" | "ExecWithCheckOptions")
+    ) || !SET_UP.iter().any(|class| code.starts_with(class))
+}
+
+/// Whether a prepared statement's result no longer has the types that it had.
+pub(super) fn has_other_result(error: &Error) -> bool {
+    error.code() == Some(&SqlState::FEATURE_NOT_SUPPORTED)
+}
+
 /// Whether preparing the statement again may help: its tables have changed, or the server has
 /// forgotten it.
 pub(super) fn may_be_stale(error: &Error) -> bool {

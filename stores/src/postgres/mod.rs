@@ -11,6 +11,7 @@ mod pooler;
 mod tls;
 mod types;
 mod url;
+mod watch;
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -18,6 +18,8 @@ mod outages;
 mod poolers;
 #[cfg(feature = "services")]
 mod postgres;
+#[cfg(feature = "services")]
+mod postgres_tables;
 mod progress;
 mod rehearsals;
 #[cfg(feature = "services")]
