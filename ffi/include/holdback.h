@@ -987,8 +987,9 @@ holdback_status_t holdback_value_init(holdback_value_t *value, const void *data,
 // Ownership: takes the reference. Threads: any, not only the one that read it.
 void holdback_value_release(holdback_value_t *value);
 
-// Opens the store that `url` names: "sqlite:PATH", "postgres://USER@HOST/DATABASE" or
-// "mysql://USER@HOST/DATABASE". A server need not be up yet. `options` may be NULL.
+// Opens the store that `url` names: "sqlite:PATH", "postgres://USER@HOST/DATABASE",
+// "mysql://USER@HOST/DATABASE" or "mongodb://USER@HOST/DATABASE". A server need not be up yet.
+// `options` may be NULL.
 //
 // Ownership: gives `store`. Threads: any.
 holdback_status_t holdback_store_open(const char *url,

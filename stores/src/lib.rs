@@ -5,23 +5,33 @@
 //! | `SqliteStore` | `sqlite` (default) | `sqlite:shop.db` |
 //! | `PostgresStore` | `postgres` | `postgres://app@db/shop` |
 //! | `MysqlStore` | `mysql` | `mysql://app@db/shop`, `mariadb://app@db/shop` |
+//! | `MongodbStore` | `mongodb` | `mongodb://app@db/shop`, `mongodb+srv://app@cluster.db.example/shop` |
 //! | `FileBacking`, for a [volume](holdback::Volume) | `block` (default) | |
 //! | [`MemoryStore`], for tests | | |
 //!
-//! The SQL stores create a table of their own, or use a [`Table`] that is there already.
+//! The database stores create a table of their own, or use a [`Table`] that is there already.
 //! [`conformance`] checks a store that you wrote.
 
 #[cfg(feature = "block")]
 mod block;
 pub mod conformance;
 mod memory;
+#[cfg(feature = "mongodb")]
+mod mongodb;
 #[cfg(feature = "mysql")]
 mod mysql;
-#[cfg(any(feature = "postgres", feature = "mysql"))]
+#[cfg(any(feature = "postgres", feature = "mysql", feature = "mongodb"))]
 mod network;
 mod options;
 #[cfg(feature = "postgres")]
 mod postgres;
+#[cfg(any(
+    feature = "sqlite",
+    feature = "postgres",
+    feature = "mysql",
+    feature = "mongodb"
+))]
+mod rules;
 #[cfg(any(feature = "sqlite", feature = "postgres", feature = "mysql"))]
 #[cfg_attr(
     not(all(feature = "sqlite", feature = "postgres", feature = "mysql")),
@@ -33,6 +43,8 @@ mod sqlite;
 
 use holdback::{Store, StoreError};
 
+#[cfg(feature = "mongodb")]
+pub use self::mongodb::MongodbStore;
 #[cfg(feature = "mysql")]
 pub use self::mysql::MysqlStore;
 #[cfg(feature = "block")]
@@ -44,8 +56,8 @@ pub use postgres::PostgresStore;
 #[cfg(feature = "sqlite")]
 pub use sqlite::SqliteStore;
 
-/// Opens the store that `url` names: `sqlite:PATH`, `postgres://…`, `postgresql://…`, `mysql://…`
-/// or `mariadb://…`. A database server need not be up yet.
+/// Opens the store that `url` names: `sqlite:PATH`, `postgres://…`, `postgresql://…`, `mysql://…`,
+/// `mariadb://…`, `mongodb://…` or `mongodb+srv://…`. A database server need not be up yet.
 ///
 /// # Errors
 /// The URL or an option is wrong, the store's cargo feature is off, or the SQLite file or its table
@@ -61,6 +73,10 @@ pub fn open(url: &str, options: &Options) -> Result<Box<dyn Store>, StoreError> 
         }
         #[cfg(feature = "mysql")]
         Some(("mysql" | "mariadb", _)) => Ok(Box::new(MysqlStore::open_with(url, options)?)),
+        #[cfg(feature = "mongodb")]
+        Some(("mongodb" | "mongodb+srv", _)) => {
+            Ok(Box::new(MongodbStore::open_with(url, options)?))
+        }
         other => Err(unsupported(other.map_or("", |(scheme, _)| scheme))),
     }
 }
@@ -70,10 +86,11 @@ fn unsupported(scheme: &str) -> StoreError {
         "sqlite" => "sqlite",
         "postgres" | "postgresql" => "postgres",
         "mysql" | "mariadb" => "mysql",
+        "mongodb" | "mongodb+srv" => "mongodb",
         _ => {
             return StoreError::misconfigured(
-                "the store URL must be sqlite:PATH, postgres://USER@HOST/DATABASE or \
-                 mysql://USER@HOST/DATABASE",
+                "the store URL must be sqlite:PATH, postgres://USER@HOST/DATABASE, \
+                 mysql://USER@HOST/DATABASE or mongodb://USER@HOST/DATABASE",
             );
         }
     };

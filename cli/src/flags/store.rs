@@ -14,10 +14,10 @@ use super::units;
 #[command(next_help_heading = "Store", about = None, long_about = None)]
 #[non_exhaustive]
 pub struct StoreFlags {
-    /// sqlite:PATH, postgres://... or mysql://... [default: sqlite:DIR/store.db]
+    /// sqlite:PATH, postgres://..., mysql://... or mongodb://... [default: sqlite:DIR/store.db]
     #[arg(long = "store", value_name = "URL")]
     pub url: Option<String>,
-    /// The table that holds the data [default: holdback_kv]
+    /// The table or collection that holds the data [default: holdback_kv]
     #[arg(long, value_name = "NAME", value_parser = Name::new())]
     pub table: Option<String>,
     /// Its column for keys [default: k]

@@ -90,8 +90,9 @@ unsafe fn read_options(given: *const holdback_store_options_t) -> Result<Options
     }
 }
 
-/// Opens the store that `url` names: "sqlite:PATH", "postgres://USER@HOST/DATABASE" or
-/// "mysql://USER@HOST/DATABASE". A server need not be up yet. `options` may be NULL.
+/// Opens the store that `url` names: "sqlite:PATH", "postgres://USER@HOST/DATABASE",
+/// "mysql://USER@HOST/DATABASE" or "mongodb://USER@HOST/DATABASE". A server need not be up yet.
+/// `options` may be NULL.
 ///
 /// Ownership: gives `store`. Threads: any.
 #[unsafe(no_mangle)]

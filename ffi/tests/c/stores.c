@@ -290,6 +290,13 @@ TEST(database_server_that_is_down_fails_the_first_start) {
     }
 }
 
+TEST(mongodb_url_is_checked_without_a_server) {
+    holdback_store_t *store;
+    FAILS(HOLDBACK_ERROR_STORE_MISCONFIGURED, "majority", holdback_store_open("mongodb://localhost/shop?w=1", NULL, &store));
+    OK(holdback_store_open("mongodb://localhost/shop?w=majority", NULL, &store));
+    holdback_store_free(store);
+}
+
 TEST(journal_of_another_store_is_refused_until_taken_over) {
     holdback_cache_t *cache = open_cache();
     OK(holdback_cache_put(cache, TEXT("k"), TEXT("v")));

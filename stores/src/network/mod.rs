@@ -1,12 +1,24 @@
 //! What the stores that talk to a server share: its URL, the password, and TLS settings.
 
+#[cfg(any(feature = "postgres", feature = "mongodb"))]
+mod executor;
 mod password;
+#[cfg(any(feature = "postgres", feature = "mysql"))]
 mod server;
+#[cfg(any(feature = "postgres", feature = "mysql"))]
 mod tls;
+#[cfg(any(feature = "postgres", feature = "mysql"))]
 mod url;
 
-pub(crate) use server::Server;
-pub(crate) use tls::{NO_TLS, Verify, refuse_certificate};
-pub(crate) use url::Conventions;
+#[cfg(any(feature = "postgres", feature = "mongodb"))]
+pub(crate) use executor::Executor;
+#[cfg(feature = "mongodb")]
+pub(crate) use password::Password;
+#[cfg(any(feature = "postgres", feature = "mysql"))]
+pub(crate) use {
+    server::Server,
+    tls::{NO_TLS, Verify, refuse_certificate},
+    url::Conventions,
+};
 #[cfg(feature = "postgres")]
 pub(crate) use {tls::Tls, url::Url};

@@ -19,9 +19,8 @@ use super::dial::{Dialer, Login};
 use super::error::{
     classify, classify_users, has_other_result, is_hang_up, is_unclear, may_be_stale,
 };
-use super::executor::Executor;
 use super::types::{infer_bytea, reads_otherwise_as_bytea, type_of, typed};
-use crate::network::Server;
+use crate::network::{Executor, Server};
 use crate::sql::{Connection, Param, Role, Row, Statement, Step, Suspicion};
 
 const MAX_PREPARED: usize = 256;

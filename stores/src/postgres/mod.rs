@@ -5,7 +5,6 @@ mod connection;
 mod dial;
 mod dialect;
 mod error;
-mod executor;
 mod passfile;
 mod pooler;
 mod tls;

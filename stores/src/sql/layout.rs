@@ -4,6 +4,7 @@ use holdback::{StoreError, Value};
 
 use super::{Capacity, Catalog, Column, Form, Kind, Param, Put, Row, Statement, Syntax};
 use crate::Table;
+use crate::rules::admit_extras;
 
 /// A column that is in use.
 pub(crate) struct Field<T> {
@@ -213,18 +214,6 @@ impl Layout {
         let key = &self.key.holds;
         key.sorts_by_bytes && (key.form != Form::Text || self.holds_key(prefix))
     }
-}
-
-/// Refuses flags or an expiry that there is no column for.
-pub(super) fn admit_extras(value: &Value, flags: bool, expiry: bool) -> Result<(), StoreError> {
-    let lacking = match () {
-        () if !flags && value.flags() != 0 => "flags",
-        () if !expiry && value.expires_at().is_some() => "expiry",
-        () => return Ok(()),
-    };
-    Err(StoreError::rejected(format_args!(
-        "the table has no {lacking} column: write with no {lacking}, or name such a column"
-    )))
 }
 
 /// Hands out each of a table's columns once.

@@ -28,4 +28,6 @@ pub(crate) use driver::{Connection, Dialect, Driver, Put, Role, Suspicion, Synta
 pub(crate) use layout::Layout;
 pub(crate) use lexer::Lexicon;
 pub(crate) use statement::{Cell, Param, Row, Statement, Step};
-pub(crate) use store::{SqlStore, check_options, forward_to_sql_store};
+pub(crate) use store::{SqlStore, forward_to_sql_store};
+
+pub(crate) use crate::rules::check_options;

@@ -4,8 +4,7 @@ use holdback::StoreError;
 use holdback::store::MarkMove;
 
 use super::{Catalog, Column, Connection, Kind, Param, Statement, Step, Syntax};
-
-pub(super) const TABLE: &str = "holdback_progress";
+pub(super) use crate::rules::PROGRESS_TABLE as TABLE;
 
 const KEY: [&str; 2] = ["data_table", "name"];
 /// What each column must have room for.

@@ -7,10 +7,10 @@ use std::sync::{Arc, OnceLock};
 use holdback::StoreError;
 
 use super::progress::{self, Progress};
-use super::store::MAX_NAME_BYTES;
 use super::write::CLEAR_ROWS;
 use super::{Catalog, Connection, Dialect, Driver, Layout, Row, Statement};
 use crate::Table;
+use crate::rules::MAX_NAME_BYTES;
 
 /// Few enough that a start does not notice them.
 const SAMPLE_ROWS: usize = 256;

@@ -3,49 +3,18 @@
 use std::fmt;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
-use std::time::Duration;
 
 use holdback::store::{Batch, Change, Rehearsal, StoreErrorKind};
 use holdback::{Key, Store, StoreError, Value};
 use parking_lot::Mutex;
 
-use super::layout::admit_extras;
 use super::patience::Patience;
 use super::pool::Pool;
 use super::schema::Schema;
 use super::witness::Witnesses;
-use super::{Driver, Layout, Role, Row, Statement, command, progress};
+use super::{Driver, Layout, Role, Row, Statement, command};
+use crate::rules::{admit_extras, locate};
 use crate::{Options, Table};
-
-/// PostgreSQL cuts longer names without an error.
-pub(super) const MAX_NAME_BYTES: usize = 63;
-const MAX_TIMEOUT: Duration = Duration::from_secs(24 * 60 * 60);
-
-/// Refuses options that no database could work with.
-pub(crate) fn check_options(options: &Options) -> Result<(), StoreError> {
-    let table = &options.table;
-    let (schema, name) = (table.schema_and_name()).unwrap_or((&table.name, &table.name));
-    let names = [schema, name, &table.key, &table.value].into_iter();
-    let mut names = names
-        .chain(table.flags.as_deref())
-        .chain(table.expiry.as_deref());
-    let is_bad =
-        |name: &&str| name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains('\0');
-    let cause = if let Some(name) = names.find(is_bad) {
-        format!(
-            "the table or column name {name:?} must have 1 to {MAX_NAME_BYTES} bytes, none zero"
-        )
-    } else if name.eq_ignore_ascii_case(progress::TABLE) {
-        format!("{} holds progress marks: name another table", table.name)
-    } else if !(Duration::from_millis(10)..=MAX_TIMEOUT).contains(&options.timeout) {
-        "the store's timeout must be from 10 ms to 24 hours".into()
-    } else if options.pool_size == 0 {
-        "the store's pool size must be at least 1".into()
-    } else {
-        return Ok(());
-    };
-    Err(StoreError::misconfigured(cause))
-}
 
 pub(crate) struct SqlStore {
     pub(super) driver: Box<dyn Driver>,
@@ -61,7 +30,7 @@ pub(crate) struct SqlStore {
 }
 
 impl SqlStore {
-    /// `options` must have passed [`check_options`].
+    /// `options` must have passed [`check_options`](super::check_options).
     pub fn new(driver: impl Driver + 'static, options: &Options) -> Self {
         let writers = options.pool_size.min(driver.syntax().max_writers);
         Self {
@@ -133,17 +102,8 @@ impl SqlStore {
         Ok(rows)
     }
 
-    /// Says which store failed. A database's message may quote data, so it is kept to one line.
     pub(super) fn locate(&self, error: StoreError) -> StoreError {
-        let mut message = String::new();
-        for c in format!("{}: {error}", self.describe()).chars() {
-            if c.is_control() {
-                message.extend(c.escape_default());
-            } else {
-                message.push(c);
-            }
-        }
-        StoreError::new(error.kind(), message)
+        locate(&self.describe(), &error)
     }
 }
 

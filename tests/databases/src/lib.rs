@@ -14,6 +14,8 @@ use std::time::{Duration, Instant};
 pub use database::{Database, Kind};
 pub use program::{from_conda_forge, this_test};
 pub use proxy::Proxy;
+#[cfg(feature = "mongodb")]
+pub use server::mongodb::{MongoDatabase, Mongod};
 pub use server::{PASSWORD, Pooler, Port, Server};
 
 /// Long enough for a loaded machine, and short enough that a broken test ends.
@@ -63,6 +65,20 @@ macro_rules! test_on_databases {
             }
 
             $crate::test_on_servers!(@cases $test);
+        })*
+    };
+}
+
+/// Makes a test for tests/conda-forge/run out of each named function.
+#[macro_export]
+macro_rules! test_on_mongodb {
+    ($($test:ident),* $(,)?) => {
+        $(mod $test {
+            #[test]
+            #[ignore = "needs MongoDB; tests/conda-forge/run runs it"]
+            fn mongodb() {
+                super::$test();
+            }
         })*
     };
 }

@@ -46,9 +46,14 @@ impl Proxy {
 
     /// Starts a proxy on another loopback address.
     pub fn start_at(ip: Ipv4Addr, database: &Database) -> Self {
+        Self::start_for(ip, database.server().address(), &database.url())
+    }
+
+    /// Starts a proxy for the `server` that `url` names.
+    pub(crate) fn start_for(ip: Ipv4Addr, server: SocketAddr, url: &str) -> Self {
         assert!(ip.is_loopback());
         let listener = TcpListener::bind((ip, 0)).unwrap();
-        let (address, server) = (listener.local_addr().unwrap(), database.server().address());
+        let address = listener.local_addr().unwrap();
         let state = Arc::<Mutex<State>>::default();
         let shared = state.clone();
         thread::spawn(move || {
@@ -58,7 +63,7 @@ impl Proxy {
                 let _ = connect(client, server, &shared);
             }
         });
-        let url = (database.url()).replace(&server.to_string(), &address.to_string());
+        let url = url.replace(&server.to_string(), &address.to_string());
         Self {
             address,
             url,
@@ -169,7 +174,8 @@ fn pass_requests(link: &Arc<Link>, state: &Mutex<State>) -> io::Result<()> {
         if matches!(
             &request[..],
             b"Q\0\0\0\x0bCOMMIT\0" | b"\x07\0\0\0\x03COMMIT"
-        ) {
+        ) || count(&request, b"\x10commitTransaction\0") > 0
+        {
             let mut state = state.lock();
             if std::mem::take(&mut state.delay_commit) {
                 state.delayed = Some((request, link.clone()));

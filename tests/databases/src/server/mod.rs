@@ -3,6 +3,8 @@
 mod certificate;
 mod folder;
 mod mariadb;
+#[cfg(feature = "mongodb")]
+pub(crate) mod mongodb;
 mod pgbouncer;
 mod port;
 mod postgres;

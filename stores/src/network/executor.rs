@@ -1,4 +1,4 @@
-//! Drives one connection's asynchronous client on whichever thread calls the store.
+//! Drives an asynchronous client on whichever thread calls the store.
 
 use std::{panic, thread};
 
@@ -6,11 +6,24 @@ use holdback::StoreError;
 use tokio::runtime::{Builder, Handle, Runtime};
 
 /// The runtime is `None` only while it is being dropped.
-pub(super) struct Executor(Option<Runtime>);
+pub(crate) struct Executor(Option<Runtime>);
 
 impl Executor {
+    #[cfg(feature = "postgres")]
     pub fn new() -> Result<Self, StoreError> {
         let runtime = Builder::new_current_thread().enable_all().build();
+        Ok(Self(Some(runtime.map_err(StoreError::transient)?)))
+    }
+
+    /// For a client that also has work to do between calls, which a thread called `name` does.
+    #[cfg(feature = "mongodb")]
+    pub fn with_thread(name: &str) -> Result<Self, StoreError> {
+        let mut builder = Builder::new_multi_thread();
+        let runtime = builder
+            .worker_threads(1)
+            .thread_name(name)
+            .enable_all()
+            .build();
         Ok(Self(Some(runtime.map_err(StoreError::transient)?)))
     }
 
