@@ -77,9 +77,9 @@ fn every_line_runs_and_has_its_place_on_the_page() {
         assert!(page.contains(&format!("(charts/{line}.svg)")), "{line}");
         assert!(read(root, &format!("docs/charts/{line}.svg")).ends_with("</svg>\n"));
     }
-    // One more pair of markers holds the summary.
+    // Two more pairs of markers hold the summary and the line of the next test.
     assert_eq!(
-        results.lines().count() + 1,
+        results.lines().count() + 2,
         PAGE.matches("<!-- results:").count()
     );
     assert!(!results.contains(root.to_str().unwrap()));
@@ -87,6 +87,16 @@ fn every_line_runs_and_has_its_place_on_the_page() {
     fs::write(root.join("docs/performance.md"), PAGE).unwrap();
     succeeds(root, "report --root .");
     assert_eq!(read(root, "docs/performance.md"), page);
+}
+
+#[test]
+#[ignore = "needs MongoDB; tests/conda-forge/run runs it"]
+fn mongodb_line_runs_and_has_its_place_on_the_page() {
+    let root = project();
+    succeeds(root.path(), "drain-mongodb --quick --record --root .");
+    assert!(PAGE.contains("<!-- results: drain-mongodb -->"));
+    let page = read(root.path(), "docs/performance.md");
+    assert!(page.contains("(charts/drain-mongodb.svg)"));
 }
 
 #[test]

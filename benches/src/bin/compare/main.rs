@@ -39,7 +39,7 @@ use settings::Settings;
 #[derive(Parser)]
 #[command(args_conflicts_with_subcommands = true)]
 struct Arguments {
-    /// What to measure [default: everything]
+    /// What to measure [default: all but drain-mongodb]
     #[arg(value_parser = lines::parser())]
     lines: Vec<&'static Line>,
     #[command(flatten)]
@@ -118,6 +118,8 @@ fn measure(arguments: Arguments) -> Result<()> {
         if lines.len() < LINES.len() {
             print("Without --traces, hit-ratio is left out.")?;
         }
+        lines.retain(|line| !line.needs_conda_forge());
+        print("drain-mongodb is left out: run tests/conda-forge/install, and then name it.")?;
     }
 
     let mut failed = Vec::new();

@@ -71,7 +71,9 @@ pub static LINES: &[Line] = &[
     line("max-lag", max_lag::measure, "Overloaded: the age of writes as they reach a store that takes a tenth of them"),
     line("c-calls", c_calls::measure, "Burst: hits and puts through the C library, against Rust"),
     line("nbd", nbd::measure, "Burst and sustained: flushed writes over NBD, to a backing that takes 2 ms"),
-    line("drain", drain::measure, "No writes: draining new rows into PostgreSQL"),
+    line("drain", drain::into_postgres, "No writes: draining new rows into PostgreSQL"),
+    line("drain-pooled", drain::through_pgbouncer, "No writes: draining new rows through PgBouncer"),
+    line("drain-mongodb", drain::into_mongodb, "No writes: draining new documents into MongoDB"),
     line("ycsb", ycsb::level, "Sustained: YCSB-A over PostgreSQL for 60 s, 2 threads"),
     line("outage", outage::measure, "With a backlog: puts while PostgreSQL is killed, compaction included"),
     line("tpcc", applications::tpcc, "Burst and sustained: order entry derived from TPC-C, over PostgreSQL"),
@@ -86,6 +88,11 @@ pub static LINES: &[Line] = &[
 impl Line {
     pub fn needs_traces(&self) -> bool {
         self.name == "hit-ratio"
+    }
+
+    /// Whether its server is one that Debian lacks. Such a line runs only when it is named.
+    pub fn needs_conda_forge(&self) -> bool {
+        self.name == "drain-mongodb"
     }
 }
 
