@@ -182,8 +182,8 @@ impl PostgresConnection {
     }
 
     fn limit_statements(&mut self, timeout: Duration) -> Result<(), StoreError> {
-        let limit = format!("SET LOCAL statement_timeout = {}", statement_ms(timeout));
-        self.execute(&Statement::plain(limit)).map(drop)
+        self.execute(&Statement::plain(local_limit(timeout)))
+            .map(drop)
     }
 
     /// Queues the statement when first polled, so statements polled in order run in order.
@@ -221,8 +221,8 @@ impl PostgresConnection {
         rows.iter().map(convert).collect()
     }
 
-    /// Waits for one statement. Behind a pooler, a reader's gets a transaction for its settings,
-    /// in the same round trip: with no time limit, it would go on waiting for a lock on the server
+    /// Waits for one statement. Behind a pooler, a reader's gets a transaction for its time limit,
+    /// in the same round trip: without one, it would go on waiting for a lock on the server
     /// after its client has given up.
     fn wait_for<T: Send>(&self, work: impl Future<Output = Result<T, Error>> + Send) -> Answer<T> {
         let client = &self.client;
@@ -313,8 +313,14 @@ impl Connection for PostgresConnection {
 }
 
 fn pooled_begin(role: Role, timeout: Duration) -> String {
-    let begin = SYNTAX.begin.filter(|_| role == Role::Writer);
-    format!("{}; {}", begin.unwrap_or("BEGIN"), settings(timeout, true))
+    match SYNTAX.begin.filter(|_| role == Role::Writer) {
+        Some(begin) => format!("{begin}; {}", settings(timeout, true)),
+        None => format!("BEGIN; {}", local_limit(timeout)),
+    }
+}
+
+fn local_limit(timeout: Duration) -> String {
+    format!("SET LOCAL statement_timeout = {}", statement_ms(timeout))
 }
 
 fn is_begin(statement: &Statement<'_>) -> bool {

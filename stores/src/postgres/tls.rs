@@ -146,3 +146,50 @@ fn has_only_common_name(certificate: &TbsCertificate, host: &ServerName<'_>) -> 
     name.is_some_and(|name| name.value.value().eq_ignore_ascii_case(host.as_bytes()))
         && !extensions.any(|extension| extension.extn_id == SubjectAltName::OID)
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use rustls::pki_types::pem::PemObject;
+
+    use super::*;
+
+    /// Self-signed for the common name `db`, and valid for a day from [`ISSUED`].
+    const PEM: &str = "\
+-----BEGIN CERTIFICATE-----
+MIIBLjCB4aADAgECAhQqaTUvw+pPt+Zw2Vx9tfF6Yw7U1TAFBgMrZXAwDTELMAkG
+A1UEAwwCZGIwHhcNMjYxMjI1MTcxMTIxWhcNMjYxMjI2MTcxMTIxWjANMQswCQYD
+VQQDDAJkYjAqMAUGAytlcAMhAIrioSLSt2PljSX6S/mnTM3RAoF5YNZwVs1isCSW
+wz9ro1MwUTAdBgNVHQ4EFgQUgwV/OETH8R6YNqmEKvOlR0D/wo8wHwYDVR0jBBgw
+FoAUgwV/OETH8R6YNqmEKvOlR0D/wo8wDwYDVR0TAQH/BAUwAwEB/zAFBgMrZXAD
+QQDgZ012XRBqmuwbv+unp2gqnQSvaAnS4bIC3eHyRqKfMdYLixSF3dq+z1ic74fs
+k9N5K4WYbqgwgOGPqwNmZuAP
+-----END CERTIFICATE-----";
+    const ISSUED: u64 = 1_798_218_681;
+
+    #[test]
+    fn certificate_that_is_trusted_by_its_file_still_has_dates() {
+        let certificate = CertificateDer::from_pem_slice(PEM.as_bytes()).unwrap();
+        let verifier = Verifier {
+            verify: Verify::Full,
+            own: vec![certificate.clone()],
+            roots: RootCertStore::empty(),
+            algorithms: crypto::aws_lc_rs::default_provider().signature_verification_algorithms,
+        };
+        let host = ServerName::try_from("db").unwrap();
+        let failure_at = |seconds| {
+            let now = UnixTime::since_unix_epoch(Duration::from_secs(seconds));
+            (verifier.verify_server_cert(&certificate, &[], &host, &[], now)).err()
+        };
+        assert_eq!(failure_at(ISSUED), None);
+        assert_eq!(
+            failure_at(ISSUED - 1),
+            Some(CertificateError::NotValidYet.into())
+        );
+        assert_eq!(
+            failure_at(ISSUED + 2 * 86_400),
+            Some(CertificateError::Expired.into())
+        );
+    }
+}

@@ -158,6 +158,23 @@ fn hosts_that_are_down_or_silent_are_passed_over() {
 }
 
 #[test]
+fn address_that_never_answers_leaves_time_for_the_next() {
+    if is_child() {
+        return;
+    }
+    let (database, folder) = (Database::new(Kind::Postgres), tempfile::tempdir().unwrap());
+    let hosts = folder.path().join("hosts");
+    fs::write(&hosts, "127.0.0.3 db.test\n127.0.0.1 db.test\n").unwrap();
+    let _mute = TcpListener::bind(("127.0.0.3", database.server().address().port())).unwrap();
+    let url = database.url().replace("127.0.0.1", "db.test") + "?sslmode=disable";
+    let variables = [
+        ("LD_PRELOAD", "libnss_wrapper.so"),
+        ("NSS_WRAPPER_HOSTS", hosts.to_str().unwrap()),
+    ];
+    assert_has(&outcome_with(&url, &variables), "logged in");
+}
+
+#[test]
 fn writes_follow_the_primary_among_several_hosts() {
     let primary = Server::start(Kind::Postgres);
     let database = Database::on(&primary);
