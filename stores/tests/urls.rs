@@ -65,6 +65,7 @@ fn libpq_setting_that_cannot_be_honoured_is_refused_by_name() {
         ("gssencmode", "require"),
         ("client_encoding", "LATIN1"),
         ("keepalives_idle", "soon"),
+        ("keepalives_count", "128"),
         ("hostaddr", "db.example"),
         ("port", "1,2"),
         ("service", "shop"),

@@ -63,9 +63,13 @@ async fn within<T>(limit: Duration, work: impl Future<Output = Result<T, Error>>
 }
 
 impl PostgresConnection {
-    pub fn open(dialer: &Dialer, role: Role, timeout: Duration) -> Result<Self, StoreError> {
+    pub fn open(dialer: &Dialer, role: Role) -> Result<Self, StoreError> {
         let executor = Executor::new()?;
-        let Login { client, is_pooled } = executor.block_on(dialer.dial())?;
+        let Login {
+            client,
+            is_pooled,
+            timeout,
+        } = executor.block_on(dialer.dial())?;
         let mut connection = Self {
             client,
             role,

@@ -30,6 +30,8 @@ pub(super) struct Login {
     pub client: Client,
     /// Whether each transaction may run in another of the server's sessions.
     pub is_pooled: bool,
+    /// The longest wait for an answer.
+    pub timeout: Duration,
 }
 
 pub(super) struct Dialer {
@@ -151,6 +153,7 @@ async fn log_in(host: &Host, address: Option<IpAddr>) -> Result<Login, StoreErro
         Wanted::Writable if is_read_only => Err(StoreError::transient("the server is read-only")),
         _ => Ok(Login {
             is_pooled: pooler::announced_process(&client).await != Some(process),
+            timeout: server.timeout,
             client,
         }),
     }

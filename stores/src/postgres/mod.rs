@@ -13,7 +13,6 @@ mod url;
 mod watch;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use holdback::StoreError;
 
@@ -82,18 +81,12 @@ impl PostgresStore {
     /// # Errors
     /// As [`PostgresStore::open`], or an option is out of range.
     pub fn open_with(url: &str, options: &Options) -> Result<Self, StoreError> {
-        let driver = Postgres {
-            dialer: Dialer::new(url::parse(url, options)?),
-            timeout: options.timeout,
-        };
+        let driver = Postgres(Dialer::new(url::parse(url, options)?));
         Ok(Self(SqlStore::new(driver, options)))
     }
 }
 
-struct Postgres {
-    dialer: Dialer,
-    timeout: Duration,
-}
+struct Postgres(Dialer);
 
 impl Driver for Postgres {
     fn syntax(&self) -> &'static Syntax {
@@ -101,12 +94,11 @@ impl Driver for Postgres {
     }
 
     fn location(&self) -> String {
-        self.dialer.location()
+        self.0.location()
     }
 
     fn connect(&self, role: Role) -> Result<Box<dyn Connection>, StoreError> {
-        let connection = PostgresConnection::open(&self.dialer, role, self.timeout)?;
-        Ok(Box::new(connection))
+        Ok(Box::new(PostgresConnection::open(&self.0, role)?))
     }
 
     fn creation_schema(

@@ -226,12 +226,14 @@ impl Host {
 
 fn config(server: &Server) -> Result<Config, StoreError> {
     let parameter = |name| server.parameters.get(name).map(String::as_str);
-    let number = |name| {
-        let number = parameter(name).map(str::parse::<u32>).transpose();
-        number.map_err(|_| refuse(name, "a whole number"))
+    // The limits are the kernel's, whose own error would pass for an outage.
+    let number = |name, max: u32| match parameter(name).map(str::parse) {
+        None => Ok(None),
+        Some(Ok(number)) if number <= max => Ok(Some(number)),
+        Some(_) => Err(refuse(name, &format!("a number from 0 to {max}"))),
     };
     // Zero stands for the default.
-    let setting = |name| Ok::<_, StoreError>(number(name)?.filter(|&n| n != 0));
+    let setting = |name, max| number(name, max).map(|number| number.filter(|&n| n != 0));
     let seconds = |seconds: u32| Duration::from_secs(seconds.into());
     let name = parameter("application_name").or(parameter("fallback_application_name"));
     let mut config = Config::new();
@@ -239,21 +241,21 @@ fn config(server: &Server) -> Result<Config, StoreError> {
         .user(&server.user)
         .dbname(&server.database)
         .application_name(name.unwrap_or("holdback"))
-        .keepalives(number("keepalives")? != Some(0))
-        .keepalives_idle(seconds(setting("keepalives_idle")?.unwrap_or(60)))
+        .keepalives(number("keepalives", 1)? != Some(0))
+        .keepalives_idle(seconds(setting("keepalives_idle", 32_767)?.unwrap_or(60)))
         .channel_binding(match parameter("channel_binding") {
             None | Some("prefer") => ChannelBinding::Prefer,
             Some("disable") => ChannelBinding::Disable,
             Some("require") => ChannelBinding::Require,
             Some(_) => return Err(refuse("channel_binding", "disable, prefer or require")),
         });
-    if let Some(interval) = setting("keepalives_interval")? {
+    if let Some(interval) = setting("keepalives_interval", 32_767)? {
         config.keepalives_interval(seconds(interval));
     }
-    if let Some(count) = setting("keepalives_count")? {
+    if let Some(count) = setting("keepalives_count", 127)? {
         config.keepalives_retries(count);
     }
-    if let Some(timeout_ms) = setting("tcp_user_timeout")? {
+    if let Some(timeout_ms) = setting("tcp_user_timeout", u32::MAX / 2)? {
         config.tcp_user_timeout(Duration::from_millis(timeout_ms.into()));
     }
     if let Some(options) = parameter("options") {
