@@ -106,7 +106,11 @@ impl Connector {
                 Standing::Electing => {
                     StoreError::transient("the replica set has no primary").into()
                 }
-                Standing::Unreachable(error) => self.judge(&error),
+                // The set may know its members by other names than the URL has.
+                Standing::Unreachable(host, error) => {
+                    let Failure { error, cause } = self.judge(&error);
+                    Failure::new(error.kind(), cause, format_args!("host {host}: {error}"))
+                }
                 Standing::Unfit(cause) => Failure::misconfigured(cause),
             };
             watched.has_failed.store(true, Relaxed);

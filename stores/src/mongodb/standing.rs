@@ -27,8 +27,8 @@ pub(super) enum Standing {
     /// Members answer, but none is the primary.
     Electing,
     Ready,
-    /// Every server has failed. This is the error of one.
-    Unreachable(Error),
+    /// Every server has failed. These are the address and the error of one.
+    Unreachable(String, Error),
     /// The servers are of no use, for this reason.
     Unfit(&'static str),
 }
@@ -38,7 +38,11 @@ impl Standing {
         let servers: Vec<_> = topology.servers().into_values().collect();
         let find = |kind| servers.iter().find(|server| server.server_type() == kind);
         let answering = || (servers.iter()).filter(|it| it.server_type() != ServerType::Unknown);
-        let errors: Option<Vec<_>> = servers.iter().map(ServerInfo::error).collect();
+        let failure = |server: &ServerInfo<'_>| {
+            let error = server.error()?.clone();
+            Some(Self::Unreachable(server.address().to_string(), error))
+        };
+        let failures: Option<Vec<_>> = servers.iter().map(failure).collect();
         if let Some(primary) = find(ServerType::RsPrimary) {
             match primary.max_wire_version() >= Some(OLDEST_WIRE_VERSION) {
                 true => Self::Ready,
@@ -48,9 +52,9 @@ impl Standing {
             Self::Unfit(STANDALONE)
         } else if find(ServerType::Mongos).is_some() {
             Self::Unfit("the server is the router of a sharded cluster; name a replica set")
-        } else if let Some(mut errors) = errors {
+        } else if let Some(mut failures) = failures {
             // The driver forgets each server that does not belong to the set.
-            (errors.pop().cloned()).map_or(Self::Unfit(NO_MEMBER), Self::Unreachable)
+            failures.pop().unwrap_or(Self::Unfit(NO_MEMBER))
         } else if answering().next().is_none() {
             Self::Searching
         } else if answering().count() == servers.len()
@@ -64,6 +68,6 @@ impl Standing {
 
     /// Whether it is no use to wait for this client.
     pub fn is_hopeless(&self) -> bool {
-        matches!(self, Self::Unreachable(_) | Self::Unfit(_))
+        matches!(self, Self::Unreachable(..) | Self::Unfit(_))
     }
 }

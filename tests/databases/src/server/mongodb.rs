@@ -43,7 +43,13 @@ impl Mongod {
     /// Starts a replica set of one member, with more `arguments`. Its user `app` may read and write
     /// every database.
     pub fn start(arguments: &str) -> Arc<Self> {
-        Self::bare_in(Folder::new(Signal::KILL), &format!("{MEMBER} {arguments}")).initiate()
+        Self::start_bare(&format!("{MEMBER} {arguments}")).initiate(&[])
+    }
+
+    /// Starts a replica set of three members, and gives its primary and the other two.
+    pub fn start_three() -> (Arc<Self>, [Self; 2]) {
+        let others = [(); 2].map(|()| Self::start_bare(MEMBER));
+        (Self::start_bare(MEMBER).initiate(&others), others)
     }
 
     /// As [`Mongod::start`], and it offers TLS, with a certificate for 127.0.0.1.
@@ -56,7 +62,7 @@ impl Mongod {
             let parts = ["pem", "key"].map(|kind| fs::read(path(kind)).unwrap());
             fs::write(path("both"), parts.concat()).unwrap();
         }
-        Self::bare_in(folder, &format!("{MEMBER} {TLS}")).initiate()
+        Self::bare_in(folder, &format!("{MEMBER} {TLS}")).initiate(&[])
     }
 
     /// Starts a server with no users and no replica set, unless `arguments` name one.
@@ -84,11 +90,20 @@ impl Mongod {
         server
     }
 
-    fn initiate(self) -> Arc<Self> {
+    fn initiate(self, others: &[Self]) -> Arc<Self> {
         // Until there is a user, a client on loopback needs none for these.
         let run = |command| self.run_as("", "admin", command).unwrap();
-        let members = [doc! { "_id": 0, "host": self.address().to_string() }];
-        run(doc! { "replSetInitiate": { "_id": "rs", "members": members.to_vec() } });
+        let member = |(server, id): (&Self, i32)| {
+            let priority = if id == 0 { 2 } else { 1 };
+            doc! { "_id": id, "host": server.address().to_string(), "priority": priority }
+        };
+        let members: Vec<_> = [&self]
+            .into_iter()
+            .chain(others)
+            .zip(0..)
+            .map(member)
+            .collect();
+        run(doc! { "replSetInitiate": { "_id": "rs", "members": members } });
         self.wait_for_primary();
         let user = |name, role| {
             doc! { "createUser": name, "pwd": PASSWORD, "roles": [role], "mechanisms": ["SCRAM-SHA-256"] }

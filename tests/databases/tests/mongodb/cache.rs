@@ -1,5 +1,6 @@
 //! A cache over MongoDB, used through its public interface.
 
+use std::ops::Range;
 use std::path::Path;
 use std::time::Duration;
 
@@ -17,6 +18,7 @@ test_on_mongodb!(
     value_that_no_document_holds_is_refused_before_the_acknowledgement,
     backlog_that_is_too_large_for_one_transaction_is_cut,
     writes_outlast_a_slow_store_an_outage_and_a_restart,
+    failover_loses_nothing,
 );
 
 fn builder(folder: &Path) -> Builder {
@@ -101,18 +103,20 @@ fn backlog_that_is_too_large_for_one_transaction_is_cut() {
     assert_eq!(database.count(), 24);
 }
 
+/// Puts each key, and counts it in `sum`.
+fn write(cache: &Cache, keys: Range<u32>) {
+    for key in keys {
+        let session = cache.session(|session| {
+            session.put(key.to_string(), "1")?;
+            session.merge("sum", Merge::add(1))
+        });
+        session.unwrap();
+    }
+}
+
 fn writes_outlast_a_slow_store_an_outage_and_a_restart() {
     let server = Mongod::start("");
     let (database, folder) = (MongoDatabase::on(&server), tempfile::tempdir().unwrap());
-    let write = |cache: &Cache, keys: std::ops::Range<u32>| {
-        for key in keys {
-            let session = cache.session(|session| {
-                session.put(key.to_string(), "1")?;
-                session.merge("sum", Merge::add(1))
-            });
-            session.unwrap();
-        }
-    };
     let reopen = |options| {
         builder(folder.path())
             .open(database.store_with(&options))
@@ -147,4 +151,20 @@ fn writes_outlast_a_slow_store_an_outage_and_a_restart() {
     cache.checkpoint(PATIENCE).unwrap();
     assert_eq!(load(&*database.store(), "sum").unwrap(), "40");
     assert_eq!(database.count(), 41);
+}
+
+fn failover_loses_nothing() {
+    let ((primary, others), folder) = (Mongod::start_three(), tempfile::tempdir().unwrap());
+    let hosts = format!("{},{}", primary.address(), others[0].address());
+    let url = (MongoDatabase::on(&primary).url()).replace(&primary.address().to_string(), &hosts);
+    let store = || open(&url, &Options::default().timeout(PATIENCE / 4)).unwrap();
+    wait_until("the set takes writes", || store().mark("m").is_ok());
+    let cache = builder(folder.path()).open(store()).unwrap();
+    write(&cache, 0..20);
+    cache.checkpoint(PATIENCE).unwrap();
+    primary.kill();
+    write(&cache, 20..40);
+    cache.checkpoint(PATIENCE).unwrap();
+    assert_eq!(load(&*store(), "sum").unwrap(), "40");
+    assert_eq!(store().scan(b"", None, 100).unwrap().len(), 41);
 }
