@@ -51,7 +51,11 @@ fn malformed_url_is_refused_without_being_repeated() {
 fn url_that_only_the_other_database_takes_is_refused() {
     for (url, cause) in [
         ("mysql://app:s3cret@db.example", "names no database"),
-        ("mysql://app:s3cret@a.example,b.example/shop", "one host"),
+        (
+            "mysql://app:s3cret@db.example/shop?charset=latin1",
+            "charset",
+        ),
+        ("mysql://app@db.example/shop?options=-c", ": options."),
     ] {
         assert_refused(url, &Options::default(), cause);
     }

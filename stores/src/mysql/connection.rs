@@ -4,16 +4,14 @@ use std::time::Duration;
 
 use holdback::StoreError;
 use holdback::store::{Param as Users, StoreErrorKind};
-use mysql::consts::CapabilityFlags;
 use mysql::prelude::Queryable;
-use mysql::{ClientIdentity, Conn, OptsBuilder, SslOpts, Value};
-use rustls::crypto::CryptoProvider;
+use mysql::{Conn, Value};
 
 use super::dial::dial;
-use super::error::{classify, classify_users, is_hang_up, is_refused_login, is_unclear};
+use super::error::{classify, classify_users, is_hang_up, is_unclear};
 use super::session::Session;
+use super::url::Host;
 use super::watch;
-use crate::network::{Server, Verify};
 use crate::sql::{Cell, Connection, Lexicon, Param, Role, Row, Statement, Suspicion};
 
 pub(super) struct MysqlConnection {
@@ -25,17 +23,10 @@ pub(super) struct MysqlConnection {
 }
 
 impl MysqlConnection {
-    pub fn open(server: &Server, role: Role) -> Result<Self, StoreError> {
-        let timeout = server.timeout;
-        let mut client = dial(server, config(server)?).map_err(|error| {
-            let failure = classify(&error, timeout);
-            if is_refused_login(&error) {
-                return server.password.refused(&failure);
-            }
-            failure
-        })?;
+    pub fn open(host: &Host, role: Role, must_be_writable: bool) -> Result<Self, StoreError> {
+        let (mut client, timeout) = (dial(host)?, host.server.timeout);
         Ok(Self {
-            session: Session::start(&mut client, timeout, role)?,
+            session: Session::start(&mut client, timeout, role, must_be_writable)?,
             client,
             timeout,
             hung_up: false,
@@ -145,35 +136,4 @@ fn cell(value: Value) -> Cell {
         Value::UInt(integer) => Cell::Integer(integer.try_into().unwrap_or(i64::MAX)),
         _ => Cell::Null,
     }
-}
-
-/// All but the host.
-fn config(server: &Server) -> Result<OptsBuilder, StoreError> {
-    let tls = server.tls.as_ref().map(|tls| {
-        // The client takes the process's default, and panics if a build has two and none is set.
-        if CryptoProvider::get_default().is_none() {
-            let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
-        }
-        let identity = (tls.identity.as_ref())
-            .map(|files| ClientIdentity::new(files.certificate.clone(), files.key.clone()));
-        SslOpts::default()
-            .with_root_cert_path(tls.authorities.clone())
-            .with_client_identity(identity)
-            .with_danger_skip_domain_validation(tls.verify != Verify::Full)
-            .with_danger_accept_invalid_certs(tls.verify == Verify::Nothing)
-    });
-    Ok(OptsBuilder::new()
-        .tcp_port(server.port)
-        .prefer_socket(false)
-        .user(Some(&server.user))
-        .pass(server.password.read()?)
-        .db_name(Some(&server.database))
-        .ssl_opts(tls)
-        .tcp_connect_timeout(Some(server.connect_timeout))
-        .read_timeout(Some(server.timeout))
-        .write_timeout(Some(server.timeout))
-        .tcp_keepalive_time_ms(Some(60_000))
-        .stmt_cache_size(128)
-        // An update that changes nothing must still count the row that it found.
-        .additional_capabilities(CapabilityFlags::CLIENT_FOUND_ROWS))
 }

@@ -8,6 +8,7 @@ use holdback::StoreError;
 use holdback::store::StoreErrorKind;
 use mysql::{DriverError, Error};
 
+use super::url::CLEARTEXT;
 use crate::network::{NO_TLS, Server, refuse_certificate};
 
 /// Shutting down, killed, and idle for too long.
@@ -23,7 +24,7 @@ const FOR_AN_OPERATOR: [u16; 27] = [
 pub(super) fn classify(error: &Error, timeout: Duration) -> StoreError {
     if let Some(cause) = io_cause(error) {
         return match cause.get_ref().map(|e| e.downcast_ref::<rustls::Error>()) {
-            Some(Some(cause)) => refuse_certificate(cause),
+            Some(Some(cause)) => refuse_handshake(cause),
             _ if is_timeout(cause) => Server::silent(timeout),
             _ => StoreError::transient(format_args!("the connection failed: {cause}")),
         };
@@ -42,10 +43,33 @@ pub(super) fn classify(error: &Error, timeout: Duration) -> StoreError {
         Error::DriverError(cause @ DriverError::CouldNotConnect(None)) => {
             StoreError::transient(cause)
         }
+        Error::DriverError(DriverError::UnknownAuthPlugin(method)) => refuse_login_method(method),
+        Error::DriverError(DriverError::CleartextPluginDisabled) => {
+            StoreError::misconfigured(format_args!(
+                "the login method mysql_clear_password sends the password as it is: connect with \
+                 verified TLS, or add {CLEARTEXT}=on to the URL"
+            ))
+        }
         Error::DriverError(cause) => StoreError::misconfigured(cause),
         Error::CodecError(cause) => StoreError::transient(cause),
         other => StoreError::misconfigured(other),
     }
+}
+
+pub(super) fn refuse_login_method(method: &str) -> StoreError {
+    StoreError::misconfigured(format_args!(
+        "the server asks for the login method {method}, which Holdback lacks: give the user \
+         caching_sha2_password or mysql_native_password"
+    ))
+}
+
+/// The client takes no verifier but its own, which trusts no authority as a server.
+fn refuse_handshake(cause: &rustls::Error) -> StoreError {
+    let hint = match format!("{cause:?}").contains("CaUsedAsEndEntity") {
+        true => " (a self-signed certificate needs basicConstraints=CA:FALSE)",
+        false => "",
+    };
+    refuse_certificate(format_args!("{cause}{hint}"))
 }
 
 /// As [`classify`], but a user's statement is to blame for a wrong name or wrong syntax.
@@ -82,8 +106,13 @@ pub(super) fn is_hang_up(error: &Error) -> bool {
     }
 }
 
+/// For a user that it does not know, MySQL picks a login method at random, even one that is off.
 pub(super) fn is_refused_login(error: &Error) -> bool {
-    matches!(error, Error::MySqlError(answer) if answer.state == "28000")
+    const PLUGIN_IS_NOT_LOADED: u16 = 1524;
+    match error {
+        Error::MySqlError(answer) => answer.state == "28000" || answer.code == PLUGIN_IS_NOT_LOADED,
+        other => matches!(other, Error::DriverError(DriverError::UnknownAuthPlugin(_))),
+    }
 }
 
 fn io_cause(error: &Error) -> Option<&io::Error> {

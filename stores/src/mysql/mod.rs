@@ -6,6 +6,7 @@ mod dial;
 mod dialect;
 mod error;
 mod session;
+mod url;
 mod watch;
 
 use std::sync::Arc;
@@ -13,17 +14,11 @@ use std::sync::Arc;
 use holdback::StoreError;
 
 use crate::Options;
-use crate::network::{Conventions, Server};
+use crate::network::{Hosts, Server};
 use crate::sql::{
     self, Catalog, Connection, Dialect, Driver, Layout, Lexicon, Role, SqlStore, Syntax,
 };
-
-const CONVENTIONS: Conventions = Conventions {
-    schemes: ["mysql", "mariadb"],
-    port: 3306,
-    password_variable: "MYSQL_PWD",
-    parameters: &[],
-};
+use connection::MysqlConnection;
 
 const SYNTAX: Syntax = Syntax {
     lexicon: Lexicon::MYSQL,
@@ -75,12 +70,12 @@ impl MysqlStore {
     /// # Errors
     /// As [`MysqlStore::open`], or an option is out of range.
     pub fn open_with(url: &str, options: &Options) -> Result<Self, StoreError> {
-        let server = Server::parse(url, &CONVENTIONS, options)?;
-        Ok(Self(SqlStore::new(Mysql(server), options)))
+        let hosts = Hosts::new(url::parse(url, options)?);
+        Ok(Self(SqlStore::new(Mysql(hosts), options)))
     }
 }
 
-struct Mysql(Server);
+struct Mysql(Hosts<url::Host>);
 
 impl Driver for Mysql {
     fn syntax(&self) -> &'static Syntax {
@@ -88,11 +83,19 @@ impl Driver for Mysql {
     }
 
     fn location(&self) -> String {
-        self.0.to_string()
+        self.0.location()
     }
 
     fn connect(&self, role: Role) -> Result<Box<dyn Connection>, StoreError> {
-        Ok(Box::new(connection::MysqlConnection::open(&self.0, role)?))
+        let mut failures = Vec::new();
+        for host in self.0.in_turn() {
+            // A replica in the list would answer with old rows, and never take a write.
+            match MysqlConnection::open(host, role, self.0.has_several()) {
+                Ok(connection) => return Ok(Box::new(connection)),
+                Err(failure) => failures.push((host, failure)),
+            }
+        }
+        Err(Hosts::none_reached(&failures))
     }
 
     fn warn_of_unsynced_commits(&self, connection: &mut dyn Connection) -> Result<(), StoreError> {
@@ -105,7 +108,7 @@ impl Driver for Mysql {
         schema: Option<&str>,
         name: &str,
     ) -> Result<Option<Catalog>, StoreError> {
-        catalog::inspect(connection, schema.unwrap_or(&self.0.database), name)
+        catalog::inspect(connection, schema.unwrap_or(&self.0.first().database), name)
     }
 
     fn has_schema(&self, connection: &mut dyn Connection, name: &str) -> Result<bool, StoreError> {

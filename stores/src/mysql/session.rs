@@ -18,7 +18,7 @@ const OVERRIDES: &str = "NAMES utf8mb4, sql_safe_updates = 0, sql_big_selects = 
      sql_select_limit = 18446744073709551615, unique_checks = 1, completion_type = 'NO_CHAIN'";
 
 const DEFAULTS: &str = "SELECT @@sql_mode, @@innodb_flush_log_at_trx_commit = 0, \
-     @@log_bin AND @@binlog_format = 'STATEMENT'";
+     @@log_bin AND @@binlog_format = 'STATEMENT', @@read_only";
 
 pub(super) struct Session {
     pub lexicon: Lexicon,
@@ -28,7 +28,12 @@ pub(super) struct Session {
 }
 
 impl Session {
-    pub fn start(client: &mut Conn, timeout: Duration, role: Role) -> Result<Self, StoreError> {
+    pub fn start(
+        client: &mut Conn,
+        timeout: Duration,
+        role: Role,
+        must_be_writable: bool,
+    ) -> Result<Self, StoreError> {
         let explain = |error| classify(&error, timeout);
         let lock_seconds = (timeout * 9 / 10).as_secs().max(1);
         let settings = format!(
@@ -37,8 +42,13 @@ impl Session {
             Self::settings_of(role, timeout)
         );
         client.query_drop(settings).map_err(explain)?;
-        let defaults = client.query_first(DEFAULTS).map_err(explain)?;
-        let (mode, is_lazy, logs_statements): (String, bool, bool) = defaults.unwrap_or_default();
+        let defaults = client.query_first_opt(DEFAULTS).map_err(explain)?;
+        let defaults = defaults.transpose().map_err(StoreError::misconfigured)?;
+        let defaults: (String, bool, bool, String) = defaults.unwrap_or_default();
+        let (mode, is_lazy, logs_statements, read_only) = defaults;
+        if must_be_writable && !matches!(&*read_only, "0" | "OFF") {
+            return Err(StoreError::transient("the server is read-only"));
+        }
         // Unlike PostgreSQL's, this setting is the whole server's, so a session cannot force it.
         if is_lazy {
             return Err(StoreError::misconfigured(

@@ -2,6 +2,8 @@
 
 #[cfg(any(feature = "postgres", feature = "mongodb"))]
 mod executor;
+#[cfg(any(feature = "postgres", feature = "mysql"))]
+mod hosts;
 mod password;
 #[cfg(any(feature = "postgres", feature = "mysql"))]
 mod server;
@@ -16,9 +18,8 @@ pub(crate) use executor::Executor;
 pub(crate) use password::Password;
 #[cfg(any(feature = "postgres", feature = "mysql"))]
 pub(crate) use {
+    hosts::Hosts,
     server::Server,
-    tls::{NO_TLS, Verify, refuse_certificate},
-    url::Conventions,
+    tls::{NO_TLS, Tls, Verify, refuse_certificate},
+    url::{Conventions, Url},
 };
-#[cfg(feature = "postgres")]
-pub(crate) use {tls::Tls, url::Url};

@@ -35,11 +35,6 @@ impl Server {
     /// A server's sweep commits this many rows at a time, so that it holds its locks only briefly.
     pub const SWEEP_ROWS: usize = 8192;
 
-    #[cfg(any(feature = "mysql", test))]
-    pub fn parse(url: &str, usual: &Conventions, options: &Options) -> Result<Self, StoreError> {
-        Self::new(Url::parse(url, usual)?, usual, options)
-    }
-
     /// `url` must have one host.
     pub fn new(mut url: Url, usual: &Conventions, options: &Options) -> Result<Self, StoreError> {
         crate::sql::check_options(options)?;
@@ -127,7 +122,12 @@ mod tests {
     };
 
     fn parse(url: &str) -> Server {
-        Server::parse(url, &USUAL, &Options::default()).unwrap()
+        Server::new(
+            Url::parse(url, &USUAL).unwrap(),
+            &USUAL,
+            &Options::default(),
+        )
+        .unwrap()
     }
 
     #[test]

@@ -71,6 +71,35 @@ impl Url {
     pub fn take(&mut self, name: &str) -> Option<String> {
         self.0.remove(name)
     }
+
+    /// A URL for each host. One port serves them all.
+    pub fn split_hosts(mut self, usual: &Conventions) -> Result<Vec<Self>, StoreError> {
+        let [mut hosts, addresses, mut ports] = ["host", "hostaddr", "port"].map(|name| {
+            let Some(list) = self.take(name) else {
+                return Vec::new();
+            };
+            let items = list.split(|c| c == ',' && !list.starts_with('/'));
+            items.map(String::from).collect()
+        });
+        if hosts.is_empty() {
+            hosts.clone_from(&addresses);
+        }
+        let count = hosts.len().max(1);
+        if let [port] = &ports[..] {
+            ports = vec![port.clone(); count];
+        }
+        let lists = [("host", hosts), ("hostaddr", addresses), ("port", ports)];
+        let mut urls = vec![self; count];
+        for (name, items) in lists {
+            if ![0, count].contains(&items.len()) {
+                return Err(usual.malformed(format_args!("must have a {name} for each host")));
+            }
+            for (url, item) in urls.iter_mut().zip(items) {
+                url.0.extend((!item.is_empty()).then_some((name, item)));
+            }
+        }
+        Ok(urls)
+    }
 }
 
 fn split(url: &str, usual: &Conventions) -> Result<BTreeMap<&'static str, String>, String> {

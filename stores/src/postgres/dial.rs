@@ -1,7 +1,6 @@
 //! Finds a server among a URL's hosts, and logs in.
 
 use std::net::IpAddr;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures_util::StreamExt;
@@ -17,7 +16,7 @@ use tokio_postgres::{Client, Config, Error, NoTls, Socket};
 use super::error::{classify, is_refused_login, lacks_tls};
 use super::url::{Host, Wanted};
 use super::{pooler, tls};
-use crate::network::Server;
+use crate::network::{Hosts, Server};
 
 /// How long one address of a name has to itself, before the next is tried beside it.
 const HEAD_START: Duration = Duration::from_secs(1);
@@ -34,52 +33,26 @@ pub(super) struct Login {
     pub timeout: Duration,
 }
 
-pub(super) struct Dialer {
-    hosts: Vec<Host>,
-    /// The host that last took a login. It is tried first, so that a dead one is waited for once.
-    current: AtomicUsize,
-}
+pub(super) struct Dialer(Hosts<Host>);
 
 impl Dialer {
     pub fn new(hosts: Vec<Host>) -> Self {
-        let current = AtomicUsize::new(0);
-        Self { hosts, current }
+        Self(Hosts::new(hosts))
     }
 
-    /// The URL without the password.
     pub fn location(&self) -> String {
-        let first = &self.hosts[0].server;
-        if self.hosts.len() == 1 {
-            return first.to_string();
-        }
-        let addresses: Vec<_> = self.hosts.iter().map(|at| at.server.address()).collect();
-        first.url_at(&addresses.join(","))
+        self.0.location()
     }
 
     pub async fn dial(&self) -> Result<Login, StoreError> {
-        if let [host] = &self.hosts[..] {
-            return reach(host).await;
-        }
-        let hosts = self.hosts.iter().enumerate().cycle();
-        let (mut kind, mut causes) = (StoreErrorKind::Transient, Vec::new());
-        for (at, host) in hosts
-            .skip(self.current.load(Relaxed))
-            .take(self.hosts.len())
-        {
+        let mut failures = Vec::new();
+        for host in self.0.in_turn() {
             match reach(host).await {
-                Ok(login) => {
-                    self.current.store(at, Relaxed);
-                    return Ok(login);
-                }
-                Err(failure) => {
-                    if failure.kind() != StoreErrorKind::Transient {
-                        kind = failure.kind();
-                    }
-                    causes.push(format!("{}: {failure}", host.server.address()));
-                }
+                Ok(login) => return Ok(login),
+                Err(failure) => failures.push((host, failure)),
             }
         }
-        Err(StoreError::new(kind, causes.join("; ")))
+        Err(Hosts::none_reached(&failures))
     }
 }
 

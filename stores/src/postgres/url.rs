@@ -113,7 +113,7 @@ pub(super) fn parse(url: &str, options: &Options) -> Result<Vec<Host>, StoreErro
             return Err(refuse(name, &allowed.join(" or ")));
         }
     }
-    let urls = split_hosts(url)?;
+    let urls = url.split_hosts(&CONVENTIONS)?;
     let has_others = urls.len() > 1;
     let host = |url| Host::new(url, has_others, options);
     urls.into_iter().map(host).collect()
@@ -162,33 +162,10 @@ fn fill_in(url: &mut Url) -> Result<(), StoreError> {
     Ok(())
 }
 
-/// A URL for each host. One port serves them all.
-fn split_hosts(mut url: Url) -> Result<Vec<Url>, StoreError> {
-    let [mut hosts, addresses, mut ports] = ["host", "hostaddr", "port"].map(|name| {
-        let Some(list) = url.take(name) else {
-            return Vec::new();
-        };
-        let items = list.split(|c| c == ',' && !list.starts_with('/'));
-        items.map(String::from).collect()
-    });
-    if hosts.is_empty() {
-        hosts.clone_from(&addresses);
+impl AsRef<Server> for Host {
+    fn as_ref(&self) -> &Server {
+        &self.server
     }
-    let count = hosts.len().max(1);
-    if let [port] = &ports[..] {
-        ports = vec![port.clone(); count];
-    }
-    let lists = [("host", hosts), ("hostaddr", addresses), ("port", ports)];
-    let mut urls = vec![url; count];
-    for (name, items) in lists {
-        if ![0, count].contains(&items.len()) {
-            return Err(CONVENTIONS.malformed(format_args!("must have a {name} for each host")));
-        }
-        for (url, item) in urls.iter_mut().zip(items) {
-            url.0.extend((!item.is_empty()).then_some((name, item)));
-        }
-    }
-    Ok(urls)
 }
 
 impl Host {
