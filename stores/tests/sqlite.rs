@@ -70,3 +70,37 @@ fn unusable_path_is_refused_with_the_cause_and_left_alone() {
     }
     assert_eq!(fs::read_to_string(notes).unwrap(), text);
 }
+
+#[test]
+fn url_takes_the_parameters_that_other_clients_do() {
+    let folder = tempfile::tempdir().unwrap();
+    let open = |start: &str, end: &str| {
+        let url = format!("{start}{}/{end}", folder.path().display());
+        holdback_stores::open(&url, &Options::default()).map(|store| store.describe())
+    };
+    let refusal = |end| open("sqlite:", end).unwrap_err().to_string();
+    assert!(refusal("s.db?mode=rw").contains("cannot open the file"));
+    assert!(refusal("s.db?mode=ro").contains("parameter \"mode\""));
+    assert!(refusal("s.db?mode=rwc&vfs=memdb").contains("parameter \"vfs\""));
+    assert!(!refusal("s.db?key=s3cret").contains("s3cret"));
+    assert_eq!(fs::read_dir(&folder).unwrap().count(), 0);
+
+    let created = open("sqlite:", "s.db?mode=rwc").unwrap();
+    for (start, end) in [
+        ("sqlite:", "s.db"),
+        ("sqlite://", "s.db?mode=rw&cache=private"),
+        ("sqlite:file:", "s.db?mode=rw"),
+    ] {
+        assert_eq!(open(start, end).unwrap(), created);
+    }
+}
+
+#[test]
+fn file_that_has_the_whole_url_as_its_name_is_the_one_meant() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("s.db?mode=rwc");
+    put(&SqliteStore::open(&path).unwrap(), "a", "1").unwrap();
+    let url = format!("sqlite:{}", path.display());
+    let store = holdback_stores::open(&url, &Options::default()).unwrap();
+    assert_eq!(store.load(b"a").unwrap(), Some(Value::new("1")));
+}

@@ -21,6 +21,8 @@ pub enum Kind {
     Postgres,
     /// A MariaDB server.
     Mariadb,
+    /// A MySQL server, which tests/conda-forge/install provides.
+    Mysql,
 }
 
 impl Kind {
@@ -28,7 +30,7 @@ impl Kind {
     pub fn text(self, chars: usize) -> String {
         match self {
             Self::Sqlite | Self::Postgres => format!("VARCHAR({chars})"),
-            Self::Mariadb => format!("VARCHAR({chars}) COLLATE utf8mb4_bin"),
+            Self::Mariadb | Self::Mysql => format!("VARCHAR({chars}) COLLATE utf8mb4_bin"),
         }
     }
 
@@ -37,7 +39,7 @@ impl Kind {
         match self {
             Self::Sqlite => "BLOB",
             Self::Postgres => "bytea",
-            Self::Mariadb => "VARBINARY(300)",
+            Self::Mariadb | Self::Mysql => "VARBINARY(300)",
         }
     }
 }
@@ -53,7 +55,7 @@ enum Place {
 impl Database {
     /// A new database: a temporary file, or one on a server that the tests of this process share.
     pub fn new(kind: Kind) -> Self {
-        static SHARED: [OnceLock<Arc<Server>>; 3] = [const { OnceLock::new() }; 3];
+        static SHARED: [OnceLock<Arc<Server>>; 4] = [const { OnceLock::new() }; 4];
         match kind {
             Kind::Sqlite => Self(Place::Folder(tempfile::tempdir().unwrap())),
             _ => Self::on(SHARED[kind as usize].get_or_init(|| Server::start(kind))),
@@ -70,6 +72,14 @@ impl Database {
         match &self.0 {
             Place::Folder(_) => panic!("SQLite has no server"),
             Place::Server(server, _) => server,
+        }
+    }
+
+    /// Its name on its server.
+    pub fn name(&self) -> &str {
+        match &self.0 {
+            Place::Folder(_) => "main",
+            Place::Server(_, name) => name,
         }
     }
 

@@ -1,4 +1,4 @@
-//! Real databases for tests: SQLite files, and PostgreSQL and MariaDB servers that a test may kill.
+//! Real databases for tests: SQLite files, and servers that a test may kill.
 //!
 //! The servers are Debian's `postgresql` and `mariadb-server`. Each runs on loopback from a
 //! temporary folder, and ends with the process that started it. Everything here panics on failure.
@@ -31,9 +31,16 @@ pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     }
 }
 
-/// Makes a test for each kind of server out of each named function of a [`Kind`].
+/// Makes a test for each of Debian's servers out of each named function of a [`Kind`]. A list that
+/// starts with `and_mysql:` runs on MySQL too.
 #[macro_export]
 macro_rules! test_on_servers {
+    (and_mysql: $($test:ident),* $(,)?) => {
+        $(mod $test {
+            $crate::test_on_servers!(@cases $test);
+            $crate::test_on_mysqls!(@mysql $test);
+        })*
+    };
     ($($test:ident),* $(,)?) => {
         $(mod $test {
             $crate::test_on_servers!(@cases $test);
@@ -54,18 +61,50 @@ macro_rules! test_on_servers {
     };
 }
 
-/// As [`test_on_servers`], and on SQLite too.
+/// As [`test_on_servers`], on MariaDB and MySQL.
 #[macro_export]
-macro_rules! test_on_databases {
+macro_rules! test_on_mysqls {
     ($($test:ident),* $(,)?) => {
         $(mod $test {
             #[test]
-            fn sqlite() {
-                super::$test($crate::Kind::Sqlite);
+            fn mariadb() {
+                super::$test($crate::Kind::Mariadb);
             }
 
-            $crate::test_on_servers!(@cases $test);
+            $crate::test_on_mysqls!(@mysql $test);
         })*
+    };
+    (@mysql $test:ident) => {
+        #[cfg(feature = "services")]
+        #[test]
+        #[ignore = "needs MySQL; tests/conda-forge/run runs it"]
+        fn mysql() {
+            super::$test($crate::Kind::Mysql);
+        }
+    };
+}
+
+/// As [`test_on_servers`], and on SQLite too.
+#[macro_export]
+macro_rules! test_on_databases {
+    (and_mysql: $($test:ident),* $(,)?) => {
+        $(mod $test {
+            $crate::test_on_databases!(@cases $test);
+            $crate::test_on_mysqls!(@mysql $test);
+        })*
+    };
+    ($($test:ident),* $(,)?) => {
+        $(mod $test {
+            $crate::test_on_databases!(@cases $test);
+        })*
+    };
+    (@cases $test:ident) => {
+        #[test]
+        fn sqlite() {
+            super::$test($crate::Kind::Sqlite);
+        }
+
+        $crate::test_on_servers!(@cases $test);
     };
 }
 

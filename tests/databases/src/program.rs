@@ -42,6 +42,12 @@ pub fn this_test() -> Command {
     let thread = thread::current();
     let name = thread.name().expect("a test's thread has its name");
     let mut command = Command::new(env::current_exe().unwrap());
-    command.args([name, "--exact", "--nocapture", "--quiet"]);
+    command.args([
+        name,
+        "--exact",
+        "--include-ignored",
+        "--nocapture",
+        "--quiet",
+    ]);
     command
 }

@@ -28,9 +28,15 @@ struct State {
     /// A `COMMIT`, and the server that still waits for it.
     delayed: Option<(Vec<u8>, Arc<Link>)>,
     connections: usize,
+    /// So many of the first connections are silent.
+    forgotten: usize,
+    hung_up: usize,
+    requests: usize,
 }
 
 struct Link {
+    /// How many connections came before it.
+    number: usize,
     client: TcpStream,
     server: TcpStream,
     drop_reply: AtomicBool,
@@ -113,6 +119,23 @@ impl Proxy {
         self.state.lock().silent = silent;
     }
 
+    /// Silences the connections that are open, as a firewall does. New ones work.
+    pub fn forget_connections(&self) {
+        let mut state = self.state.lock();
+        state.forgotten = state.connections;
+    }
+
+    /// How many connections the client still has.
+    pub fn open_connections(&self) -> usize {
+        let state = self.state.lock();
+        state.connections - state.hung_up
+    }
+
+    /// How many pieces of data clients have sent.
+    pub fn requests(&self) -> usize {
+        self.state.lock().requests
+    }
+
     /// How many connections have been made.
     pub fn connections(&self) -> usize {
         self.state.lock().connections
@@ -131,14 +154,17 @@ fn connect(client: TcpStream, server: SocketAddr, state: &Arc<Mutex<State>>) -> 
     let server = TcpStream::connect(server)?;
     client.set_nodelay(true)?;
     server.set_nodelay(true)?;
+    let number = state.lock().connections;
     state.lock().connections += 1;
     let link = Arc::new(Link {
+        number,
         client,
         server,
         drop_reply: AtomicBool::new(false),
         answers_to_gather: AtomicUsize::new(0),
     });
-    for pass in [pass_requests, pass_replies] {
+    let passes = [pass_requests, pass_replies];
+    for (pass, is_clients) in passes.into_iter().zip([true, false]) {
         let (link, state) = (link.clone(), state.clone());
         thread::spawn(move || {
             // Each direction ends with an error, unless the server is to be kept waiting.
@@ -146,17 +172,19 @@ fn connect(client: TcpStream, server: SocketAddr, state: &Arc<Mutex<State>>) -> 
                 let _ = link.server.shutdown(Shutdown::Both);
             }
             let _ = link.client.shutdown(Shutdown::Both);
+            state.lock().hung_up += usize::from(is_clients);
         });
     }
     Ok(())
 }
 
-fn receive(mut from: &TcpStream, state: &Mutex<State>) -> io::Result<Vec<u8>> {
+fn receive(link: &Link, mut from: &TcpStream, state: &Mutex<State>) -> io::Result<Vec<u8>> {
     let mut buffer = [0; 1 << 14];
     loop {
         match from.read(&mut buffer)? {
             0 => return Err(io::ErrorKind::UnexpectedEof.into()),
             _ if state.lock().silent => {}
+            _ if link.number < state.lock().forgotten => {}
             len => return Ok(buffer[..len].into()),
         }
     }
@@ -164,7 +192,8 @@ fn receive(mut from: &TcpStream, state: &Mutex<State>) -> io::Result<Vec<u8>> {
 
 fn pass_requests(link: &Arc<Link>, state: &Mutex<State>) -> io::Result<()> {
     loop {
-        let mut request = receive(&link.client, state)?;
+        let mut request = receive(link, &link.client, state)?;
+        state.lock().requests += 1;
         if request.get(5..10) == Some(b"BEGIN") && std::mem::take(&mut state.lock().fail_begin) {
             request[9] = b'M';
             let syncs = count(&request, b"S\0\0\0\x04");
@@ -192,10 +221,10 @@ fn pass_requests(link: &Arc<Link>, state: &Mutex<State>) -> io::Result<()> {
 
 fn pass_replies(link: &Arc<Link>, state: &Mutex<State>) -> io::Result<()> {
     loop {
-        let mut reply = receive(&link.server, state)?;
+        let mut reply = receive(link, &link.server, state)?;
         let answers = link.answers_to_gather.swap(0, SeqCst);
         while count(&reply, b"Z\0\0\0\x05") < answers {
-            reply.extend(receive(&link.server, state)?);
+            reply.extend(receive(link, &link.server, state)?);
         }
         if link.drop_reply.load(SeqCst) {
             state.lock().replies_dropped += 1;

@@ -16,6 +16,7 @@ const LEAF: &str = "-addext basicConstraints=CA:FALSE";
 /// | `server` | `authority` | 127.0.0.1 and `db.test` |
 /// | `client` | `authority` | `app` |
 /// | `self` | Itself | 127.0.0.1 and `db.test` |
+/// | `self-leaf` | Itself, and it is no authority | 127.0.0.1 and `db.test` |
 /// | `bare-self` | Itself | 127.0.0.1 |
 /// | `bare-client` | `authority` | `app` |
 ///
@@ -31,6 +32,7 @@ pub(super) fn issue(folder: &Folder) {
         ("server", "server", &[SIGNED, NAMED, LEAF]),
         ("client", "app", &[SIGNED, LEAF]),
         ("self", "127.0.0.2", &[NAMED]),
+        ("self-leaf", "leaf", &[NAMED, LEAF]),
     ] {
         let (new, extra) = (new(name, subject), extra.join(" "));
         openssl(format!("{new} -x509 -days 2 -out {name}.pem {extra}"));

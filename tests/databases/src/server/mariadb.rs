@@ -1,4 +1,4 @@
-//! How to run MariaDB.
+//! How to run MariaDB, and the arguments that it shares with MySQL.
 
 use std::process::Command;
 
@@ -9,7 +9,7 @@ use crate::program;
 
 pub(super) struct Mariadb;
 
-fn in_folder(folder: &Folder, option: &str, name: &str) -> String {
+pub(super) fn in_folder(folder: &Folder, option: &str, name: &str) -> String {
     format!("--{option}={}", folder.path(name).display())
 }
 
@@ -18,6 +18,31 @@ fn with_data(folder: &Folder, program: &str) -> Command {
     command.args(["--no-defaults", &in_folder(folder, "datadir", "data")]);
     command.args(["--skip-name-resolve", "--innodb-log-file-size=16M"]);
     command
+}
+
+pub(super) fn listen(server: &mut Command, folder: &Folder, port: u16, tls: bool) {
+    server.args(["--bind-address=127.0.0.1", &format!("--port={port}")]);
+    server.arg(in_folder(folder, "socket", "socket"));
+    server.arg("--character-set-server=utf8mb4");
+    if tls {
+        server.arg("--require-secure-transport");
+        server.arg(in_folder(folder, "ssl-ca", "authority.pem"));
+        server.arg(in_folder(folder, "ssl-cert", "server.pem"));
+        server.arg(in_folder(folder, "ssl-key", "server.key"));
+    }
+}
+
+pub(super) fn run_script(
+    mut client: Command,
+    folder: &Folder,
+    database: &str,
+    script: &str,
+) -> Command {
+    client.args(["--no-defaults", &in_folder(folder, "socket", "socket")]);
+    client.args("-u root -B -N -r --default-character-set=utf8mb4".split(' '));
+    client.arg("--init-command=SET sql_mode = 'ANSI_QUOTES,STRICT_ALL_TABLES'");
+    client.args(["-D", database, "-e", script]);
+    client
 }
 
 impl Flavor for Mariadb {
@@ -33,26 +58,15 @@ impl Flavor for Mariadb {
 
     fn server(&self, folder: &Folder, port: u16, tls: bool) -> Command {
         let mut command = with_data(folder, "mariadbd");
-        command.args(["--bind-address=127.0.0.1", &format!("--port={port}")]);
-        command.arg(in_folder(folder, "socket", "socket"));
-        command.arg("--character-set-server=utf8mb4");
-        if tls {
-            command.arg("--require-secure-transport");
-            command.arg(in_folder(folder, "ssl-cert", "server.pem"));
-            command.arg(in_folder(folder, "ssl-key", "server.key"));
-        } else {
+        listen(&mut command, folder, port, tls);
+        if !tls {
             command.arg("--skip-ssl");
         }
         command
     }
 
     fn client(&self, folder: &Folder, _: u16, database: &str, script: &str) -> Command {
-        let mut command = folder.command("mariadb");
-        command.args(["--no-defaults", &in_folder(folder, "socket", "socket")]);
-        command.args("-u root -B -N -r --default-character-set=utf8mb4".split(' '));
-        command.arg("--init-command=SET sql_mode = 'ANSI_QUOTES,STRICT_ALL_TABLES'");
-        command.args(["-D", database, "-e", script]);
-        command
+        run_script(folder.command("mariadb"), folder, database, script)
     }
 
     fn create_user(&self) -> String {

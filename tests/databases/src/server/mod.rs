@@ -5,6 +5,7 @@ mod folder;
 mod mariadb;
 #[cfg(feature = "mongodb")]
 pub(crate) mod mongodb;
+mod mysql;
 mod pgbouncer;
 mod port;
 mod postgres;
@@ -43,7 +44,7 @@ trait Flavor: Send + Sync {
     fn stop_signal(&self) -> Signal;
 }
 
-/// A PostgreSQL or MariaDB server on loopback, with durable commits. Dropping it ends it.
+/// A PostgreSQL, MariaDB or MySQL server on loopback, with durable commits. Dropping it ends it.
 pub struct Server {
     pub(crate) kind: Kind,
     flavor: &'static dyn Flavor,
@@ -70,6 +71,7 @@ impl Server {
             Kind::Sqlite => panic!("SQLite has no server"),
             Kind::Postgres => &postgres::Postgres,
             Kind::Mariadb => &mariadb::Mariadb,
+            Kind::Mysql => &mysql::Mysql,
         };
         let folder = Folder::new(flavor.stop_signal());
         if tls {

@@ -5,6 +5,7 @@ use holdback_stores::Options;
 use holdback_test_databases::{Database, Kind, PATIENCE, Pooler, Proxy, test_on_servers};
 
 test_on_servers!(
+    and_mysql:
     journaled_increments_apply_once,
     write_through_increments_apply_once,
 );

@@ -12,7 +12,9 @@ use crate::metered::Metered;
 use crate::{put_quickly, rewrite_until_compacted};
 
 test_on_databases!(
+    and_mysql:
     key_that_is_rejected_again_and_again_holds_one_letter,
+    skipped_write_and_unclear_error_each_hold_one_letter,
     large_rejected_values_of_one_key_never_fill_the_journal,
     few_rejections_in_a_backlog_cost_a_few_passes,
     few_rejections_in_a_compacted_backlog_cost_a_few_passes,
@@ -46,7 +48,7 @@ impl Shop {
     fn with_a_check(kind: Kind) -> Self {
         let key = kind.text(20);
         let value = match kind {
-            Kind::Mariadb => "LONGTEXT",
+            Kind::Mariadb | Kind::Mysql => "LONGTEXT",
             _ => "TEXT",
         };
         let columns = format!("k {key} PRIMARY KEY, v {value} CHECK (substr(v, 1, 3) <> 'bad')");
@@ -82,6 +84,39 @@ fn key_that_is_rejected_again_and_again_holds_one_letter(kind: Kind) {
     shop.store_one_more("good", TIMES / 10, TIMES);
     wait_until("one letter is left", || shop.letters() == [Key::new("key")]);
     assert_eq!(*shop.cache.get("key").unwrap().unwrap(), *b"bad 19999");
+}
+
+fn skipped_write_and_unclear_error_each_hold_one_letter(kind: Kind) {
+    let trigger = "CREATE TRIGGER f BEFORE INSERT ON t FOR EACH ROW";
+    let faults = match kind {
+        Kind::Sqlite => format!(
+            "CREATE INDEX named ON t (json_extract(v, '$.name'));
+             {trigger} WHEN new.k = 'skipped' BEGIN SELECT RAISE(IGNORE); END"
+        ),
+        Kind::Postgres => format!(
+            "CREATE FUNCTION f() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+                 IF new.v = 'bad' THEN RAISE 'no' USING ERRCODE = 'U0001'; END IF;
+                 IF new.k = 'skipped' THEN RETURN NULL; END IF; RETURN new;
+             END $$; {trigger} EXECUTE FUNCTION f()"
+        ),
+        _ => format!(
+            "DELIMITER //
+             {trigger} IF new.v = 'bad' THEN SIGNAL SQLSTATE 'U0001' SET MYSQL_ERRNO = 30001;
+             ELSEIF new.k = 'skipped' THEN SET new.k = 'elsewhere'; END IF"
+        ),
+    };
+    let key = kind.text(20);
+    let schema = format!("CREATE TABLE t (k {key} PRIMARY KEY, v TEXT);\n{faults}");
+    let shop = Shop::open(kind, &schema);
+    shop.cache.pause();
+    for (key, value) in [("a", "1"), ("skipped", "2"), ("b", "3"), ("failed", "bad")] {
+        shop.cache.put(key, value).unwrap();
+    }
+    shop.store_one_more("4", 100, 100);
+    let letters = ["skipped", "failed"].map(Key::new);
+    wait_until("both are letters", || shop.letters() == letters);
+    let stored = shop.database.sql("SELECT k FROM t ORDER BY k");
+    assert_eq!(stored, ["a", "b", "last"]);
 }
 
 fn large_rejected_values_of_one_key_never_fill_the_journal(kind: Kind) {

@@ -22,7 +22,7 @@ fn similar_keys_keep_their_values_or_are_refused_at_once(kind: Kind) {
     let refused_as_text: &[&str] = match kind {
         Kind::Sqlite => &[],
         Kind::Postgres => &["key\0", "key\0x", &long_a, &long_b],
-        Kind::Mariadb => &["key ", &long_a, &long_b],
+        Kind::Mariadb | Kind::Mysql => &["key ", &long_a, &long_b],
     };
     let mapped = Table::new("t").flags_column(None).expiry_column(None);
     for (table, refused) in [(Table::default(), &[][..]), (mapped, refused_as_text)] {

@@ -7,6 +7,7 @@ use holdback::{Builder, Cache, Error, Merge, OnMiss, Sql, Value};
 use holdback_test_databases::{Database, Kind, PATIENCE, test_on_databases};
 
 test_on_databases!(
+    and_mysql:
     miss_after_a_restart_checkpoints_first,
     miss_after_a_restart_lays_edits_over_the_result,
     sessions_share_a_transaction_with_foreign_keys_intact,

@@ -8,6 +8,7 @@ use holdback_test_databases::{Database, Kind, test_on_databases};
 use crate::calls::*;
 
 test_on_databases!(
+    and_mysql:
     batch_past_the_limit_on_parameters_applies_and_clears,
     largest_admitted_value_is_stored,
     rejected_batch_changes_nothing,
@@ -66,7 +67,9 @@ fn trigger_that_raises_is_a_rejection(kind: Kind) {
             "CREATE FUNCTION guard() RETURNS trigger LANGUAGE plpgsql \
              AS $$ BEGIN RAISE 'sold out'; END $$; {trigger} EXECUTE FUNCTION guard()"
         ),
-        Kind::Mariadb => format!("{trigger} SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = 'sold out'"),
+        Kind::Mariadb | Kind::Mysql => {
+            format!("{trigger} SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = 'sold out'")
+        }
     });
     let store = &*database.store_with(&plain_table("t"));
     assert_fails(write(store, &[put("a", "1")]), Rejected, "sold out");

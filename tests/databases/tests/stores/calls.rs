@@ -1,10 +1,13 @@
 //! Short forms of store calls.
 
 use std::fmt::Debug;
+use std::fs;
+use std::sync::OnceLock;
 
 use holdback::store::{Batch, Change, MarkMove, Param, Sql, StoreErrorKind};
 use holdback::{Key, Store, StoreError, Value};
 use holdback_stores::{Options, Table};
+use tracing::Dispatch;
 
 pub fn put(key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Change {
     Change::Put(Key::new(key), Value::new(value))
@@ -46,6 +49,18 @@ pub fn start(url: &str, options: &Options) -> Result<(), StoreError> {
 pub fn plain_table(name: &str) -> Options {
     let table = Table::new(name).flags_column(None).expiry_column(None);
     Options::default().table(table)
+}
+
+/// What `work` logs on this thread.
+pub fn log_of(work: impl FnOnce()) -> String {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let log = tracing_subscriber::fmt().with_writer(file.reopen().unwrap());
+    // While there is only one subscriber, tracing turns a line off for good if a thread without it
+    // comes there first.
+    static SECOND: OnceLock<Dispatch> = OnceLock::new();
+    SECOND.get_or_init(|| Dispatch::new(tracing_subscriber::fmt().finish()));
+    tracing::subscriber::with_default(log.finish(), work);
+    fs::read_to_string(file).unwrap()
 }
 
 #[track_caller]

@@ -12,6 +12,7 @@ use holdback_test_databases::{
 use crate::calls::*;
 
 test_on_servers!(
+    and_mysql:
     wrong_login_stops_the_start_without_showing_the_password,
     password_file_is_read_for_each_connection,
     password_comes_from_the_environment,

@@ -12,6 +12,7 @@ use holdback_test_databases::{Database, Kind, Proxy, Server, test_on_servers, wa
 use crate::calls::*;
 
 test_on_servers!(
+    and_mysql:
     store_opens_while_the_server_is_down_and_outlives_its_crashes,
     silent_server_fails_each_call_in_time,
     lost_commit_reply_is_ambiguous_and_the_retry_is_fenced,

@@ -7,6 +7,7 @@ use holdback_test_databases::{Database, Kind, test_on_databases};
 use crate::calls::*;
 
 test_on_databases!(
+    and_mysql:
     data_table_is_not_created_again_under_its_marks,
     renamed_table_takes_its_marks_along,
     copy_without_the_primary_key_stops_the_start,
@@ -97,7 +98,7 @@ fn refused_mark_is_not_blamed_on_the_data(kind: Kind) {
              AS $$ BEGIN RAISE 'no writes' USING ERRCODE = '54000'; END $$;
              {trigger} EXECUTE FUNCTION refuse()"
         ),
-        Kind::Mariadb => {
+        Kind::Mariadb | Kind::Mysql => {
             format!("{trigger} SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = 'no writes'")
         }
     });

@@ -8,6 +8,7 @@ use holdback_test_databases::{Database, Kind, test_on_databases};
 use crate::calls::*;
 
 test_on_databases!(
+    and_mysql:
     rejection_undoes_its_own_step_and_no_other,
     wrong_statement_is_rejected_and_the_rehearsal_goes_on,
 );

@@ -7,6 +7,7 @@ use holdback_test_databases::{Database, Kind, test_on_databases};
 use crate::calls::*;
 
 test_on_databases!(
+    and_mysql:
     parameters_keep_their_types,
     statements_and_puts_run_in_order,
     only_real_placeholders_are_bound,
@@ -78,7 +79,7 @@ fn only_real_placeholders_are_bound(kind: Kind) {
     let (column, literal) = match kind {
         Kind::Sqlite => ("[$3;]", r"'\' || '$2''?;'"),
         Kind::Postgres => ("\"$3;\"", r"E'\\' || $x$$2'$x$ /* /* $4 */ ; */ || '?;'"),
-        Kind::Mariadb => ("`$3;`", "'\\\\$2\\'?;' # $4;\n"),
+        Kind::Mariadb | Kind::Mysql => ("`$3;`", "'\\\\$2\\'?;' # $4;\n"),
     };
     let text = format!(
         "/* $5; */ insert into t (a$2, b, {column}) -- $6;\nvalues ($1, {literal}, $1); -- end"
@@ -113,7 +114,11 @@ fn statement_that_fails_amid_its_rows_is_rejected(kind: Kind) {
     let database = Database::new(kind);
     database.sql("CREATE TABLE orders (id INTEGER PRIMARY KEY); INSERT INTO orders VALUES (1)");
     let store = &*database.store();
-    let insert = |id: i64| sql("INSERT INTO orders VALUES ($1) RETURNING id", [id.into()]);
+    let insert = match kind {
+        Kind::Mysql => "INSERT INTO orders VALUES ($1)",
+        _ => "INSERT INTO orders VALUES ($1) RETURNING id",
+    };
+    let insert = |id: i64| sql(insert, [id.into()]);
     let overflow = match kind {
         Kind::Sqlite => "SELECT abs(-9223372036854775807 - (id - $1)) FROM orders ORDER BY id",
         _ => "SELECT 9223372036854775807 + (id - $1) FROM orders ORDER BY id",

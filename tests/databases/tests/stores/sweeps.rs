@@ -4,14 +4,21 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::thread;
 
 use holdback::store::Change;
+use holdback::store::StoreErrorKind::Rejected;
 use holdback::{Key, Store, Value};
+use holdback_stores::{Options, Table};
 use holdback_test_databases::{Database, Kind, test_on_databases, wait_until};
 
 use crate::calls::*;
 
-test_on_databases!(large_sweep_deletes_just_its_limit);
+test_on_databases!(
+    and_mysql:
+    large_sweep_deletes_just_its_limit,
+    negative_expiry_means_never,
+    rows_that_a_foreign_key_holds_do_not_stop_a_sweep,
+);
 #[cfg(feature = "services")]
-holdback_test_databases::test_on_servers!(large_sweep_passes_over_the_rows_of_an_open_batch);
+holdback_test_databases::test_on_servers!(and_mysql: large_sweep_passes_over_the_rows_of_an_open_batch);
 
 const MIB: u64 = 1 << 20;
 const NOW: u64 = 100;
@@ -30,6 +37,45 @@ fn large_sweep_deletes_just_its_limit(kind: Kind) {
     let counts = [20_000, 262_144, 262_144].map(|limit| store.sweep(NOW, limit).unwrap());
     assert_eq!(counts, [20_000, 10_000, 0]);
     assert_eq!(database.count("holdback_kv"), 1);
+}
+
+fn with_expiry_column(kind: Kind) -> (Database, Box<dyn Store>) {
+    let (database, text) = (Database::new(kind), kind.text(20));
+    database.sql(&format!(
+        "CREATE TABLE t (k {text} PRIMARY KEY, v TEXT, expires_at BIGINT);
+         CREATE INDEX by_expiry ON t (expires_at)"
+    ));
+    let store = database.store_with(&Options::default().table(Table::new("t").flags_column(None)));
+    (database, store)
+}
+
+fn negative_expiry_means_never(kind: Kind) {
+    let (database, store) = with_expiry_column(kind);
+    database.sql("INSERT INTO t VALUES ('a', '1', -1), ('b', '1', 0), ('expired', '1', 1)");
+    if kind == Kind::Sqlite {
+        database.sql("INSERT INTO t VALUES ('c', '1', 1.5), ('d', '1', 'never')");
+    }
+    assert_eq!(store.sweep(NOW, 1000).unwrap(), 1);
+    assert_eq!(store.load(b"a").unwrap(), Some(Value::new("1")));
+}
+
+fn rows_that_a_foreign_key_holds_do_not_stop_a_sweep(kind: Kind) {
+    let (database, store) = with_expiry_column(kind);
+    put_expired(&*store, 1000, 1);
+    // The first in any order are held, and there are more of them than one sweep steps over.
+    database.sql(&format!(
+        "CREATE TABLE children (k {}, FOREIGN KEY (k) REFERENCES t (k));
+         INSERT INTO children SELECT k FROM t ORDER BY k LIMIT 300;
+         INSERT INTO children VALUES ('777')",
+        kind.text(20)
+    ));
+    assert_fails(store.sweep(NOW, 100), Rejected, "table t");
+    let counts = [(); 7].map(|()| store.sweep(NOW, 100).unwrap());
+    assert_eq!(counts, [100, 100, 100, 100, 100, 100, 99]);
+    assert_eq!(database.count("t"), 301);
+
+    database.sql("DELETE FROM children");
+    assert_eq!(store.sweep(NOW, 1000).unwrap(), 301);
 }
 
 #[cfg(feature = "services")]

@@ -11,6 +11,7 @@ use holdback_test_databases::{Database, Kind, test_on_databases};
 use crate::calls::*;
 
 test_on_databases!(
+    and_mysql:
     default_table_conforms,
     mapped_text_table_conforms,
     mapped_binary_table_with_more_columns_conforms,
@@ -121,7 +122,7 @@ fn key_column_that_merges_keys_stops_the_start(kind: Kind) {
             "CREATE COLLATION nocase (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
              CREATE TABLE t (k text COLLATE nocase PRIMARY KEY, v text)"
         }
-        Kind::Mariadb => "CREATE TABLE t (k VARCHAR(20) PRIMARY KEY, v TEXT)",
+        Kind::Mariadb | Kind::Mysql => "CREATE TABLE t (k VARCHAR(20) PRIMARY KEY, v TEXT)",
     });
     let started = start(&database.url(), &plain_table("t"));
     assert_fails(started, Misconfigured, "different keys for the same one");
