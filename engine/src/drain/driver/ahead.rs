@@ -15,7 +15,7 @@ pub(super) enum Ahead {
     #[default]
     None,
     /// A batch that ends here has left writes that are due.
-    From(Position),
+    From(Box<Position>),
     /// With the size that the store's batches had then.
     Planned(Box<Drafted>, usize),
 }

@@ -282,7 +282,7 @@ impl Driver {
             tally.records_to_cut > 0,
         );
         if is_cut {
-            self.ahead = Ahead::From(end.clone());
+            self.ahead = Ahead::From(Box::new(end.clone()));
         }
         let delivery = Delivery {
             keys,
