@@ -141,19 +141,18 @@ impl Pool {
         Ok((Place { pool: self, role }, idle))
     }
 
-    /// Opens a connection or, if the server refuses, waits for one that is open.
+    /// Opens a connection or, if the server refuses, waits for one that is open. A pooler in session
+    /// mode refuses by not answering, so the second wait has a time limit of its own.
     fn connect_or_share(&self, driver: &dyn Driver, role: Role) -> Result<Found, StoreError> {
-        let deadline = Instant::now() + self.timeout;
         let connect = || driver.connect(role).map(Found::New);
         let mut refusal = None;
         if self.state.lock().refused.is_empty() {
             match connect() {
-                Err(e) if e.kind() == StoreErrorKind::Transient && Instant::now() < deadline => {
-                    refusal = Some(e);
-                }
+                Err(e) if e.kind() == StoreErrorKind::Transient => refusal = Some(e),
                 result => return result,
             }
         }
+        let deadline = Instant::now() + self.timeout;
         let mut state = self.state.lock();
         let is_decided = |state: &mut State| {
             let lent: usize = state.shares.iter().map(|share| share.lent).sum();

@@ -177,3 +177,16 @@ fn outage_behind_a_pooler_passes() {
         wait_until("a load works", has_loaded);
     }
 }
+
+/// Such a pooler does not refuse a client that is one too many, but keeps it waiting.
+#[test]
+fn idle_reader_does_not_keep_a_session_poolers_last_connection_from_a_writer() {
+    let database = Database::new(Kind::Postgres);
+    let pooler = Pooler::start(&database, &["pool_mode = session", "default_pool_size = 1"]);
+    let options = Options::default().timeout(Duration::from_secs(2));
+    let store = &*open(&pooler.url(), &options);
+    wait_until("a load works", || store.load(b"a").is_ok());
+    // With a short time limit, any one try can fail on a loaded machine.
+    assert!((0..20).any(|_| write(store, &[put("a", "1")]).is_ok()));
+    assert_eq!(database.count("holdback_kv"), 1);
+}
