@@ -30,18 +30,13 @@ impl File {
         })
     }
 
-    /// Reads what follows `sqlite:`. If a file has all of that as its name, it is the one meant.
+    /// Reads what follows `sqlite:`.
     pub fn from_url(rest: &str) -> Result<Self, StoreError> {
-        let whole = rest.strip_prefix("//").unwrap_or(rest);
-        let is_uri = whole.contains('?') || whole.starts_with("file:");
-        if !is_uri || Path::new(whole).exists() {
-            return Self::at(Path::new(whole), true);
-        }
+        let (path, query) = split_url(rest);
+        let Some(query) = query else {
+            return Self::at(Path::new(path), true);
+        };
         let refuse = |cause: String| StoreError::misconfigured(format!("the store URL {cause}"));
-        let (path, query) = whole.split_once('?').unwrap_or((whole, ""));
-        let path = (["file://localhost", "file://", "file:"].iter())
-            .find_map(|start| path.strip_prefix(start))
-            .unwrap_or(path);
         if path.contains('%') {
             return Err(refuse("has a %: write a SQLite path as it is".into()));
         }
@@ -79,4 +74,19 @@ impl File {
             )),
         }
     }
+}
+
+/// The path in what follows `sqlite:`, and its parameters if it has the form of a URI. If a file has
+/// all of the text as its name, that file is meant.
+pub(super) fn split_url(rest: &str) -> (&str, Option<&str>) {
+    let whole = rest.strip_prefix("//").unwrap_or(rest);
+    let is_query = |query: &str| query.contains('=') && !query.contains('/');
+    let parts = whole.rsplit_once('?').filter(|(_, query)| is_query(query));
+    if parts.is_none() && !whole.starts_with("file:") || Path::new(whole).exists() {
+        return (whole, None);
+    }
+    let (path, query) = parts.unwrap_or((whole, ""));
+    let mut starts = ["file://localhost", "file://", "file:"].into_iter();
+    let bare = starts.find_map(|start| path.strip_prefix(start));
+    (bare.unwrap_or(path), Some(query))
 }

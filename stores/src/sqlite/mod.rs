@@ -77,6 +77,17 @@ impl SqliteStore {
         Self::in_file(File::at(path.as_ref(), true)?, options)
     }
 
+    /// The file that [`open`](crate::open) takes `url` to name, or `None` for another kind of store.
+    ///
+    /// ```
+    /// # use holdback_stores::SqliteStore;
+    /// assert_eq!(SqliteStore::path_in("sqlite:shop.db?mode=rwc"), Some("shop.db".as_ref()));
+    /// assert_eq!(SqliteStore::path_in("sqlite:why?/shop.db"), Some("why?/shop.db".as_ref()));
+    /// ```
+    pub fn path_in(url: &str) -> Option<&Path> {
+        Some(Path::new(file::split_url(url.strip_prefix("sqlite:")?).0))
+    }
+
     /// Takes what follows `sqlite:` in a URL.
     pub(crate) fn from_url(rest: &str, options: &Options) -> Result<Self, StoreError> {
         Self::in_file(File::from_url(rest)?, options)
