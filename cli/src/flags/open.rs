@@ -6,6 +6,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 use holdback::{Builder, Cache, Policy, Store, WhenRejected, offline};
+use holdback_stores::SqliteStore;
 
 use super::EngineFlags;
 use crate::{display, progress};
@@ -25,7 +26,7 @@ impl EngineFlags {
     /// A store flag is wrong, or the SQLite file cannot be created or used.
     pub fn open_store(&self) -> Result<Box<dyn Store>> {
         let url = self.store_url()?;
-        if let Some(file) = sqlite_file(&url) {
+        if let Some(file) = SqliteStore::path_in(&url) {
             self.create_dir_for(file)?;
         }
         Ok(holdback_stores::open(&url, &self.store.options())?)
@@ -54,7 +55,7 @@ impl EngineFlags {
                 journal.display(),
             );
         }
-        if let Some(file) = sqlite_file(&self.store_url()?)
+        if let Some(file) = SqliteStore::path_in(&self.store_url()?)
             && !file.exists()
         {
             bail!(
@@ -120,11 +121,6 @@ fn create_durably(dir: &Path) -> io::Result<()> {
         }
         synced => synced,
     }
-}
-
-fn sqlite_file(url: &str) -> Option<&Path> {
-    let path = url.strip_prefix("sqlite:")?;
-    Some(Path::new(path.strip_prefix("//").unwrap_or(path)))
 }
 
 /// While recovery lasts, shows a bar on a terminal, and logs once a second elsewhere.

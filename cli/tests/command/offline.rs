@@ -50,3 +50,11 @@ fn verify_names_damage_and_salvage_saves_the_rest() {
     let rows = ["a", "b", "c"].map(|key| site.row(key));
     assert_eq!(rows, [Some("1".into()), None, Some("4".into())]);
 }
+
+#[test]
+fn drain_finds_the_file_of_a_sqlite_url_with_parameters() {
+    let site = Site::new();
+    site.crash_with("", &WRITES);
+    site.run("drain --store sqlite:holdback-data/store.db?mode=rwc", 0);
+    assert_eq!(site.row("c"), Some("4".into()));
+}
