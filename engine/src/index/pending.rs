@@ -326,11 +326,19 @@ impl Pending {
         }
     }
 
-    /// Forgets the clear at `sequence`, and says whether it was the newest.
+    /// Forgets the clear at `sequence`, which a mark has passed, and says whether it was the newest.
     pub fn forget_clear(&mut self, sequence: Sequence) -> bool {
-        self.cleared
-            .take_if(|place| place.sequence == sequence)
-            .is_some()
+        // No retirement comes across the merges that compaction has dropped in its favour.
+        for key in self.layers.keys().cloned().collect::<Vec<_>>() {
+            self.remove_layers(&key, sequence, |layer| !layer.place.is_letter());
+            if let Some(under) = self.pins.get(&key).map(|pin| pin.under.sequence)
+                && under < sequence
+                && !self.has_layer(&key, under)
+            {
+                self.pins.remove(&key, under);
+            }
+        }
+        (self.cleared.take_if(|place| place.sequence == sequence)).is_some()
     }
 
     /// Forgets one record's writes on `key`.

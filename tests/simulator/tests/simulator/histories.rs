@@ -87,6 +87,7 @@ fn rare_histories_keep_every_promise() {
         (Medium::Dax, 30_169_100_860_784_765),
         (Medium::Ssd, 30_169_108_074_987_689),
         (Medium::Ssd, 30_169_148_222_865_478),
+        (Medium::Dax, 30_169_168_942_727_196),
     ] {
         let is_traced = false;
         let run = Run {
