@@ -1,26 +1,33 @@
-//! Plans a queue's next batch while a slow store works on the last, so that the store does not idle.
+//! When a batch is planned: at its turn, or while a slow store works on the last, so that it does not idle.
 //!
-//! The plan assumes that the batch in flight commits and that nothing else changes. It is only made for
+//! An early plan assumes that the batch in flight commits and that nothing else changes. It is only made for
 //! the plainest backlog, and dropped at any doubt.
 
-use super::batches::Drafted;
+use super::batches::{Ahead, Drafted};
 use super::{Driver, MAIN};
 use crate::drain::crew::Depth;
 use crate::drain::plan::End;
 use crate::drain::search::Search;
-use crate::log::Position;
-
-#[derive(Default)]
-pub(super) enum Ahead {
-    #[default]
-    None,
-    /// A batch that ends here has left writes that are due.
-    From(Box<Position>),
-    /// With the size that the store's batches had then.
-    Planned(Box<Drafted>, usize),
-}
+use crate::record::QueueSet;
 
 impl Driver {
+    /// Launches batches for `crews`, and says whether to plan again at once.
+    pub(super) fn plan(&mut self, crews: &[QueueSet]) -> bool {
+        let Some(limit) = self.limit() else {
+            return false;
+        };
+        let planned = self.take_planned().map(|drafted| Ok(vec![drafted]));
+        match planned.unwrap_or_else(|| self.draft(crews, None, limit, true)) {
+            Ok(drafts) => drafts
+                .into_iter()
+                .for_each(|drafted| self.act_on(drafted, limit)),
+            Err(error) => crews
+                .iter()
+                .for_each(|it| self.back_off(*it, error.clone())),
+        }
+        true
+    }
+
     fn has_plain_backlog(&self) -> bool {
         let (main, log) = (self.crews.queue(MAIN), &self.parts.log);
         self.crews.queues.len() == 1
@@ -51,7 +58,7 @@ impl Driver {
     }
 
     /// That plan, if it still holds.
-    pub(super) fn take_planned(&mut self) -> Option<Drafted> {
+    fn take_planned(&mut self) -> Option<Drafted> {
         let Ahead::Planned(drafted, then) = std::mem::take(&mut self.ahead) else {
             return None;
         };

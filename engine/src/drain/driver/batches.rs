@@ -7,7 +7,6 @@ use std::time::Duration;
 use holdback_journal::sabotage::{self, Sabotage};
 
 use super::Driver;
-use super::ahead::Ahead;
 use crate::drain::crew::{Depth, Due, Obstacle};
 use crate::drain::delivery::Delivery;
 use crate::drain::job::{Sending, Task};
@@ -28,24 +27,18 @@ const SMALL_WINDOW_BYTES: usize = 1 << 20;
 /// A draft, the place in the log where it has ended, and why, unless the log has no more.
 pub(super) type Drafted = (Draft, Position, Option<End>);
 
-impl Driver {
-    /// Launches batches for `crews`, and says whether to plan again at once.
-    pub(super) fn plan(&mut self, crews: &[QueueSet]) -> bool {
-        let Some(limit) = self.limit() else {
-            return false;
-        };
-        let planned = self.take_planned().map(|drafted| Ok(vec![drafted]));
-        match planned.unwrap_or_else(|| self.draft(crews, None, limit, true)) {
-            Ok(drafts) => drafts
-                .into_iter()
-                .for_each(|drafted| self.act_on(drafted, limit)),
-            Err(error) => crews
-                .iter()
-                .for_each(|it| self.back_off(*it, error.clone())),
-        }
-        true
-    }
+/// The batch after the one in flight.
+#[derive(Default)]
+pub(super) enum Ahead {
+    #[default]
+    None,
+    /// A batch that ends here has left writes that are due.
+    From(Box<Position>),
+    /// With the size that the store's batches had then.
+    Planned(Box<Drafted>, usize),
+}
 
+impl Driver {
     /// How far a batch may go, if one may be planned now.
     pub(super) fn limit(&self) -> Option<Sequence> {
         let (log, horizon) = (&self.parts.log, self.board.horizon());
@@ -137,7 +130,7 @@ impl Driver {
         Ok(ended)
     }
 
-    fn act_on(&mut self, (draft, position, end): Drafted, limit: Sequence) {
+    pub(super) fn act_on(&mut self, (draft, position, end): Drafted, limit: Sequence) {
         let queues = draft.queues;
         // An earlier draft has drawn these queues into its crew.
         if self.crews.crew(queues.leader()).queues != queues {

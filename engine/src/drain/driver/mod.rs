@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use holdback_journal::sync::Mutex;
 
-use self::ahead::Ahead;
+use self::batches::Ahead;
 use super::compact::{self, Judge, Reach};
 use super::crew::{Crews, Due, Queue, State};
 use super::delivery::Parts;
