@@ -352,7 +352,12 @@ impl Engine {
             first = Sequence(newest.sequence.0 + 1);
             shard = self.lock_unsent(key, deadline)?;
         }
-        if unlist(&mut shard, key, flight) {
+        // The drain takes flights off the list too, which does not outdate a put that is still the newest.
+        let is_newest = |shard: &Locked<'_>| match (&route.base, shard.newest_published(key)) {
+            (Base::Journal(read), Some(newest)) => !route.has_merges && *read == newest,
+            _ => false,
+        };
+        if unlist(&mut shard, key, flight) || is_newest(&shard) {
             value = shard.pending.merges(key, first).fold(value, merged);
             loaded
                 .into_iter()
