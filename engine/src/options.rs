@@ -31,6 +31,7 @@ pub(crate) struct Options {
     pub backoff: (Duration, Duration),
     pub sweep_interval: Option<Duration>,
     pub take_over: bool,
+    pub heal: bool,
     pub accept_unsafe_shutdown: bool,
     pub operators: Operators,
 }
@@ -57,6 +58,7 @@ impl Default for Options {
             backoff: (Duration::from_millis(10), Duration::from_secs(5)),
             sweep_interval: Some(Duration::from_secs(60)),
             take_over: false,
+            heal: false,
             accept_unsafe_shutdown: false,
             operators: Operators::default(),
         }
@@ -124,6 +126,8 @@ impl Options {
             format!(
                 "the policy {policy} keeps writes in order, so it cannot write through when the journal is full"
             )
+        } else if self.heal && self.take_over {
+            "healing sends lost writes again and taking over gives them up, so choose one".into()
         } else if self.max_batch == 0 || self.max_workers == 0 || self.max_rate == Some(0) {
             "the batch size, the worker count and the rate cap must be above 0".into()
         } else if self.lease.is_zero()

@@ -63,9 +63,21 @@ pub fn run(cache: &Cache, work: Work, index: usize) -> bool {
     task.map(|task| task()).is_some()
 }
 
+/// Goes to the store as a miss does.
+pub fn load_nothing(cache: &Cache) -> Result<()> {
+    let engine = cache.engine();
+    engine.load(&[], engine.deadline()).map(drop)
+}
+
 /// The journal's newest record.
 pub fn last_sequence(cache: &Cache) -> u64 {
     cache.engine().log.last().0
+}
+
+/// How far the journal durably knows the queue of this name to have come.
+pub fn marked(cache: &Cache, queue: &str) -> Option<u64> {
+    let state = cache.engine().log.durable_state().ok()?;
+    Some(state.marked(state.find_queue(queue)?).0)
 }
 
 /// The newest record that recovery has found, or that the store is known to have. A sequence that was

@@ -343,6 +343,18 @@ pub extern "C" fn holdback_builder_set_take_over(
     set(builder, || Ok(take_over), Builder::take_over)
 }
 
+/// Opens although the store has gone back, as in a failover, and first sends it the writes that it has
+/// lost. A running cache does that unasked.
+///
+/// Ownership: borrows. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_builder_set_heal(
+    builder: Option<&mut holdback_builder_t>,
+    heal: bool,
+) -> holdback_status_t {
+    set(builder, || Ok(heal), Builder::heal)
+}
+
 /// Opens although an NVDIMM reports that it failed to save its last writes.
 ///
 /// Ownership: borrows. Threads: one at a time.

@@ -110,6 +110,18 @@ pub struct holdback_stats_t {
     pub store_failures: u64,
     /// From the start of a write or a commit to its answer. On pmem, one in 64 is timed.
     pub commit_latency: holdback_histogram_t,
+    /// The delivered records that could be sent again, and how far back they reach.
+    pub retained_bytes: u64,
+    pub retained_ms: u64,
+    /// How often a store that had gone back has been healed, and the writes that it was sent again.
+    pub healings: u64,
+    pub healed_writes: u64,
+    /// The calls to delete expired rows, the rows that they have deleted, and those calls that failed.
+    pub sweeps: u64,
+    pub swept_rows: u64,
+    pub sweep_failures: u64,
+    /// 1 while the store is being healed, or else 0.
+    pub healing: u64,
 }
 
 // SAFETY: it starts with its size, and has only numbers and booleans.
@@ -160,6 +172,14 @@ pub unsafe fn give_stats(
             checkpointed_changes: stats.checkpointed_changes,
             store_failures: stats.store_failures,
             commit_latency: holdback_histogram_t::new(&stats.commit_latency),
+            retained_bytes: stats.retained_bytes,
+            retained_ms: milliseconds(stats.retained_time),
+            healings: stats.healings,
+            healed_writes: stats.healed_writes,
+            sweeps: stats.sweeps,
+            swept_rows: stats.swept_rows,
+            sweep_failures: stats.sweep_failures,
+            healing: stats.healing.into(),
         });
         Ok(())
     })

@@ -45,7 +45,7 @@ mod write;
 pub use address::{Address, Sequence};
 pub use error::{Damage, Error, UnknownChoice};
 pub use format::{FORMAT_VERSION, MAX_JOURNAL_BYTES, MAX_STATE_BYTES, MIN_JOURNAL_BYTES};
-pub use journal::{Journal, Usage};
+pub use journal::{Held, Journal, Usage};
 pub use medium::{Medium, MediumKind};
 pub use read::{Cursor, Cut, Record, Scan};
 pub use write::{Appended, Edit};

@@ -1,5 +1,7 @@
 //! What holds for every store that keeps a [`Table`](crate::Table) in a database.
 
+use std::fmt;
+use std::ops::Range;
 use std::time::Duration;
 
 use holdback::{StoreError, Value};
@@ -12,6 +14,31 @@ pub(crate) const PROGRESS_TABLE: &str = "holdback_progress";
 /// PostgreSQL cuts longer names without an error.
 pub(crate) const MAX_NAME_BYTES: usize = 63;
 const MAX_TIMEOUT: Duration = Duration::from_secs(24 * 60 * 60);
+
+/// The rows that a start looks at: few enough that it does not notice them.
+pub(crate) const SAMPLE_ROWS: usize = 256;
+
+/// Expiries that are not likely to be Unix seconds, and what they look like.
+const OTHER_UNITS: [(Range<i64>, &str); 4] = [
+    (2..10_i64.pow(8), "a duration, or a count of days"),
+    (10_i64.pow(12)..10_i64.pow(13), "milliseconds"),
+    (10_i64.pow(15)..10_i64.pow(16), "microseconds"),
+    (10_i64.pow(18)..4 * 10_i64.pow(18), "nanoseconds"),
+];
+
+/// Logs it if the `expiries` that `place` holds do not look like Unix seconds.
+pub(crate) fn warn_of_other_unit(
+    place: fmt::Arguments<'_>,
+    mut expiries: impl Iterator<Item = i64>,
+) {
+    let unit_of = |at| OTHER_UNITS.iter().find(|(range, _)| range.contains(&at));
+    if let Some((_, unit)) = expiries.find_map(unit_of) {
+        tracing::warn!(
+            "the expiry {place} seems to hold {unit}, and Holdback reads, writes and sweeps it as \
+             Unix seconds. Convert it, or turn it off"
+        );
+    }
+}
 
 /// Refuses options that no database could work with.
 pub(crate) fn check_options(options: &Options) -> Result<(), StoreError> {

@@ -97,6 +97,9 @@ pub struct EngineFlags {
     /// Open although the journal and the store do not belong together
     #[arg(long)]
     pub take_over: bool,
+    /// Open although the store has gone back, as in a failover, and send it the writes that it has lost
+    #[arg(long, conflicts_with = "take_over")]
+    pub heal: bool,
     /// Open although the persistent memory reports that it lost power unsafely
     #[arg(long)]
     pub accept_unsafe_shutdown: bool,
@@ -131,6 +134,7 @@ impl EngineFlags {
     pub fn builder(&self) -> Builder {
         let mut builder = Cache::builder(self.journal())
             .take_over(self.take_over)
+            .heal(self.heal)
             .accept_unsafe_shutdown(self.accept_unsafe_shutdown);
         macro_rules! pass_on {
             ($($option:ident $(.$convert:ident())?),*) => {$(

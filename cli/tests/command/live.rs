@@ -45,9 +45,12 @@ fn status_has_every_figure_of_the_cache() {
         ("checkpoints", 1),
         ("checkpointed_changes", 3),
         ("store_failures", 0),
+        ("healings", 0),
+        ("sweep_failures", 0),
     ] {
         assert_eq!(status[name], figure, "{name}");
     }
+    assert!(status["retained_bytes"].as_u64() > Some(0));
     assert!(status["syncs"].as_u64() >= Some(3));
     let latency = &status["commit_latency_seconds"];
     assert_eq!(latency["count"], 3);

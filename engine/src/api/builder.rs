@@ -195,6 +195,14 @@ impl Builder {
         self
     }
 
+    /// Opens although the store has gone back, as in a failover, and first sends it the writes that it
+    /// has lost. The journal must still have them all. A running cache does this unasked, but an opening
+    /// cannot tell a failover from a deliberate restore.
+    pub fn heal(mut self, heal: bool) -> Self {
+        self.options.heal = heal;
+        self
+    }
+
     /// Opens although an NVDIMM reports that it failed to save its last writes.
     pub fn accept_unsafe_shutdown(mut self, accept: bool) -> Self {
         self.options.accept_unsafe_shutdown = accept;

@@ -26,40 +26,50 @@ pub(super) fn close(engine: &Engine, deadline: Moment) -> Result<Closed> {
     engine.board.request(|requests| requests.is_paused = false);
 
     let _ = engine.board.drain(deadline);
-    let stats = super::figures::stats(engine);
-    let cause = engine.board.obstacle().filter(|_| stats.pending_writes > 0);
-    let closed = Closed {
-        pending_writes: stats.pending_writes,
-        dead_letters: stats.dead_letters,
-        cause,
-    };
-    if closed.is_drained() && is_quiet && engine.is_store_ready() {
+    let is_last = report(engine).is_drained() && is_quiet && engine.is_store_ready();
+    if is_last {
         mark_drained(engine);
-        // The journal holds nothing new any more, so an earlier release may open it again.
-        let usage = engine.log.usage();
-        if usage.used_bytes + usage.shelf_bytes == 0 {
-            let _ = engine.log.set_features(|_| Features::default());
-        }
+    }
+    // That was also a last look at the store, which may have gone back.
+    if is_last && engine.remote.expected.is_doubted() && engine.board.drain(deadline).is_ok() {
+        mark_drained(engine);
+    }
+    let closed = report(engine);
+    if closed.is_drained() && engine.remote.expected.is_doubted() {
+        let refusal = engine.board.check_readable().err();
+        let error = refusal.unwrap_or_else(|| engine.board.timed_out("the store's marks"));
+        return stop(engine).and(Err(error));
+    }
+    // The journal holds nothing new any more, so an earlier release may open it again.
+    let usage = engine.log.usage();
+    if is_last && closed.is_drained() && usage.used_bytes + usage.shelf_bytes == 0 {
+        let _ = engine.log.set_features(|_| Features::default());
     }
     stop(engine).map(|()| closed)
+}
+
+fn report(engine: &Engine) -> Closed {
+    let stats = super::figures::stats(engine);
+    Closed {
+        pending_writes: stats.pending_writes,
+        dead_letters: stats.dead_letters,
+        cause: engine.board.obstacle().filter(|_| stats.pending_writes > 0),
+    }
 }
 
 /// Tells the store that a new journal may take this one's place. If that fails, nothing is lost:
 /// a new journal then needs to be told to take over.
 fn mark_drained(engine: &Engine) {
-    let failures = engine.board.want_store();
-    engine
-        .board
-        .request(|requests| requests.wants_drained = true);
+    let (board, runtime) = (&engine.board, &engine.runtime);
+    let failures = board.want_store();
+    board.request(|requests| requests.wants_drained = true);
     let has_ended = || {
-        engine.board.status.lock().is_marked_drained
-            || engine.board.failure_since(failures).is_some()
+        let is_marked = board.status.lock().is_marked_drained;
+        is_marked || board.failure_since(failures).is_some() || board.check_readable().is_err()
     };
-    engine.runtime.wait_for(
-        &engine.board.changed,
-        engine.runtime.after(2 * GRACE),
-        || has_ended().then_some(()),
-    );
+    runtime.wait_for(&board.changed, runtime.after(2 * GRACE), || {
+        has_ended().then_some(())
+    });
 }
 
 /// Ends every thread, and gives up the journal's lock. Nothing more is sent to the store.

@@ -44,7 +44,8 @@ impl Cache {
     /// all its handles. A store call that is under way may add a second or so.
     ///
     /// # Errors
-    /// The cache had stopped already, or its journal has failed.
+    /// The cache had stopped already, or its journal has failed, or the store has gone back and is not
+    /// known to lack only writes that count as pending.
     pub fn close(&self, timeout: Duration) -> Result<Closed> {
         super::close::close(self.engine(), self.engine().runtime.after(timeout))
     }

@@ -8,9 +8,10 @@ use crate::path::Engine;
 
 pub(super) fn stats(engine: &Engine) -> Stats {
     let usage = engine.log.usage();
+    let (retained_bytes, retained_time) = engine.log.retained(&usage);
     // Before the shards, so that no record is counted as retired and not as journaled.
     let status = engine.board.status.lock();
-    let counts = status.counts;
+    let (counts, unhealed) = (status.counts, status.unhealed);
     let uptime = engine.runtime.now();
     let mut stats = Stats {
         medium: engine.log.medium(),
@@ -46,6 +47,14 @@ pub(super) fn stats(engine: &Engine) -> Stats {
         checkpoints: counts.batches,
         checkpointed_changes: counts.changes,
         store_failures: engine.remote.failures.load(Relaxed),
+        retained_bytes,
+        retained_time,
+        healing: unhealed.is_some(),
+        healings: counts.healings,
+        healed_writes: counts.healed,
+        sweeps: counts.sweeps,
+        swept_rows: counts.swept_rows,
+        sweep_failures: counts.failed_sweeps,
     };
     drop(status);
     stats.syncs = engine.log.syncs();
@@ -62,7 +71,8 @@ pub(super) fn stats(engine: &Engine) -> Stats {
         stats.pending_writes += shard.records + shard.recovered;
         stats.pending_keys += shard.pending.keys() as u64;
     }
-    stats.pending_writes = stats.pending_writes.saturating_sub(counts.retired);
+    stats.pending_writes =
+        stats.pending_writes.saturating_sub(counts.retired) + unhealed.unwrap_or(0);
     stats.drain_time = match stats.pending_writes {
         0 => Some(Duration::ZERO),
         _ if stats.paused || stats.halted || stats.failure.is_some() => None,

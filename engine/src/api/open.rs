@@ -67,7 +67,7 @@ fn assemble(path: Arc<Path>, options: Options, (medium, store, runtime): World) 
         .version_floor
         .max(runtime.unix_time().as_nanos() as u64)
         .min(u64::MAX / 4 * 3);
-    state.version_floor = first_version + VERSIONS_PER_OPENING;
+    state.begin_opening(first_version + VERSIONS_PER_OPENING, last);
     (state.policy, state.has_points) = (options.policy, options.consistency_points);
     state.uses_slots |= options.may_write_through();
     state.begin_epoch(epoch, last);

@@ -44,6 +44,10 @@ pub(super) struct Queue {
     pub position: Position,
     /// The store may have those up to here.
     pub sent: Sequence,
+    /// It has no write up to here, if it was added in this opening.
+    pub born: Sequence,
+    /// How many bytes the journal had released when a batch last moved its mark.
+    pub marked_at: u64,
     pub due: Due,
     /// Why it is not draining.
     pub failure: Option<Error>,
@@ -58,6 +62,8 @@ impl Queue {
     pub fn new(position: Position, due: Due, options: &Options) -> Self {
         Self {
             sent: position.sequence,
+            born: Sequence(0),
+            marked_at: 0,
             position,
             due,
             failure: None,

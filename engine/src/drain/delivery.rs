@@ -32,8 +32,8 @@ pub(crate) struct Parts {
 /// One batch.
 pub(super) struct Delivery {
     pub moves: Vec<Move>,
-    /// For each of its queues, where its part starts.
-    pub after: Vec<(QueueId, Sequence)>,
+    /// For each of its queues, the sequences behind which its part starts and at which it ends.
+    pub spans: Vec<(QueueId, Sequence, Sequence)>,
     pub start: Position,
     pub end: Position,
     /// Its records, unless they are too many for memory and are read as it goes.
@@ -71,11 +71,11 @@ impl<'a> Windows<'a> {
         let mut reader = self.log.reader(&position, delivery.end.sequence)?;
         let mut window = Window::with_room(delivery.window_bytes);
         while let Some((place, payload)) = reader.next()? {
-            let is_ours = |(queue, after): &(QueueId, Sequence)| {
-                *queue == place.queue && place.sequence > *after
+            let is_ours = |&(queue, after, through): &(QueueId, Sequence, Sequence)| {
+                queue == place.queue && after < place.sequence && place.sequence <= through
             };
             if Kind::Session.is_of(payload)
-                && delivery.after.iter().any(is_ours)
+                && delivery.spans.iter().any(is_ours)
                 && delivery.sends(place.sequence)
             {
                 window.push(place.sequence, payload);
@@ -192,7 +192,8 @@ impl Delivery {
         marks.retain(|_| !sabotage::is_on(Sabotage::NoProgressMark));
         let batch = Batch::new(&marks, &[]).ordered(self.is_ordered);
         let sent = feed(batch, true, next, |batch| parts.remote.apply(batch));
-        if matches!(&sent, Err(Error::Store(cause)) if cause.is_unread) {
+        let is_pinned = !self.start.is_held();
+        if is_pinned && matches!(&sent, Err(Error::Store(cause)) if cause.is_unread) {
             // The store may hold some results, which its mark will not tell of.
             let _ = (self.first_merges(parts)).and_then(|merges| self.shelve_pins(parts, &merges));
         }
@@ -202,11 +203,11 @@ impl Delivery {
     /// Finds the values under the batch's merges. Those from the store are pinned, as its own will be
     /// of no use to readers until the batch's outcome is known.
     pub fn bases(&self, parts: &Parts) -> Result<Bases> {
-        let mut bases = Bases::default();
-        bases
-            .values
-            .extend(self.merged_keys.iter().map(|key| (key.clone(), None)));
-        let mut wanted = self.first_merges(parts)?;
+        // Its own marks do not tell whether the store has lost a write that it must follow.
+        if self.moves.len() < parts.log.with_state(|state| state.queues.len()) {
+            parts.remote.check().map_err(Error::Store)?;
+        }
+        let (mut bases, mut wanted) = (self.blank_bases(), self.first_merges(parts)?);
         wanted.retain(|(key, under)| {
             let pin = parts.index.lock_key(key).pending.pins.get(key).cloned();
             let pin = pin.filter(|pin| pin.under == *under && pin.kept == Kept::OnShelf);
@@ -241,6 +242,24 @@ impl Delivery {
             self.shelve_pins(parts, &wanted)?;
         }
         Ok(bases)
+    }
+
+    /// The same for a batch that heals. The index has long retired its writes, and no reader gets to
+    /// the store meanwhile.
+    pub fn former_bases(&self, parts: &Parts) -> Result<Bases> {
+        let (mut bases, wanted) = (self.blank_bases(), self.first_merges(parts)?);
+        let keys: Vec<&[u8]> = wanted.iter().map(|(key, _)| &**key).collect();
+        if !keys.is_empty() {
+            let loaded = (parts.remote.load_under(&keys, &self.moves)).map_err(Error::Store)?;
+            (bases.values).extend(wanted.into_iter().map(|(key, _)| key).zip(loaded));
+        }
+        Ok(bases)
+    }
+
+    fn blank_bases(&self) -> Bases {
+        let mut bases = Bases::default();
+        (bases.values).extend(self.merged_keys.iter().map(|key| (key.clone(), None)));
+        bases
     }
 
     /// The merges that come before any put, delete, base or clear of their key in the batch.

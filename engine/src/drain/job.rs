@@ -7,7 +7,7 @@ use super::sieve::{Findings, sift};
 use crate::log::Pin;
 use crate::record::QueueSet;
 use crate::remote::Move;
-use crate::store::{Batch, StoreErrorKind};
+use crate::store::{Batch, MarkMove, StoreErrorKind};
 use crate::{Error, Result, Sequence};
 
 pub(super) enum Task {
@@ -18,6 +18,12 @@ pub(super) enum Task {
     Send(Box<Sending>),
     /// Sends the dead letter with this sequence again.
     Retry(Sequence, Box<Delivery>),
+    /// Gives a store that has gone back some of what it has lost.
+    Heal(Box<Delivery>),
+    /// Ends in this error, once a commit has shown that the marks behind it were the primary's.
+    Confirm(Vec<MarkMove>, Error),
+    /// Looks whether the store is still as this cache has left it.
+    Check,
     /// Deletes up to `rows` that expired by this Unix time, and leaves their count there.
     Sweep {
         before: u64,
@@ -58,7 +64,11 @@ impl Task {
                 read.map(|read| *texts = read).map_err(Error::Store)
             }
             Self::MoveMarks(moves) => {
-                (remote.apply(&mut Batch::new(&remote.rows(moves), &[]))).map_err(Error::Store)
+                let is_last = moves.iter().any(|moved| moved.mark.is_drained);
+                let checked = if is_last { remote.check() } else { Ok(()) };
+                checked
+                    .and_then(|()| remote.apply(&mut Batch::new(&remote.rows(moves), &[])))
+                    .map_err(Error::Store)
             }
             Self::FenceSlots => {
                 (remote.slots).fence(remote, parts.runtime.random(), parts.options.take_over)
@@ -66,8 +76,16 @@ impl Task {
             Self::Send(sending) => sending.run(parts),
             Self::Retry(_, delivery) => (delivery.bases(parts))
                 .and_then(|bases| delivery.send(parts, bases, &mut Duration::default())),
+            Self::Heal(delivery) => (delivery.former_bases(parts))
+                .and_then(|bases| delivery.send(parts, bases, &mut Duration::default())),
+            Self::Confirm(marks, verdict) => (remote.apply(&mut Batch::new(marks, &[])))
+                .map_err(Error::Store)
+                .and(Err(verdict.clone())),
+            Self::Check => remote.check().map_err(Error::Store),
             Self::Sweep { before, rows } => {
-                let swept = remote.call(|store| store.sweep(*before, *rows));
+                // A row that has expired in a store that is behind may have been renewed since.
+                let sweep = |()| remote.call(|store| store.sweep(*before, *rows));
+                let swept = remote.check().and_then(sweep);
                 swept.map(|count| *rows = count).map_err(Error::Store)
             }
         };

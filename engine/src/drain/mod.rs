@@ -12,6 +12,7 @@
 //! | `search` | What follows a rejection |
 //! | `coalesce` | The chunks that a store gets |
 //! | `compact` | What compaction may drop |
+//! | `heal` | Whether a store that has gone back can be given what it lacks, and in which steps |
 //!
 //! `delivery` and `sieve` run on workers. `shelf` keeps the letters, the index and the journal in step.
 
@@ -20,6 +21,7 @@ mod compact;
 mod crew;
 mod delivery;
 mod driver;
+mod heal;
 mod job;
 mod overwrites;
 mod plan;

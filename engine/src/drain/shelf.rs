@@ -217,6 +217,8 @@ impl Shelf {
         log: &'a Log,
         ending: &BTreeSet<Sequence>,
     ) -> Result<Edit<'a>> {
+        // Once a letter has ended, its record looks like one that was delivered.
+        (ending.last().into_iter()).for_each(|letter| log.raise_floor(*letter));
         let (mut edit, end) = (
             log.edit(),
             Header::untimed(Kind::LetterEnd, QueueId::DEFAULT),

@@ -144,7 +144,12 @@ impl Log {
             place.address = edit.inner.keep(place.sequence, payload).map_err(wrap)?;
             place.len = payload.len() as u32;
         }
-        edit.inner.release(&scan.cursor());
+        // A store that is down may come back without its last commits, so their records must stay.
+        let marked = edit.state.queues.iter().map(|queue| queue.marked).max();
+        match step.records.first().map(|(place, _)| place.sequence) > marked {
+            true => edit.inner.abandon(&scan.cursor()),
+            false => edit.inner.release(&scan.cursor()),
+        }
         if has_ended {
             edit.inner.end_pass();
         }
@@ -165,6 +170,12 @@ impl Log {
         schedule.current.is_none()
             && schedule.last.through >= sequence
             && !schedule.has_held_back(&usage)
+    }
+
+    /// Compaction has moved no later record.
+    pub(super) fn compacted_through(&self) -> Sequence {
+        let schedule = self.schedule.lock();
+        schedule.current.unwrap_or(schedule.last).through
     }
 
     /// The passes that have ended.

@@ -141,6 +141,8 @@ impl Log {
     pub fn note_delivered(&self, through: Sequence) {
         self.merged.lock().forget_through(through);
         self.pace.note_delivered(through);
-        self.pace.note_usage(&self.usage());
+        let usage = self.usage();
+        self.pace.note_usage(&usage);
+        self.note_reach(through, &usage);
     }
 }

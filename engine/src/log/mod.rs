@@ -13,6 +13,7 @@ pub(crate) mod handover;
 mod merged;
 mod pace;
 mod reader;
+mod retained;
 pub(crate) mod shelf;
 mod sizer;
 mod step;
@@ -31,6 +32,7 @@ pub(crate) use edit::{Durable, Edit, Room};
 pub(crate) use merged::Merged;
 pub(crate) use pace::{Pace, Turn};
 pub(crate) use reader::{Position, Reader};
+use retained::Reach;
 pub(crate) use sizer::Sizer;
 pub(crate) use step::Step;
 
@@ -107,6 +109,7 @@ pub(crate) struct Log {
     /// Counts the steps of compaction. A reader shares it, so that no record goes from under it.
     moves: RwLock<u64>,
     schedule: Mutex<Schedule>,
+    reach: Mutex<Reach>,
     /// The last record that has been sealed, and when the later ones are due.
     sealed: Mutex<(Sequence, Option<Moment>)>,
 }
@@ -131,6 +134,7 @@ impl Log {
             pins: Mutex::default(),
             moves: RwLock::new(0),
             schedule: Mutex::default(),
+            reach: Mutex::new(Reach::new(&journal)),
             sealed: Mutex::new((journal.last(), None)),
             path,
             journal,

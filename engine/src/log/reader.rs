@@ -14,6 +14,8 @@ pub(crate) struct Position {
     /// No later record lies before it. Earlier ones may lie behind it, unless `moves` is current.
     pub(super) cursor: Cursor,
     pub(super) moves: Option<u64>,
+    /// Whether it is among the records that are [held](Log::hold), which never move.
+    pub(super) is_held: bool,
 }
 
 impl Position {
@@ -23,16 +25,21 @@ impl Position {
             sequence,
             cursor: Cursor::default(),
             moves: None,
+            is_held: false,
         }
+    }
+
+    pub fn is_held(&self) -> bool {
+        self.is_held
     }
 
     /// The same for a later sequence, which the read looks for from here on.
     #[must_use]
     pub fn ahead(&self, sequence: Sequence) -> Self {
-        let cursor = self.cursor.clone();
         Self {
-            cursor,
-            ..Self::after(sequence)
+            sequence,
+            moves: None,
+            ..self.clone()
         }
     }
 }
@@ -44,13 +51,17 @@ pub(crate) struct Reader<'a> {
     moves: RwLockReadGuard<'a, u64>,
     passed: Sequence,
     through: Sequence,
+    is_held: bool,
 }
 
 impl Log {
     /// Reads the records behind `from` up to `through`, which are durable.
     pub fn reader(&self, from: &Position, through: Sequence) -> Result<Reader<'_>> {
         let (moves, through) = (self.moves.read(), through.max(from.sequence));
-        let mut scan = self.journal.scan_from(&from.cursor, through);
+        let mut scan = match from.is_held {
+            true => self.journal.scan_held(&from.cursor, through),
+            false => self.journal.scan_from(&from.cursor, through),
+        };
         while let Some(found) = scan.next_record().map_err(|cause| self.error(cause))? {
             if found.sequence > from.sequence {
                 scan.put_back();
@@ -63,6 +74,7 @@ impl Log {
             moves,
             passed: from.sequence,
             through,
+            is_held: from.is_held,
         })
     }
 
@@ -74,6 +86,7 @@ impl Log {
             scan: self.journal.scan_shelf(),
             passed: Sequence(0),
             through: Sequence(0),
+            is_held: false,
         }
     }
 }
@@ -114,6 +127,7 @@ impl<'a> Reader<'a> {
             sequence: self.passed,
             cursor: self.scan.cursor(),
             moves: Some(*self.moves),
+            is_held: self.is_held,
         }
     }
 

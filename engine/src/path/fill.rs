@@ -69,6 +69,7 @@ impl Engine {
             self.runtime
                 .wait(&cell.released, seen, deadline.min(expires));
         };
+        self.board.has_filled.store(true, Relaxed);
         self.await_store(deadline)?;
         if let Some(sent) = fill
             .edits

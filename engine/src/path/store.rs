@@ -6,23 +6,34 @@ use crate::runtime::Moment;
 use crate::{Error, Result, Value};
 
 impl Engine {
-    /// Loads keys for a reader.
+    /// Loads keys for a reader. If the store turns out to have gone back, it waits for the healing.
     pub fn load(&self, keys: &[&[u8]], deadline: Moment) -> Result<Vec<Option<Value>>> {
-        self.await_store(deadline)?;
-        let started = self.runtime.now();
-        if started > deadline {
-            return Err(Error::timed_out("a load"));
+        loop {
+            self.await_store(deadline)?;
+            let started = self.runtime.now();
+            if started > deadline {
+                return Err(Error::timed_out("a load"));
+            }
+            self.remote.check_hold_off(started)?;
+            let doubts = self.remote.expected.doubts();
+            let loaded = self.remote.load_many(keys);
+            let has_doubted = loaded.is_err() && self.remote.expected.doubts() > doubts;
+            let failure = loaded.as_ref().err().filter(|_| !has_doubted);
+            self.remote.note_read(failure, started, self.runtime.now());
+            if !has_doubted {
+                return loaded.map_err(Error::Store);
+            }
+            self.board.nudged.raise();
         }
-        self.remote.check_hold_off(started)?;
-        let loaded = self.remote.load_many(keys);
-        self.remote
-            .note_read(loaded.as_ref().err(), started, self.runtime.now());
-        loaded.map_err(Error::Store)
     }
 
-    /// Whether the store is known to be ours, with no call of unknown outcome that a read could miss.
+    /// Whether the store is known to be ours and whole, with no call of unknown outcome that a read
+    /// could miss.
     pub fn is_store_ready(&self) -> bool {
-        self.board.is_claimed() && !self.remote.slots.has_doubts()
+        // In this order: doubts pass from the queues' marks to the slots.
+        self.board.is_claimed()
+            && !self.remote.expected.is_doubted()
+            && !self.remote.slots.has_doubts()
     }
 
     /// Waits until [`Engine::is_store_ready`], or until the next attempt to get there has failed.

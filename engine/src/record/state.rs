@@ -9,8 +9,10 @@ const IS_BOUND: u8 = 1;
 const HAS_POINTS: u8 = 2;
 const USES_SLOTS: u8 = 4;
 const IS_VOLUME: u8 = 8;
-/// Ends the description of a store that keeps marks. A flag would keep earlier releases out.
+/// Follows the description of a store that keeps marks. A flag would keep earlier releases out.
 const KEEPS_MARKS: char = '\t';
+/// The [`Retention`] that follows in turn.
+const RETENTION_DIGITS: usize = 32;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct State {
@@ -19,6 +21,7 @@ pub(crate) struct State {
     pub store: String,
     /// Whether that store is known to keep marks.
     pub keeps_marks: bool,
+    pub retention: Option<Retention>,
     pub policy: Policy,
     pub has_points: bool,
     /// Whether a store has been claimed for this journal.
@@ -35,6 +38,15 @@ pub(crate) struct State {
     /// Present if the journal is a volume's. `name` then describes the backing, `store` is its
     /// identity, and `is_bound` says whether a store-side journal has been claimed.
     pub volume: Option<VolumeState>,
+}
+
+/// How far back the delivered records tell all that has happened to the store.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Retention {
+    /// A queue whose mark has gone back to before this cannot be healed.
+    pub floor: Sequence,
+    /// The state's `version_floor`, which each opening raises. An earlier release leaves this behind.
+    opening: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -68,6 +80,7 @@ impl State {
             name: name.into(),
             store: String::new(),
             keeps_marks: false,
+            retention: None,
             policy,
             has_points: false,
             is_bound: false,
@@ -116,6 +129,29 @@ impl State {
         });
     }
 
+    /// Begins a cache's opening, which gives out no version from `version_floor` on.
+    pub fn begin_opening(&mut self, version_floor: u64, last: Sequence) {
+        let vouched = self.retention.filter(|it| it.opening == self.version_floor);
+        let unknown = Sequence(if self.is_bound { last.0 + 1 } else { 0 });
+        self.version_floor = version_floor;
+        self.retention = Some(Retention {
+            floor: vouched.map_or(unknown, |it| it.floor),
+            opening: version_floor,
+        });
+    }
+
+    /// The lowest mark from which a queue can be healed.
+    pub fn floor(&self) -> Sequence {
+        let retention = self.retention.filter(|_| self.keeps_marks);
+        retention.map_or(Sequence(u64::MAX), |it| it.floor)
+    }
+
+    pub fn set_floor(&mut self, floor: impl FnOnce(Sequence) -> Sequence) {
+        if let Some(retention) = &mut self.retention {
+            retention.floor = floor(retention.floor);
+        }
+    }
+
     /// Keeps an epoch that the store holds, or is about to, through any number of openings.
     pub fn protect_epoch(&mut self, id: u64) {
         self.epochs.sort_by_key(|epoch| epoch.id != id);
@@ -123,7 +159,7 @@ impl State {
 
     /// Notes the store that a cache has claimed.
     pub fn bind(&mut self, name: &str, description: &str, keeps_marks: bool) {
-        let most_bytes = usize::from(u8::MAX) - usize::from(keeps_marks);
+        let most_bytes = usize::from(u8::MAX) - usize::from(keeps_marks) * (1 + RETENTION_DIGITS);
         let description = &description[..description.floor_char_boundary(most_bytes)];
         self.store = description.trim_end_matches(KEEPS_MARKS).into();
         (self.name, self.is_bound, self.keeps_marks) = (name.into(), true, keeps_marks);
@@ -142,8 +178,7 @@ impl State {
         let mut bytes = vec![VERSION, flags];
         bytes.extend(self.version_floor.to_le_bytes());
         bytes.extend(self.merged_through.0.to_le_bytes());
-        let store = (self.store.chars()).chain(self.keeps_marks.then_some(KEEPS_MARKS));
-        for text in [&self.name, &store.collect(), &self.policy.to_string()] {
+        for text in [&self.name, &self.store_text(), &self.policy.to_string()] {
             push_text(&mut bytes, text);
         }
         bytes.push(self.epochs.len() as u8);
@@ -161,6 +196,28 @@ impl State {
             bytes.extend(volume.store_journal_bytes.to_le_bytes());
         }
         bytes
+    }
+
+    /// The description, and behind it what earlier releases must not see a field for.
+    fn store_text(&self) -> String {
+        let (store, has_room) = (&self.store, self.store.len() + RETENTION_DIGITS < 255);
+        match self.retention.filter(|_| has_room) {
+            _ if !self.keeps_marks => store.clone(),
+            Some(it) => format!("{store}{KEEPS_MARKS}{:016x}{:016x}", it.floor.0, it.opening),
+            None => format!("{store}{KEEPS_MARKS}"),
+        }
+    }
+
+    fn split_store_text(&mut self) -> Option<()> {
+        let (store, digits) = self.store.rsplit_once(KEEPS_MARKS)?;
+        if !digits.is_empty() {
+            let number = u128::from_str_radix(digits, 16).ok();
+            let number = number.filter(|number| format!("{number:032x}") == digits)?;
+            let (floor, opening) = (Sequence((number >> 64) as u64), number as u64);
+            self.retention = Some(Retention { floor, opening });
+        }
+        (self.store, self.keeps_marks) = (store.into(), true);
+        Some(())
     }
 
     /// Refuses a volume's state.
@@ -192,6 +249,7 @@ impl State {
             name: bytes.text()?.into(),
             store: bytes.text()?.into(),
             keeps_marks: false,
+            retention: None,
             policy: bytes.text()?.parse().ok()?,
             epochs: Vec::new(),
             queues: Vec::new(),
@@ -214,8 +272,8 @@ impl State {
                 size_bytes: bytes.u64()?,
                 store_journal_bytes: bytes.u64()?,
             });
-        } else if state.store.ends_with(KEEPS_MARKS) {
-            state.keeps_marks = state.store.pop().is_some();
+        } else {
+            state.split_store_text();
         }
         (bytes.0.is_empty() && state.is_within_limits()).then_some(state)
     }

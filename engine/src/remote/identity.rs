@@ -28,7 +28,7 @@ pub(crate) fn mismatch(
             "{journal} holds {writes} under the name {name}\n  open it with --name {name}, or rename it with --take-over"
         ),
         MismatchKind::OtherJournal => format!(
-            "another journal has taken over the name {name} in {store}\n  {journal} holds {writes}, which could overwrite newer data\n  remove it, or deliver them anyway with --take-over"
+            "another journal has taken over the name {name} in {store}\n  {journal} holds {writes}, which could overwrite newer data\n  to deliver them all the same, and leave the name to its new owner: holdback drain --take-over --name <an unused one>\n  to take the name back: --take-over"
         ),
         MismatchKind::MissingJournal => format!(
             "the name {name} in {store} belongs to a journal that was not drained, and {journal} is not that one\n  put that journal back, or choose another --name\n  if it is lost, give up its pending writes with --take-over"
@@ -36,9 +36,7 @@ pub(crate) fn mismatch(
         MismatchKind::StaleCopy => format!(
             "{journal} is a stale copy: {store} has had later writes from another\n  open the newer copy, or deliver this one's {writes} over them with --take-over"
         ),
-        MismatchKind::RestoredStore => format!(
-            "{store} has gone back to before writes that {journal} no longer holds\n  restore a later backup, or go on without those writes with --take-over"
-        ),
+        MismatchKind::RestoredStore => unreachable!("only the drain can tell what is missing"),
         MismatchKind::UnknownMark => {
             Mismatch::unknown_mark(format_args!("a mark of the name {name} in {store}"))
         }

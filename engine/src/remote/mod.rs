@@ -1,5 +1,6 @@
 //! The engine's side of the store: guarded calls, the rows that it keeps there, and who owns them.
 
+mod expected;
 mod identity;
 mod mark;
 mod rows;
@@ -11,15 +12,16 @@ use std::time::Duration;
 
 use holdback_journal::sync::Mutex;
 
+use expected::Expected;
 pub(crate) use identity::{Row, judge};
 pub(crate) use mark::Mark;
-pub(crate) use rows::{Move, Rows};
+pub(crate) use rows::{Lack, Move, Rows};
 pub(crate) use slots::{Slot, Slots};
 
 use crate::error::catch_panic;
 use crate::runtime::Moment;
 use crate::runtime::gate::Gate;
-use crate::store::{Batch, Change, MarkMove, StoreErrorKind};
+use crate::store::{Batch, Change, MarkCheck, MarkMove, StoreErrorKind, load_unchecked};
 use crate::{Error, Result, Store, StoreError, Value};
 
 /// A failure that took longer than this makes the next loads fail at once, for a while.
@@ -33,6 +35,7 @@ pub(crate) struct Remote {
     /// The journal's id, which marks carry.
     pub journal: u128,
     pub slots: Slots,
+    pub expected: Expected,
     /// Counts the batches in a store without marks, where nothing would fence one that lands late.
     pub unfenced: Arc<Gate>,
     hold_off: Mutex<Option<(Moment, StoreError)>>,
@@ -49,6 +52,7 @@ impl Remote {
             store,
             journal,
             slots: Slots::new(name, journal, keeps_marks, uses_slots),
+            expected: Expected::new(name),
             unfenced: Arc::default(),
             hold_off: Mutex::new(None),
             loads: AtomicU64::new(0),
@@ -77,11 +81,14 @@ impl Remote {
                 .ok_or_else(|| StoreError::transient("the cache has stopped"))
         };
         let _pass = (!self.keeps_marks).then(enter).transpose()?;
+        let marks = batch.marks();
+        self.expected.note_sending(marks);
         self.call(|store| store.apply(batch))?;
-        match batch.next_chunk() {
-            Ok(None) => Ok(()),
-            _ => self.call(|_| Err(StoreError::unread())),
+        if !matches!(batch.next_chunk(), Ok(None)) {
+            return self.call(|_| Err(StoreError::unread()));
         }
+        self.expected.note_committed(marks);
+        Ok(())
     }
 
     /// The rows that a batch with these moves must change.
@@ -90,14 +97,43 @@ impl Remote {
         moves.map(|moved| moved.row.clone()).collect()
     }
 
+    /// Fails as [fenced](StoreError::fenced) if the store is not as this cache has left it. That is
+    /// then [in doubt](Expected::is_doubted).
     pub fn load_many(&self, keys: &[&[u8]]) -> Result<Vec<Option<Value>>, StoreError> {
-        let values = self.call(|store| {
-            if let [key] = keys {
-                Ok(vec![store.load(key)?])
-            } else {
-                store.load_many(keys)
-            }
-        })?;
+        if !self.keeps_marks {
+            return self.load_with(keys, |store| load_unchecked(store, keys));
+        }
+        let load = self.expected.begin_load();
+        let accepts = |name: &str, mark: Option<&str>| load.accepts(name, mark);
+        let check = MarkCheck::new(&load.names, &accepts);
+        self.load_with(keys, |store| store.load_checked(keys, &check))
+    }
+
+    /// The same for no key.
+    pub fn check(&self) -> Result<(), StoreError> {
+        self.load_many(&[]).map(drop)
+    }
+
+    /// Loads from a store that is where `moves` start.
+    pub fn load_under(
+        &self,
+        keys: &[&[u8]],
+        moves: &[Move],
+    ) -> Result<Vec<Option<Value>>, StoreError> {
+        let names: Vec<_> = moves.iter().map(|it| it.row.name.clone()).collect();
+        let accepts = |name: &str, mark: Option<&str>| {
+            (moves.iter()).any(|it| it.row.name == name && it.row.from.as_deref() == mark)
+        };
+        let check = MarkCheck::new(&names, &accepts);
+        self.load_with(keys, |store| store.load_checked(keys, &check))
+    }
+
+    fn load_with(
+        &self,
+        keys: &[&[u8]],
+        load: impl FnOnce(&dyn Store) -> Result<Vec<Option<Value>>, StoreError>,
+    ) -> Result<Vec<Option<Value>>, StoreError> {
+        let values = self.call(load)?;
         if values.len() != keys.len() {
             return Err(StoreError::misconfigured(format_args!(
                 "it gave {} values for {} keys",

@@ -26,12 +26,28 @@ impl Move {
     }
 }
 
+/// How far a queue has come in a store that may have gone back, and how far it had.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Lack {
+    pub found: Sequence,
+    pub reached: Sequence,
+}
+
+impl Lack {
+    pub fn is_behind(self) -> bool {
+        self.found < self.reached
+    }
+}
+
 #[derive(Clone, Debug, Default)]
 struct Known {
     text: Option<String>,
     mark: Mark,
     /// Whether this opening has written it.
     is_claimed: bool,
+    /// The furthest that the store has confirmed, and the last letter that it has.
+    reached: Sequence,
+    letter: Sequence,
     /// A mark that the store may hold without the batch that went with it.
     void: Option<Mark>,
 }
@@ -111,7 +127,7 @@ impl Rows {
             .collect()
     }
 
-    /// Takes in what those rows hold, if they are ours or free to take.
+    /// Takes in what those rows hold, if they are ours or free to take. One may have [gone back](Self::lack).
     pub fn note_read(
         &mut self,
         queues: QueueSet,
@@ -137,10 +153,20 @@ impl Rows {
                     judged.push((queue, text, known.mark))
                 }
                 Ok(mark) => judged.push((queue, text, mark.unwrap_or_default())),
+                Err(MismatchKind::RestoredStore) if !takes_over => {
+                    let mark = text.as_deref().and_then(Mark::parse);
+                    judged.push((queue, text, mark.unwrap_or_default()))
+                }
                 Err(kind) if !takes_over => return Err(self.mismatch(kind, pending)),
                 Err(_) => {
                     tracing::warn!(name = self.name(&state, queue), "taking the store over");
-                    judged.push((queue, text, Mark::default()));
+                    self.log.raise_floor(Sequence(self.log.last().0 + 1));
+                    let sequence = state.marked(queue);
+                    let mark = Mark {
+                        sequence,
+                        ..Mark::default()
+                    };
+                    judged.push((queue, text, mark));
                 }
             }
         }
@@ -149,6 +175,40 @@ impl Rows {
             (known.text, known.mark) = (text, mark);
         }
         Ok(())
+    }
+
+    /// Where a queue's row stood when it was last read or moved.
+    pub fn lack(&self, queue: QueueId) -> Lack {
+        let known = &self.rows[queue.index()];
+        Lack {
+            found: known.mark.sequence,
+            reached: (self.log.with_state(|state| state.marked(queue))).max(known.reached),
+        }
+    }
+
+    /// The dead letter that a queue's row names as delivered.
+    pub fn last_letter(&self, queue: QueueId) -> Sequence {
+        self.rows[queue.index()].mark.letter
+    }
+
+    /// The dead letter that a queue's row no longer names as delivered. It may name one that `is_listed`.
+    pub fn lost_letter(
+        &self,
+        queue: QueueId,
+        is_listed: impl Fn(Sequence) -> bool,
+    ) -> Option<Sequence> {
+        let Known { mark, letter, .. } = &self.rows[queue.index()];
+        (letter.0 > 0 && mark.letter != *letter && !is_listed(mark.letter)).then_some(*letter)
+    }
+
+    /// Moves that change nothing, and commit only where the rows are as they were read.
+    pub fn confirmations(&self, queues: QueueSet) -> Vec<MarkMove> {
+        let state = self.log.state();
+        let confirm = |queue: QueueId| {
+            let text = self.rows[queue.index()].text.as_deref()?;
+            Some(MarkMove::new(&self.name(&state, queue), Some(text), text))
+        };
+        queues.iter().filter_map(confirm).collect()
     }
 
     /// Journals the epoch that marks will carry, before the first does.
@@ -169,18 +229,34 @@ impl Rows {
 
     /// Moves of the marks of `queues`, each to what `edit` makes of the one that says where it is now.
     pub fn moves(&self, queues: QueueSet, edit: impl Fn(Mark) -> Mark) -> Vec<Move> {
+        self.moves_of(queues, |lack, mark| {
+            let sequence = lack.found.max(lack.reached);
+            let mark = edit(Mark { sequence, ..mark });
+            assert!(mark.sequence >= sequence, "a mark never goes back");
+            mark
+        })
+    }
+
+    /// The moves of a batch that gives a store the records up to `through` again.
+    pub fn healing_moves(&self, queues: QueueSet, through: Sequence, fence: u64) -> Vec<Move> {
+        self.moves_of(queues, |lack, mark| Mark {
+            sequence: lack.found.max(through.min(lack.reached)),
+            fence,
+            ..mark
+        })
+    }
+
+    fn moves_of(&self, queues: QueueSet, edit: impl Fn(Lack, Mark) -> Mark) -> Vec<Move> {
         let (state, journal) = (self.log.state(), self.log.id());
         let moved = |queue: QueueId| {
             let known = &self.rows[queue.index()];
-            let sequence = state.marked(queue).max(known.mark.sequence);
-            let mark = edit(Mark {
+            let mark = Mark {
                 journal,
                 epoch: self.epoch,
-                sequence,
                 is_drained: false,
                 ..known.mark
-            });
-            assert!(mark.sequence >= sequence, "a mark never goes back");
+            };
+            let mark = edit(self.lack(queue), mark);
             let row = MarkMove {
                 name: self.name(&state, queue),
                 from: known.text.clone(),
@@ -208,6 +284,8 @@ impl Rows {
                 text: Some(row.to.clone()),
                 mark: *mark,
                 is_claimed: true,
+                reached: mark.sequence.max(self.rows[queue.index()].reached),
+                letter: mark.letter,
                 void: None,
             };
         }
@@ -219,6 +297,7 @@ impl Rows {
     pub fn note_void(&mut self, moves: &[Move]) -> Result<()> {
         for moved in moves {
             self.rows[moved.queue.index()].void = Some(moved.mark);
+            self.log.raise_floor(Sequence(moved.mark.sequence.0 + 1));
         }
         let furthest = |state: &State| state.queues.iter().map(|queue| queue.marked).max();
         self.commit_epoch(|state| furthest(state).unwrap_or_default())

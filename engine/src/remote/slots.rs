@@ -14,6 +14,8 @@ use crate::{Error, Mismatch, MismatchKind, Result, Sequence, StoreError};
 struct State {
     /// What the row holds, unless it is in doubt.
     mark: Option<Mark>,
+    /// The token of the last write that has taken it.
+    attempted: u64,
     is_taken: bool,
     is_in_doubt: bool,
     /// A pending record asks what the row holds, so it stays as it is until that is checkpointed.
@@ -82,15 +84,25 @@ impl Slots {
         else {
             return (!states.iter().any(is_usable)).then_some(None);
         };
-        states[index].is_taken = true;
+        let token = random();
+        (states[index].is_taken, states[index].attempted) = (true, token);
         Some(Some(Slot {
             slots: self,
             attempt: Attempt {
                 slot: index as u8,
-                token: random(),
+                token,
             },
             from: states[index].mark,
         }))
+    }
+
+    /// Has the slots that are in use fenced again. One that is taken will be if it has moved.
+    pub fn doubt_all(&self) {
+        let mut states = self.states.lock();
+        for state in (states.iter_mut()).filter(|it| it.mark.is_some() && !it.is_taken) {
+            state.is_in_doubt = true;
+            self.has_doubts.store(true, Ordering::SeqCst);
+        }
     }
 
     pub fn hold_until(&self, attempt: Attempt, sequence: Sequence) {
@@ -112,7 +124,7 @@ impl Slots {
     /// Learns what the slots in doubt hold, and makes sure that no late call changes that.
     pub fn fence(&self, remote: &Remote, fence: u64, take_over: bool) -> Result<()> {
         let states = self.states.lock().clone();
-        let (mut moves, mut fenced) = (Vec::new(), Vec::new());
+        let (mut moves, mut fenced, mut has_lost) = (Vec::new(), Vec::new(), false);
         for (index, state) in states
             .iter()
             .enumerate()
@@ -124,9 +136,13 @@ impl Slots {
                 .map_err(Error::Store)?;
             let found = from.as_deref().and_then(Mark::parse);
             let ours = found.filter(|mark| mark.journal == self.journal);
-            if ours.is_none() && state.mark.is_some() {
+            if from.is_some() && ours.is_none() && state.mark.is_some() {
                 return Err(Error::Store(StoreError::fenced(&name)));
             }
+            let token = ours.unwrap_or_default().sequence;
+            has_lost |= state.mark.is_some_and(|known| {
+                token != known.sequence && (token.0 != state.attempted || token.0 == 0)
+            });
             if from.is_some() && found.is_none() && !take_over {
                 let message = Mismatch::unknown_mark(format_args!(
                     "the mark {name} in {}",
@@ -149,9 +165,22 @@ impl Slots {
             });
             fenced.push((index, mark));
         }
+        if has_lost {
+            remote.expected.note_behind();
+        }
         remote
             .apply(&mut Batch::new(&moves, &[]))
             .map_err(Error::Store)?;
+        // Only now: the read alone may have come from a former primary.
+        if has_lost {
+            let store = &remote.description;
+            return Err(Mismatch::error(
+                MismatchKind::RestoredStore,
+                format!(
+                    "{store} has gone back, and has lost synchronous writes, of which the journal keeps no copy\n  restore a later backup, or go on without them by starting again"
+                ),
+            ));
+        }
         let mut states = self.states.lock();
         for (index, mark) in fenced {
             (states[index].mark, states[index].is_in_doubt) = (Some(mark), false);

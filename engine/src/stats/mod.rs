@@ -83,4 +83,23 @@ pub struct Stats {
     pub checkpointed_changes: u64,
     /// The store calls that have failed.
     pub store_failures: u64,
+
+    /// The delivered records that could be sent again. They lie in the journal's free space. Those of
+    /// earlier openings are kept too, but not counted.
+    pub retained_bytes: u64,
+    /// How far back they reach: a store that loses the commits of this long is healed.
+    pub retained_time: Duration,
+    /// Whether the store has gone back, and is being healed. What it lacks counts as pending.
+    pub healing: bool,
+    /// How often it has been.
+    pub healings: u64,
+    /// The writes and sessions that were sent again for that.
+    pub healed_writes: u64,
+
+    /// The calls to delete expired rows.
+    pub sweeps: u64,
+    /// The rows that they have deleted.
+    pub swept_rows: u64,
+    /// Those calls that have failed.
+    pub sweep_failures: u64,
 }

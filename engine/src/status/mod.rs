@@ -52,6 +52,12 @@ pub(crate) struct Counts {
     pub changes: u64,
     /// The store calls of the drain that have failed.
     pub failures: u64,
+    /// How often a store that had gone back has been healed, and the sessions that were sent again.
+    pub healings: u64,
+    pub healed: u64,
+    pub sweeps: u64,
+    pub swept_rows: u64,
+    pub failed_sweeps: u64,
 }
 
 pub(crate) struct Mode(pub StoreMode);
@@ -79,6 +85,10 @@ pub(crate) struct Status {
     pub is_stalled: bool,
     /// Whether a dead letter is about to be sent again.
     pub is_retrying: bool,
+    /// Whether the store has shown a mark that the drain has yet to explain, or to heal.
+    pub is_doubted: bool,
+    /// The sessions that a store which has gone back still lacks.
+    pub unhealed: Option<u64>,
     pub is_marked_drained: bool,
     pub counts: Counts,
     subscribers: Vec<SyncSender<DeadLetter>>,
@@ -97,6 +107,8 @@ pub(crate) struct Board {
     pub last_command: Mutex<Sequence>,
     last_point: AtomicU64,
     pub written_through: AtomicU64,
+    /// Whether the host has computed an entry, which it may have done from a store that was behind.
+    pub has_filled: AtomicBool,
 }
 
 /// What every write looks at.
@@ -129,6 +141,7 @@ impl Board {
             last_command: Mutex::new(Sequence(0)),
             last_point: AtomicU64::new(0),
             written_through: AtomicU64::new(0),
+            has_filled: AtomicBool::new(false),
         }
     }
 
@@ -331,6 +344,8 @@ impl Board {
                 .is_stalled
                 .then(|| "the store has not answered a batch".into())
         });
+        let healing = || "the store has gone back, and is not healed yet".into();
+        let cause = cause.or_else(|| status.is_doubted.then(healing));
         drop(status);
         cause.or_else(|| {
             (self.awaits_point() && self.log.last() > self.checkpointed())

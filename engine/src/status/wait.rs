@@ -52,10 +52,8 @@ impl Board {
         let mut has_asked = false;
         let outcome = self.runtime.wait_for(&self.changed, deadline, || {
             let mut status = self.status.lock();
-            if queues
-                .iter()
-                .all(|queue| status.queues[queue.index()].checkpointed >= sequence)
-            {
+            let has_passed = |queue: QueueId| status.queues[queue.index()].checkpointed >= sequence;
+            if queues.iter().all(has_passed) && !status.is_doubted {
                 return Some(Some(Ok(())));
             }
             if let Some(error) = status

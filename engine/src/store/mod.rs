@@ -3,15 +3,17 @@
 //! A store needs only [`Store::load`] and [`Store::apply`]. Such a store may see a change again
 //! after a crash or a failed call. One with transactions should also keep *progress marks*
 //! ([`Store::keeps_marks`]): each change then takes effect exactly once, a call that lands late is
-//! fenced, and Holdback can tell when it is opened on the wrong store.
+//! fenced, and Holdback can tell when the store is the wrong one, or has lost commits.
 
 mod batch;
+mod check;
 mod error;
 mod sql;
 
 use std::sync::Arc;
 
 pub use batch::{Batch, Change, MarkMove};
+pub use check::MarkCheck;
 pub use error::{StoreError, StoreErrorKind};
 pub use sql::{Param, Sql};
 
@@ -67,6 +69,24 @@ pub trait Store: Send + Sync + 'static {
     fn mark(&self, name: &str) -> Result<Option<String>, StoreError> {
         let _ = name;
         Ok(None)
+    }
+
+    /// Reads `keys`, which may be none, and [verifies](MarkCheck::verify) the marks that the same
+    /// server holds. Holdback loads from a store with marks only this way, so that one which has
+    /// lost commits, as in a failover, answers no read.
+    ///
+    /// By default the marks are read after the values. A store should read both in one statement,
+    /// which saves a call, and is needed where two calls may reach two servers.
+    ///
+    /// # Errors
+    /// As [`Store::load`], or that of the check. Idle connections may then lead to a former primary.
+    fn load_checked(
+        &self,
+        keys: &[&[u8]],
+        check: &MarkCheck<'_>,
+    ) -> Result<Vec<Option<Value>>, StoreError> {
+        let values = load_unchecked(self, keys)?;
+        check.verify(|name| self.mark(name)).map(|()| values)
     }
 
     /// Names the store for people. This goes into logs and the journal: leave out passwords.
@@ -137,6 +157,17 @@ pub trait Store: Send + Sync + 'static {
     }
 }
 
+pub(crate) fn load_unchecked(
+    store: &(impl Store + ?Sized),
+    keys: &[&[u8]],
+) -> Result<Vec<Option<Value>>, StoreError> {
+    match keys {
+        [] => Ok(Vec::new()),
+        [key] => Ok(vec![store.load(key)?]),
+        keys => store.load_many(keys),
+    }
+}
+
 /// A transaction of [`Store::rehearse`], which never commits.
 pub trait Rehearsal {
     /// Applies `batch`, which has no marks, on top of the earlier ones, and checks all that a commit
@@ -165,6 +196,13 @@ macro_rules! forward_store {
             }
             fn mark(&self, name: &str) -> Result<Option<String>, StoreError> {
                 (**self).mark(name)
+            }
+            fn load_checked(
+                &self,
+                keys: &[&[u8]],
+                check: &MarkCheck<'_>,
+            ) -> Result<Vec<Option<Value>>, StoreError> {
+                (**self).load_checked(keys, check)
             }
             fn describe(&self) -> String {
                 (**self).describe()

@@ -60,5 +60,13 @@ pub(super) fn gather(engine: &Engine) -> Stats {
         checkpoints: counts.groups.load(Relaxed),
         checkpointed_changes: counts.retired.load(Relaxed),
         store_failures: counts.failures.load(Relaxed),
+        retained_bytes: 0,
+        retained_time: Duration::ZERO,
+        healing: false,
+        healings: 0,
+        healed_writes: 0,
+        sweeps: 0,
+        swept_rows: 0,
+        sweep_failures: 0,
     }
 }

@@ -308,6 +308,7 @@ TEST(journal_of_another_store_is_refused_until_taken_over) {
     CHECK(!cache && holdback_error_mismatch() == HOLDBACK_MISMATCH_OTHER_STORE);
 
     holdback_builder_t *builder = new_builder();
+    OK(holdback_builder_set_heal(builder, false));
     OK(holdback_builder_set_take_over(builder, true));
     OK(holdback_store_new_in_memory(&other));
     cache = open_on(builder, other);

@@ -92,6 +92,7 @@ impl Journal {
                 cut_segments: recovered.cut_segments,
             }),
             recovered_tails: recovered.tails,
+            held_until: Mutex::default(),
             cuts: recovered.cuts,
             headless: recovered.headless,
             is_finished: false.into(),

@@ -1,6 +1,7 @@
 //! The journal's handle: appending, waiting and reading.
 
 mod life;
+mod released;
 #[cfg(test)]
 mod tests;
 
@@ -19,6 +20,8 @@ use crate::sync::Mutex;
 use crate::write::{Editor, Groups, Lanes};
 use crate::{Address, Appended, Cursor, Cut, Damage, Edit, Error, MediumKind, Scan, Sequence};
 
+pub use released::Held;
+
 enum Writer {
     Lanes(Box<Lanes>),
     Groups(Box<Groups>),
@@ -34,10 +37,17 @@ pub struct Usage {
     pub segment_bytes: u64,
     /// Unreleased records, with their padding, outside the shelf.
     pub used_bytes: u64,
-    /// The same for the shelf.
+    /// The part of that which compaction has moved.
+    pub moved_bytes: u64,
+    /// The unreleased records on the shelf.
     pub shelf_bytes: u64,
     /// The free segments that writers may still take.
     pub free_bytes: u64,
+    /// All of the writers' records that has ever been released, with its padding. Segments that this
+    /// opening has [abandoned](Edit::abandon) are left out.
+    pub released_bytes: u64,
+    /// The part of that which has not been overwritten. It is free all the same.
+    pub retained_bytes: u64,
 }
 
 /// A crash-safe log. Every method may be called from any thread.
@@ -49,6 +59,8 @@ pub struct Journal {
     editor: Mutex<Editor>,
     /// Where recovery found each lane to end.
     recovered_tails: [u64; LANES],
+    /// Where each lane's [held](Journal::hold) records end.
+    held_until: Mutex<Cursor>,
     cuts: Vec<Cut>,
     headless: Vec<Damage>,
     /// Set under the editor's lock, once nothing is being written or ever will be.
@@ -289,16 +301,25 @@ impl Journal {
             size_bytes,
             segment_bytes,
         } = self.region.geometry;
-        let bytes = self.spans().map(|span| span.end - span.start);
+        let spans = self.spans();
+        let writers = LaneId::all().filter(|lane| lane.takes_writers());
+        let heads = writers.map(|lane| spans[lane.index()].start);
+        let (released_bytes, in_live_segments) = heads.fold((0, 0), |(all, live), head| {
+            (all + head, live + self.region.geometry.within(head))
+        });
+        let bytes = spans.map(|span| span.end - span.start);
         let shelf_bytes = bytes[LaneId::SHELF.index()];
         let segments = self.region.segments.lock();
-        let free = segments.free().len().saturating_sub(segments.reserve(1));
+        let free = segments.free_count().saturating_sub(segments.reserve(1));
         Usage {
             size_bytes,
             segment_bytes,
             used_bytes: bytes.iter().sum::<u64>() - shelf_bytes,
+            moved_bytes: LaneId::KEPT.iter().map(|lane| bytes[lane.index()]).sum(),
             shelf_bytes,
             free_bytes: free as u64 * segment_bytes,
+            released_bytes: released_bytes.saturating_sub(segments.abandoned * segment_bytes),
+            retained_bytes: segments.released_count() as u64 * segment_bytes + in_live_segments,
         }
     }
 

@@ -13,6 +13,8 @@
 //!
 //! Damage lies before the tail that is found here, so the first scan runs into it.
 
+use std::collections::BTreeMap;
+
 use super::{Fault, LaneReader};
 use crate::address::{Address, LANES, LaneId, POSITION_LIMIT, Sequence};
 use crate::buffer::Buffer;
@@ -112,9 +114,9 @@ fn find_segments(
     unreadable: Unreadable,
 ) -> Result<Vec<u32>, Error> {
     let geometry = region.geometry;
-    let mut block = Buffer::zeroed(region.read_block_bytes().max(HEADER_BYTES as u64) as usize);
+    let mut block = Buffer::zeroed(region.read_block_bytes().max(2 * HEADER_BYTES as u64) as usize);
     let mut segments = region.segments.lock();
-    let mut torn = Vec::new();
+    let (mut torn, mut released, mut firsts) = (Vec::new(), Vec::new(), BTreeMap::new());
     for segment in 0..geometry.segments() {
         let offset = geometry.segment_offset(segment);
         let header = match read_at(&*region.medium, offset, &mut block) {
@@ -130,16 +132,36 @@ fn find_segments(
                 torn.push(segment);
             }
         }
-        match header {
-            Some(SegmentHeader {
-                lane,
-                generation,
-                span,
-            }) if generation >= geometry.generation(superblock.lanes[lane.index()].head) => {
-                segments.add_live(lane, generation, segment, span.min(geometry.segments()));
-            }
-            _ => segments.add_free(segment),
+        let Some(SegmentHeader {
+            lane,
+            generation,
+            span,
+        }) = header
+        else {
+            segments.add_free(segment);
+            continue;
+        };
+        if generation >= geometry.generation(superblock.lanes[lane.index()].head) {
+            segments.add_live(lane, generation, segment, span.min(geometry.segments()));
+        } else {
+            released.push((lane, generation, segment));
         }
+        let start = Address::new(
+            lane,
+            generation * geometry.segment_bytes + HEADER_BYTES as u64,
+        );
+        let first = Frame::decode(region.salt.at(start), &block[HEADER_BYTES..]);
+        firsts.extend(first.map(|first| ((lane.0, generation), first.sequence.0)));
+    }
+    // A segment is as old as the record that its lane went on with.
+    released.sort_by_key(|&(lane, generation, _)| {
+        let next = firsts
+            .range((lane.0, generation + 1)..(lane.0 + 1, 0))
+            .next();
+        (next.map_or(u64::MAX, |(_, sequence)| *sequence), generation)
+    });
+    for (lane, generation, segment) in released {
+        segments.add_released(lane, generation, segment);
     }
     Ok(torn)
 }

@@ -41,11 +41,34 @@ impl<'a> Edit<'a> {
         }
     }
 
-    /// Releases every record that the cursor's scan had returned.
+    /// Releases every record that the cursor's scan had returned. They can be [held](Journal::hold) until
+    /// their space is needed.
     ///
     /// # Panics
     /// If the cursor is past the end of this journal, as only another journal's can be.
     pub fn release(&mut self, cursor: &Cursor) {
+        let mut segments = self.journal.region.segments.lock();
+        for (index, lane) in self.next.lanes.iter().enumerate() {
+            if cursor.0[index] > lane.head {
+                segments.abandoned_from[index] = u64::MAX;
+            }
+        }
+        drop(segments);
+        self.move_heads(cursor);
+    }
+
+    /// Like [`Edit::release`], but their space is taken first, so that those released before them stay.
+    pub fn abandon(&mut self, cursor: &Cursor) {
+        let region = &self.journal.region;
+        let mut segments = region.segments.lock();
+        for (from, lane) in segments.abandoned_from.iter_mut().zip(&self.next.lanes) {
+            *from = lane.head.div_ceil(region.geometry.segment_bytes).min(*from);
+        }
+        drop(segments);
+        self.move_heads(cursor);
+    }
+
+    fn move_heads(&mut self, cursor: &Cursor) {
         // A head past the tail would free the segment that a writer is filling.
         let tails = self.journal.durable_positions();
         assert!(

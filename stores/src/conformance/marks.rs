@@ -4,7 +4,7 @@ use std::sync::{Barrier, mpsc};
 use std::thread;
 use std::time::Duration;
 
-use holdback::store::{Batch, Change, MarkMove, StoreErrorKind};
+use holdback::store::{Batch, Change, MarkCheck, MarkMove, StoreErrorKind};
 use holdback::{StoreError, Value};
 use parking_lot::Mutex;
 
@@ -109,4 +109,28 @@ pub(super) fn clear_keeps_marks(subject: &Subject<'_>) -> Outcome {
     let marks = [MarkMove::new(&subject.new_mark()?, None, "1")];
     subject.apply(&marks, &[vec![Change::Clear]])?;
     subject.expect_mark(&marks[0].name, Some("1"))
+}
+
+pub(super) fn checked_load_shows_the_marks_and_heeds_the_answer(subject: &Subject<'_>) -> Outcome {
+    let names = [
+        subject.new_mark()?,
+        subject.new_mark()?,
+        subject.new_mark()?,
+    ];
+    let marks =
+        [("1", &names[0]), ("2", &names[2])].map(|(to, name)| MarkMove::new(name, None, to));
+    subject.apply(&marks, &[vec![put("a", "1")]])?;
+    let is_right = |name: &str, mark: Option<&str>| {
+        mark == marks.iter().find(|it| it.name == name).map(|it| &*it.to)
+    };
+    let keys: [&[u8]; 3] = [b"absent", b"a", b"b"];
+    for count in 0..=keys.len() {
+        let load = |accepts: &dyn Fn(&str, Option<&str>) -> bool| {
+            (subject.store).load_checked(&keys[..count], &MarkCheck::new(&names, accepts))
+        };
+        let wanted = &[None, Some(Value::new("1")), None][..count];
+        expect("the values", &*load(&is_right)?, wanted)?;
+        expect_fenced(load(&|name, _| name != names[1]).map(drop))?;
+    }
+    Ok(())
 }

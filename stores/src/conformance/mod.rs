@@ -50,6 +50,7 @@ const CHECKS: &[Check] = checks![
     marks::uncommitted_changes_stay_unseen,
     marks::racing_moves_have_one_winner,
     marks::clear_keeps_marks,
+    marks::checked_load_shows_the_marks_and_heeds_the_answer,
     rehearsals::rehearsal_changes_nothing,
     rehearsals::rehearsal_reads_each_step_to_its_end,
     listing::scan_lists_each_key_of_a_prefix_once,

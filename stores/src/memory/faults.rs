@@ -49,6 +49,10 @@ impl Faults {
         self.plan.lock().paused
     }
 
+    pub fn check_up(&self) -> Result<(), StoreError> {
+        self.plan.lock().check_up()
+    }
+
     /// What every call goes through first.
     pub fn enter(&self) -> Result<(), StoreError> {
         let mut plan = self.plan.lock();

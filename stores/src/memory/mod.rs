@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use holdback::store::{Batch, Change, MarkMove, Rehearsal};
+use holdback::store::{Batch, Change, MarkCheck, MarkMove, Rehearsal};
 use holdback::{Key, Store, StoreError, Value};
 use parking_lot::{Mutex, RwLock};
 
@@ -65,7 +65,7 @@ impl Rehearsal for &Shared {
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Data {
     rows: HashMap<Key, Value, foldhash::fast::RandomState>,
     marks: HashMap<String, String>,
@@ -132,6 +132,19 @@ impl MemoryStore {
             .collect()
     }
 
+    /// A new store with the rows, marks and commands that this one has now, and no faults.
+    pub fn backup(&self) -> Self {
+        let backup = Self::new();
+        backup.restore(self);
+        backup
+    }
+
+    /// Takes the rows, marks and commands of `backup` in place of its own, as in a failover.
+    pub fn restore(&self, backup: &Self) {
+        let data = backup.0.data.read().clone();
+        *self.0.data.write() = data;
+    }
+
     /// The SQL statements and other commands that have been committed, in order. None is run.
     pub fn commands(&self) -> Vec<Change> {
         self.0.data.read().commands.clone()
@@ -152,7 +165,8 @@ impl MemoryStore {
         self.0.faults.edit(|plan| plan.down = down);
     }
 
-    /// Fails the next `calls` calls, of any kind, as transient. 0 takes that back.
+    /// Fails the next `calls` calls as transient, but for a cache's regular look at its marks. 0 takes
+    /// that back.
     pub fn fail_next(&self, calls: u64) {
         self.0.faults.edit(|plan| plan.calls_to_fail = calls);
     }
@@ -225,6 +239,23 @@ impl MemoryStore {
     pub fn changes_rehearsed(&self) -> u64 {
         self.0.changes_rehearsed.load(Relaxed)
     }
+
+    fn read(
+        &self,
+        keys: &[&[u8]],
+        check: impl FnOnce(&Data) -> Result<(), StoreError>,
+    ) -> Result<Vec<Option<Value>>, StoreError> {
+        let data = self.0.data.read();
+        check(&data)?;
+        let values = keys.iter().map(|key| data.rows.get(*key).cloned());
+        let values = values.collect();
+        drop(data);
+        self.0.loads.fetch_add(keys.len() as u64, Relaxed);
+        for key in keys {
+            self.0.faults.wait_if_held(Some(key));
+        }
+        Ok(values)
+    }
 }
 
 impl Store for MemoryStore {
@@ -234,15 +265,19 @@ impl Store for MemoryStore {
 
     fn load_many(&self, keys: &[&[u8]]) -> Result<Vec<Option<Value>>, StoreError> {
         self.0.faults.enter()?;
-        let data = self.0.data.read();
-        let values = keys.iter().map(|key| data.rows.get(*key).cloned());
-        let values = values.collect();
-        drop(data);
-        self.0.loads.fetch_add(keys.len() as u64, Relaxed);
-        for key in keys {
-            self.0.faults.wait_if_held(Some(key));
+        self.read(keys, |_| Ok(()))
+    }
+
+    fn load_checked(
+        &self,
+        keys: &[&[u8]],
+        check: &MarkCheck<'_>,
+    ) -> Result<Vec<Option<Value>>, StoreError> {
+        match keys {
+            [] => self.0.faults.check_up()?,
+            _ => self.0.faults.enter()?,
         }
-        Ok(values)
+        self.read(keys, |data| check.verify(|name| Ok(data.marks.get(name))))
     }
 
     fn apply(&self, batch: &mut Batch<'_>) -> Result<(), StoreError> {

@@ -9,6 +9,7 @@ use super::error::Failure;
 use super::layout::Layout;
 use super::link::Link;
 use super::progress::{self, History};
+use crate::rules::{SAMPLE_ROWS, warn_of_other_unit};
 
 /// The collection that was opened.
 pub(super) struct Collection {
@@ -40,6 +41,19 @@ impl Collection {
                 "the collection {name:?} {cause}, so a put of a new key will become a dead letter. \
                  Keys that it has can still be updated"
             );
+        }
+        if let Some(expiry) = &layout.expiry {
+            let mut fields = rawdoc! { "_id": 0 };
+            fields.append(expiry, 1);
+            let find = rawdoc! { "find": name, "projection": fields, "limit": SAMPLE_ROWS as i32 };
+            let (field, sample) = (expiry.as_str(), link.list(find)?);
+            let number = |document: &Document| match document.get(field)? {
+                Bson::Int32(number) => Some(i64::from(*number)),
+                Bson::Double(number) => Some(*number as i64),
+                other => other.as_i64(),
+            };
+            let expiries = sample.iter().filter_map(number);
+            warn_of_other_unit(format_args!("field {field:?} of {name:?}"), expiries);
         }
         let layout = layout.clone();
         Ok(Self { layout, uuid })

@@ -14,7 +14,7 @@ mod write;
 use std::fmt;
 use std::sync::OnceLock;
 
-use holdback::store::{Batch, Change};
+use holdback::store::{Batch, Change, MarkCheck};
 use holdback::{Key, Store, StoreError, Value};
 
 use crate::Options;
@@ -96,7 +96,16 @@ impl Store for MongodbStore {
     }
 
     fn load_many(&self, keys: &[&[u8]]) -> Result<Vec<Option<Value>>, StoreError> {
-        self.locate(self.with_collection(|link, collection| collection.load(&link, keys)))
+        self.locate(self.with_collection(|link, collection| collection.load(&link, keys, None)))
+    }
+
+    fn load_checked(
+        &self,
+        keys: &[&[u8]],
+        check: &MarkCheck<'_>,
+    ) -> Result<Vec<Option<Value>>, StoreError> {
+        let load = |link, collection: &Collection| collection.load(&link, keys, Some(check));
+        self.locate(self.with_collection(load))
     }
 
     fn apply(&self, batch: &mut Batch<'_>) -> Result<(), StoreError> {
@@ -111,7 +120,7 @@ impl Store for MongodbStore {
         self.locate(self.with_collection(|link, collection| {
             let mark = progress::read(&link, &self.layout.collection, name)?;
             // A mark vouches only for the collection that was opened.
-            collection.load(&link, &[b""]).map(|_| mark)
+            collection.load(&link, &[b""], None).map(|_| mark)
         }))
     }
 

@@ -8,7 +8,7 @@
 
 use holdback::StoreError;
 use holdback::store::{MarkMove, StoreErrorKind};
-use mongodb::bson::{Binary, Bson, Document, RawArrayBuf, rawdoc};
+use mongodb::bson::{Binary, Bson, Document, RawArrayBuf, RawDocument, RawDocumentBuf, rawdoc};
 
 use super::error::{Cause, DUPLICATE_KEY, Failure};
 use super::link::{Link, latest};
@@ -25,6 +25,19 @@ pub(super) fn read(link: &Link<'_>, table: &str, name: &str) -> Result<Option<St
         ))),
     };
     found.first().map(text).transpose()
+}
+
+/// The stage that adds the marks with these `names` to an aggregation's documents.
+pub(super) fn union_with(table: &str, names: &[String]) -> RawDocumentBuf {
+    let id = |name: &String| rawdoc! { "table": table, "name": &**name };
+    let ids: RawArrayBuf = names.iter().map(id).collect();
+    let filter = rawdoc! { "$match": { "_id": { "$in": ids } } };
+    rawdoc! { "$unionWith": { "coll": NAME, "pipeline": [filter] } }
+}
+
+pub(super) fn name_and_mark(document: &RawDocument) -> Option<(String, String)> {
+    let name = document.get_document("_id").ok()?.get_str("name").ok()?;
+    Some((name.into(), document.get_str("mark").ok()?.into()))
 }
 
 /// Moves `marks`, and so locks them: of two moves from the same mark, only one ever commits.

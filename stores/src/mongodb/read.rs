@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::ops::ControlFlow;
 
+use holdback::store::MarkCheck;
 use holdback::{Key, Value};
 use mongodb::bson::{Document, RawBson, RawBsonRef, RawDocumentBuf, cstr, rawdoc};
 
@@ -10,29 +11,48 @@ use super::catalog::Collection;
 use super::error::Failure;
 use super::layout::{any_of, binary, id, key_of};
 use super::link::{Link, latest};
+use super::progress;
 
 /// The most keys that one command names or lists. Even the longest then fit its 16 MiB.
 pub(super) const PAGE_KEYS: usize = 2000;
 
 impl Collection {
-    pub fn load(&self, link: &Link<'_>, keys: &[&[u8]]) -> Result<Vec<Option<Value>>, Failure> {
+    pub fn load(
+        &self,
+        link: &Link<'_>,
+        keys: &[&[u8]],
+        check: Option<&MarkCheck<'_>>,
+    ) -> Result<Vec<Option<Value>>, Failure> {
         let mut fields = RawDocumentBuf::new();
         self.layout
             .fields()
             .for_each(|field| fields.append(field, 1));
-        let mut found = HashMap::new();
-        for page in keys.chunks(PAGE_KEYS) {
-            let find = rawdoc! {
-                "filter": any_of(page),
-                "projection": fields.clone(),
-                // With room to spare, the server sees the end and closes the cursor at once.
-                "batchSize": page.len() as i32 + 1,
+        let (mut found, names) = (HashMap::new(), check.map_or(&[][..], MarkCheck::names));
+        let marks_alone = (keys.is_empty() && check.is_some()).then_some(keys);
+        for page in keys.chunks(PAGE_KEYS).chain(marks_alone) {
+            // With room to spare, the server sees the end and closes the cursor at once.
+            let (filter, room) = (any_of(page), (page.len() + names.len()) as i32 + 1);
+            let command = if names.is_empty() {
+                let find =
+                    rawdoc! { "filter": filter, "projection": fields.clone(), "batchSize": room };
+                self.command(cstr!("find"), find)
+            } else {
+                let marks = progress::union_with(&self.layout.collection, names);
+                let aggregate = rawdoc! {
+                    "pipeline": [{ "$match": filter }, { "$project": fields.clone() }, marks],
+                    "cursor": { "batchSize": room },
+                };
+                self.command(cstr!("aggregate"), aggregate)
             };
-            link.visit(latest(self.command(cstr!("find"), find)), |document| {
-                found
-                    .extend(key_of(document).map(|key| (key.to_vec(), self.layout.read(document))));
+            let mut marks = HashMap::new();
+            link.visit(latest(command), |document| {
+                match key_of(document) {
+                    Some(key) => drop(found.insert(key.to_vec(), self.layout.read(document))),
+                    None => marks.extend(progress::name_and_mark(document)),
+                }
                 ControlFlow::Continue(())
             })?;
+            check.map_or(Ok(()), |check| check.verify(|name| Ok(marks.get(name))))?;
         }
         let value = |key: &&[u8]| found.get(*key).cloned().unwrap_or(Ok(None));
         Ok(keys.iter().map(value).collect::<Result<_, _>>()?)

@@ -34,6 +34,7 @@ const SYNTAX: Syntax = Syntax {
     names_ignore_case: true,
     max_key_bytes: 3072,
     max_writers: usize::MAX,
+    is_remote: true,
     max_sweep_rows: Server::SWEEP_ROWS,
 };
 

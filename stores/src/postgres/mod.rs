@@ -45,6 +45,7 @@ const SYNTAX: Syntax = Syntax {
     // A B-tree entry has at most 2,704 bytes, 12 of them headers.
     max_key_bytes: 2692,
     max_writers: usize::MAX,
+    is_remote: true,
     max_sweep_rows: Server::SWEEP_ROWS,
 };
 

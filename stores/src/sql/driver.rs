@@ -49,6 +49,8 @@ pub(crate) struct Syntax {
     /// The longest key that an index takes.
     pub max_key_bytes: usize,
     pub max_writers: usize,
+    /// Whether two statements on one connection may reach two servers, as behind a pooler.
+    pub is_remote: bool,
     /// The most rows that a sweep deletes in one transaction.
     pub max_sweep_rows: usize,
 }

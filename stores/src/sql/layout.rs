@@ -163,12 +163,13 @@ impl Layout {
         format!("INSERT INTO {} ({})", self.table, self.written().join(", "))
     }
 
-    /// The start of a query, up to its condition, whose rows [`Layout::read`] understands.
+    /// The start of a query, up to its condition, whose rows [`Layout::read`] understands. The last two
+    /// fields are left for the rows of marks.
     pub fn selection(&self) -> String {
         let flags = self.flags.as_ref().map_or("NULL", |field| &field.sql);
         let expiry = self.expiry_or_null();
         let (key, value, table) = (&self.key.sql, &self.value.sql, &self.table);
-        format!("SELECT {key}, {value}, {flags}, {expiry} FROM {table}")
+        format!("SELECT {key}, {value}, {flags}, {expiry}, NULL, NULL FROM {table}")
     }
 
     /// The key in a row's first field.

@@ -215,6 +215,11 @@ impl Loan<'_> {
     /// Ends the loan after `error`, and keeps the connection if only the data was to blame.
     pub fn fail(self, error: StoreError) -> StoreError {
         let Place { pool, role } = self.place;
+        if error.kind() == StoreErrorKind::Fenced {
+            // Readers may have stayed on a former primary, which answers them with old rows.
+            let idle = std::mem::take(&mut pool.state.lock().share(Role::Reader).idle);
+            drop(idle);
+        }
         if !matches!(
             error.kind(),
             StoreErrorKind::Rejected | StoreErrorKind::Fenced

@@ -1,9 +1,9 @@
 //! The table of progress marks, with a row for each data table and mark name.
 
 use holdback::StoreError;
-use holdback::store::MarkMove;
+use holdback::store::{MarkCheck, MarkMove};
 
-use super::{Catalog, Column, Connection, Kind, Param, Statement, Step, Syntax};
+use super::{Catalog, Column, Connection, Kind, Param, Row, Statement, Step, Syntax};
 pub(super) use crate::rules::PROGRESS_TABLE as TABLE;
 
 const KEY: [&str; 2] = ["data_table", "name"];
@@ -79,6 +79,8 @@ pub(super) fn marked_tables(
 /// The statements for one data table's marks.
 pub(super) struct Progress {
     data_table: String,
+    table: String,
+    placeholder: fn(usize) -> String,
     select: String,
     insert: String,
     update: String,
@@ -104,7 +106,42 @@ impl Progress {
                 "UPDATE {table} SET mark = {a} \
                  WHERE data_table = {b} AND name = {c} AND mark = {d}{and_has_begun}"
             ),
+            placeholder: syntax.placeholder,
+            table,
         }
+    }
+
+    /// Makes a load, or an empty statement, also give a row for each mark of `check`.
+    pub fn add_marks<'a>(&'a self, load: &mut Statement<'a>, check: &MarkCheck<'a>) {
+        let union = if load.sql.is_empty() {
+            ""
+        } else {
+            " UNION ALL "
+        };
+        let mut bind = |text| {
+            load.params.push(Param::Text(text));
+            (self.placeholder)(load.params.len())
+        };
+        let (table, data_table, names) = (&self.table, bind(&self.data_table), check.names());
+        // A power of two of names, so that a connection prepares only a few statements.
+        let padded = names.iter().cycle().take(names.len().next_power_of_two());
+        let names = Vec::from_iter(padded.map(|name| bind(name))).join(", ");
+        load.sql = format!(
+            "{}{union}SELECT NULL, NULL, NULL, NULL, name, mark FROM {table} \
+             WHERE data_table = {data_table} AND name IN ({names})",
+            load.sql
+        )
+        .into();
+    }
+
+    /// Judges the marks among the `rows` of such a statement.
+    pub fn verify(rows: &[Row], check: &MarkCheck<'_>) -> Result<(), StoreError> {
+        check.verify(|name| {
+            let row = rows
+                .iter()
+                .rfind(|row| row.bytes(4) == Some(name.as_bytes()));
+            Ok(row.and_then(|row| str::from_utf8(row.bytes(5)?).ok()))
+        })
     }
 
     pub fn read<'a>(&'a self, name: &'a str) -> Statement<'a> {

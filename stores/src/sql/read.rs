@@ -2,9 +2,10 @@
 
 use std::collections::HashMap;
 
-use holdback::store::StoreErrorKind;
+use holdback::store::{MarkCheck, StoreErrorKind};
 use holdback::{Key, StoreError, Value};
 
+use super::progress::Progress;
 use super::schema::Schema;
 use super::{Connection, Role, Row, SqlStore, Statement};
 
@@ -27,7 +28,33 @@ impl Schema {
         connection: &mut dyn Connection,
         keys: &[&[u8]],
     ) -> Result<Vec<Row>, StoreError> {
-        query_all(connection, self.loads(keys))
+        let mut rows = Vec::new();
+        for statement in self.loads(keys) {
+            rows.extend(connection.query(&statement)?);
+        }
+        Ok(rows)
+    }
+
+    /// The same from a table that may have been replaced, in a database that may have gone back.
+    fn fetch_watching(
+        &self,
+        connection: &mut dyn Connection,
+        keys: &[&[u8]],
+        check: Option<&MarkCheck<'_>>,
+    ) -> Result<Vec<Row>, StoreError> {
+        let mut statements = Vec::from_iter(self.loads(keys).into_iter().map(Statement::watching));
+        if statements.is_empty() && check.is_some() {
+            statements.push(Statement::plain(""));
+        }
+        let (mut rows, last) = (Vec::new(), statements.len());
+        for (number, mut statement) in (1..).zip(statements) {
+            let check = check.filter(|_| number == last || self.layout.syntax.is_remote);
+            check.inspect(|check| self.progress.add_marks(&mut statement, check));
+            let found = connection.query(&statement)?;
+            check.map_or(Ok(()), |check| Progress::verify(&found, check))?;
+            rows.extend(found);
+        }
+        Ok(rows)
     }
 
     pub fn is_empty(&self, connection: &mut dyn Connection) -> Result<bool, StoreError> {
@@ -35,32 +62,22 @@ impl Schema {
     }
 }
 
-fn query_all<'a>(
-    connection: &mut dyn Connection,
-    statements: impl IntoIterator<Item = Statement<'a>>,
-) -> Result<Vec<Row>, StoreError> {
-    let mut rows = Vec::new();
-    for statement in statements {
-        rows.extend(connection.query(&statement)?);
-    }
-    Ok(rows)
-}
-
 impl SqlStore {
-    pub(super) fn load_values(&self, keys: &[&[u8]]) -> Result<Vec<Option<Value>>, StoreError> {
+    pub(super) fn load_values(
+        &self,
+        keys: &[&[u8]],
+        check: Option<&MarkCheck<'_>>,
+    ) -> Result<Vec<Option<Value>>, StoreError> {
         let layout = &self.schema()?.layout;
-        if !keys.iter().any(|key| layout.holds_key(key)) {
+        if !keys.iter().any(|key| layout.holds_key(key)) && (check.is_none() || !keys.is_empty()) {
             return Ok(vec![None; keys.len()]);
         }
         let loaded = self.start(Role::Reader, |schema, reader| {
-            query_all(
-                reader,
-                schema.loads(keys).into_iter().map(Statement::watching),
-            )
+            schema.fetch_watching(reader, keys, check)
         });
         let (loan, (schema, rows)) = match loaded {
-            Err(error) if error.kind() == StoreErrorKind::Rejected => {
-                return self.load_around_untranslatable(keys, error);
+            Err(error) if error.kind() == StoreErrorKind::Rejected && !keys.is_empty() => {
+                return self.load_around_untranslatable(keys, check, error);
             }
             loaded => loaded?,
         };
@@ -76,10 +93,11 @@ impl SqlStore {
     fn load_around_untranslatable(
         &self,
         keys: &[&[u8]],
+        check: Option<&MarkCheck<'_>>,
         error: StoreError,
     ) -> Result<Vec<Option<Value>>, StoreError> {
         let [key] = keys else {
-            let alone = |key: &&[u8]| Ok(self.load_values(&[key])?.pop().flatten());
+            let alone = |key: &&[u8]| Ok(self.load_values(&[key], check)?.pop().flatten());
             return keys.iter().map(alone).collect();
         };
         match self.query(&self.schema()?.dialect.page(Some(key), 0)) {

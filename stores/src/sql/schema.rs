@@ -1,6 +1,5 @@
 //! Finds the data and progress tables, and creates those that are missing.
 
-use std::ops::Range;
 use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, OnceLock};
 
@@ -10,18 +9,7 @@ use super::progress::{self, Progress};
 use super::write::CLEAR_ROWS;
 use super::{Catalog, Connection, Dialect, Driver, Layout, Row, Statement};
 use crate::Table;
-use crate::rules::MAX_NAME_BYTES;
-
-/// Few enough that a start does not notice them.
-const SAMPLE_ROWS: usize = 256;
-
-/// Expiries that are not likely to be Unix seconds, and what they look like.
-const OTHER_UNITS: [(Range<i64>, &str); 4] = [
-    (2..10_i64.pow(8), "a duration, or a count of days"),
-    (10_i64.pow(12)..10_i64.pow(13), "milliseconds"),
-    (10_i64.pow(15)..10_i64.pow(16), "microseconds"),
-    (10_i64.pow(18)..4 * 10_i64.pow(18), "nanoseconds"),
-];
+use crate::rules::{MAX_NAME_BYTES, SAMPLE_ROWS, warn_of_other_unit};
 
 /// All that a store knows of its tables.
 pub(super) struct Schema {
@@ -142,15 +130,9 @@ impl Schema {
                 column.escape_debug()
             );
         }
-        let mut expiries = sample.iter().filter_map(|row| row.integer(3));
-        let unit_of = |at| OTHER_UNITS.iter().find(|(range, _)| range.contains(&at));
-        if let Some((_, unit)) = expiries.find_map(unit_of) {
-            tracing::warn!(
-                "the expiry column {} of {table} seems to hold {unit}, and Holdback reads, writes \
-                 and sweeps it as Unix seconds. Convert the column, or turn it off",
-                self.layout.expiry_or_null().escape_debug()
-            );
-        }
+        let column = self.layout.expiry_or_null().escape_debug();
+        let expiries = sample.iter().filter_map(|row| row.integer(3));
+        warn_of_other_unit(format_args!("column {column} of {table}"), expiries);
     }
 }
 

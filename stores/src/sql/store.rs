@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
-use holdback::store::{Batch, Change, Rehearsal, StoreErrorKind};
+use holdback::store::{Batch, Change, MarkCheck, Rehearsal, StoreErrorKind};
 use holdback::{Key, Store, StoreError, Value};
 use parking_lot::Mutex;
 
@@ -113,7 +113,15 @@ impl Store for SqlStore {
     }
 
     fn load_many(&self, keys: &[&[u8]]) -> Result<Vec<Option<Value>>, StoreError> {
-        self.load_values(keys).map_err(|error| self.locate(error))
+        (self.load_values(keys, None)).map_err(|error| self.locate(error))
+    }
+
+    fn load_checked(
+        &self,
+        keys: &[&[u8]],
+        check: &MarkCheck<'_>,
+    ) -> Result<Vec<Option<Value>>, StoreError> {
+        (self.load_values(keys, Some(check))).map_err(|error| self.locate(error))
     }
 
     fn apply(&self, batch: &mut Batch<'_>) -> Result<(), StoreError> {
@@ -188,7 +196,7 @@ impl fmt::Debug for SqlStore {
 macro_rules! forward_to_sql_store {
     ($store:ident) => {
         const _: () = {
-            use holdback::store::{Batch, Change, Rehearsal};
+            use holdback::store::{Batch, Change, MarkCheck, Rehearsal};
             use holdback::{Key, Store, StoreError, Value};
 
             type Result<T> = std::result::Result<T, StoreError>;
@@ -199,6 +207,13 @@ macro_rules! forward_to_sql_store {
                 }
                 fn load_many(&self, keys: &[&[u8]]) -> Result<Vec<Option<Value>>> {
                     self.0.load_many(keys)
+                }
+                fn load_checked(
+                    &self,
+                    keys: &[&[u8]],
+                    check: &MarkCheck<'_>,
+                ) -> Result<Vec<Option<Value>>> {
+                    self.0.load_checked(keys, check)
                 }
                 fn apply(&self, batch: &mut Batch<'_>) -> Result<()> {
                     self.0.apply(batch)

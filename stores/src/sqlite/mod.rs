@@ -34,6 +34,7 @@ const SYNTAX: Syntax = Syntax {
     names_ignore_case: true,
     max_key_bytes: 1_000_000_000,
     max_writers: 1,
+    is_remote: false,
     // Sweeps and batches take turns with the one writer, and a sweep in parts would get less done.
     max_sweep_rows: usize::MAX,
 };

@@ -67,6 +67,11 @@ impl Database {
         Self(Place::Server(server.clone(), server.create_database()))
     }
 
+    /// This database as a replica of its server has it.
+    pub fn on_replica(&self, replica: &Arc<Server>) -> Self {
+        Self(Place::Server(replica.clone(), self.name().into()))
+    }
+
     /// The server that holds the database. SQLite has none.
     pub fn server(&self) -> &Server {
         match &self.0 {

@@ -20,6 +20,8 @@ pub struct Proxy {
 #[derive(Default)]
 struct State {
     closed: bool,
+    /// Where new connections go, if not where the first did.
+    server: Option<SocketAddr>,
     silent: bool,
     replies_to_drop: usize,
     replies_dropped: usize,
@@ -65,6 +67,7 @@ impl Proxy {
         thread::spawn(move || {
             let clients = listener.incoming().flatten();
             for client in clients.take_while(|_| !shared.lock().closed) {
+                let server = shared.lock().server.unwrap_or(server);
                 // A client whose server is down is hung up on.
                 let _ = connect(client, server, &shared);
             }
@@ -85,6 +88,11 @@ impl Proxy {
     /// Where it listens.
     pub fn address(&self) -> SocketAddr {
         self.address
+    }
+
+    /// Sends new connections to `server`, as a name that has moved does. Open ones stay where they are.
+    pub fn point_to(&self, server: SocketAddr) {
+        self.state.lock().server = Some(server);
     }
 
     /// Lets the next `COMMIT` take effect, and then hangs up in place of the reply.

@@ -50,6 +50,8 @@ impl Life {
                 .late
                 .retain(|call| call.direct.is_none() || call.direct != unanswered);
         }
+        // It may have turned picky since it first took what it has lost.
+        shared.database.is_picky &= !shared.database.is_behind();
         drop(shared);
         let cache = self.open()?;
         self.disk.set_fault(None);
@@ -115,6 +117,9 @@ impl World {
     pub(crate) fn audit_crash_in(&self, weather: Weather) {
         let rng = &mut self.rng();
         let crashed = self.snapshot().crashed(rng);
+        if crashed.database.has_lost_for_good() {
+            return;
+        }
         let is_down = weather == Weather::Down && crashed.opens_without_store();
         let copy = self.copy(crashed);
         copy.trace(format_args!("audit of a crash"));
@@ -131,7 +136,9 @@ impl World {
             flaky
                 .disk
                 .set_fault(Some(Fault::FailedRead(rng.u32(2..48))));
-            if let Err(error) = flaky.recover() {
+            if let Err(error) = flaky.recover()
+                && !flaky.is_reported_loss(&error)
+            {
                 assert!(
                     matches!(
                         error,
@@ -153,9 +160,11 @@ impl World {
             copy.trace(format_args!("the store is Down"));
             copy.set_weather(Weather::Down);
         }
-        let cache = copy
-            .recover()
-            .unwrap_or_else(|error| panic!("the journal does not open after a crash: {error}"));
+        let cache = match copy.recover() {
+            Ok(cache) => cache,
+            Err(error) if copy.is_reported_loss(&error) => return,
+            Err(error) => panic!("the journal does not open after a crash: {error}"),
+        };
         if is_down {
             self.ledger.count("openings with the store down", 1);
             copy.note_fullness(&cache.stats());
@@ -182,7 +191,7 @@ impl World {
         } = &*self.shared.lock();
         let is_pending = |session: &&Session| {
             if self.setup.keeps_marks {
-                return !database.has_passed(session);
+                return !database.has_passed(session) && !database.is_behind();
             }
             let (row, now) = (database.rows.get(KEYS[key].as_bytes()), unix_time.as_secs());
             (model.latest().read(key, now)).is_some_and(|latest| latest != unexpired(row, now))
@@ -197,6 +206,9 @@ impl World {
     /// Says whether that took place in this world. If its journal has asked to be enlarged, it took place
     /// in a copy with a larger one.
     pub(crate) fn check_everything(&self, cache: &Cache) -> bool {
+        if !self.await_healing(cache) {
+            return false;
+        }
         let Err(Outgrown) = self.read_and_drain(cache) else {
             return true;
         };
@@ -317,6 +329,10 @@ impl World {
 
     fn count_commands(&self) -> Result<Option<Value>, Error> {
         self.interleave();
+        // The host's own query has no marks to go by.
+        if self.is_behind() {
+            return Err(Error::Conflict);
+        }
         let count = self.shared.lock().database.log.len();
         self.interleave();
         Ok(Some(Value::new(count.to_string())))

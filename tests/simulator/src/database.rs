@@ -6,6 +6,7 @@ use holdback::store::{Change, MarkMove};
 use holdback::{Policy, StoreError, Value};
 
 use crate::Setup;
+use crate::failover::Past;
 use crate::model::{Applied, Contents, KEYS, Model, Session, digest, unexpired};
 use crate::world::Shared;
 
@@ -39,9 +40,10 @@ pub struct Database {
     pub(crate) direct: BTreeSet<u64>,
     /// Calls that have timed out, and may still land.
     pub(crate) late: Vec<Call>,
+    pub(crate) past: Past,
 }
 
-fn field(mark: &str, name: &str) -> u64 {
+pub(crate) fn field(mark: &str, name: &str) -> u64 {
     let found = mark
         .split(' ')
         .find_map(|field| field.strip_prefix(name)?.strip_prefix('=')?.parse().ok());
@@ -143,6 +145,9 @@ impl Shared {
     pub fn commit(&mut self, call: &Call, setup: &Setup) -> Result<(), StoreError> {
         let (database, model) = (&mut self.database, &mut self.model);
         database.check_marks(&call.marks)?;
+        if setup.goes_back {
+            database.remember(self.now, call.is_orphan);
+        }
         (call.changes.iter()).for_each(|change| database.change(change));
         database.direct.extend(call.direct);
         let moved = (call.marks.iter()).map(|mark| (mark.name.clone(), mark.to.clone()));
@@ -155,6 +160,11 @@ impl Shared {
         }
         for mark in call.marks.iter().filter(|_| call.direct.is_none()) {
             note_move(model, mark, &call.letters, setup.has_points);
+        }
+        // The model cannot tell what a letter had absorbed at an earlier mark, nor order queues there.
+        let is_plain = !setup.has_poison && setup.has_one_order();
+        if database.has_lost_for_good() || (database.is_behind() && !is_plain) {
+            return Ok(());
         }
         let unix_seconds = self.unix_time.as_secs();
         let expected = model.expect_in_store(&Applied {

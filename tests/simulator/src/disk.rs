@@ -199,6 +199,7 @@ struct State {
     fault: Option<Fault>,
     rng: Rng,
     hook: Option<Hook>,
+    read_hook: Option<Hook>,
 }
 
 /// A simulated medium. Clones share it.
@@ -215,6 +216,7 @@ impl Disk {
                 fault: None,
                 rng: Rng::with_seed(seed),
                 hook: None,
+                read_hook: None,
             })),
             kind,
         )
@@ -238,6 +240,11 @@ impl Disk {
     /// Calls `hook` just before each fence or sync.
     pub fn before_persist(&self, hook: Option<Hook>) {
         self.0.lock().hook = hook;
+    }
+
+    /// Calls `hook` just before the next read.
+    pub fn before_next_read(&self, hook: Hook) {
+        self.0.lock().read_hook = Some(hook);
     }
 
     /// Whether a copy of the superblock has been written and is not durable yet.
@@ -283,6 +290,8 @@ impl holdback_journal::Medium for Disk {
 
     fn read(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
         self.check_alignment(offset, bytes, false);
+        let hook = self.0.lock().read_hook.take();
+        hook.inspect(|hook| hook());
         let state = &mut *self.0.lock();
         if state
             .fault

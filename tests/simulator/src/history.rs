@@ -63,17 +63,22 @@ pub(crate) fn play(mut setup: Setup, seed: u64, script: &[u8], ledger: &Arc<Ledg
         ));
         life.set_weather(weather);
         *life.hooks.lock() = player.hooks();
-        let cache = life
-            .recover()
-            .unwrap_or_else(|error| panic!("the journal does not open: {error}"));
+        let cache = match life.recover() {
+            Err(error) if life.is_reported_loss(&error) => return,
+            opened => opened.unwrap_or_else(|error| panic!("the journal does not open: {error}")),
+        };
         while !player.has_ended()
             && !ledger.has_failed()
+            && !life.has_stopped_at_loss(&cache)
             && let Some(step) = steps.next()
         {
             player.step(&life, &cache, step.unwrap_or_else(|| rng.u8(..)));
             life.persistence_point();
         }
         note_coverage(&life, &cache);
+        if life.has_stopped_at_loss(&cache) {
+            return;
+        }
         if steps.peek().is_none()
             && !player.has_ended()
             && life.disk.fault().is_none()
@@ -89,6 +94,9 @@ pub(crate) fn play(mut setup: Setup, seed: u64, script: &[u8], ledger: &Arc<Ledg
             .take()
             .unwrap_or_else(|| life.snapshot())
             .crashed(rng);
+        if snapshot.database.has_lost_for_good() {
+            return;
+        }
         weather = if life.weather() == Weather::Down && snapshot.opens_without_store() {
             Weather::Down
         } else {
@@ -117,6 +125,7 @@ fn note_coverage(world: &World, cache: &Cache) {
     let stats = cache.stats();
     world.ledger.count("compactions", stats.compactions);
     world.ledger.count("checkpoints", stats.checkpoints);
+    world.ledger.count("healings", stats.healings);
     world
         .ledger
         .count("failed journals", stats.journal_failed.into());
@@ -146,6 +155,9 @@ impl Player {
         let interleave = move |world: &World| {
             let Some(cache) = world.cache() else { return };
             if world.nesting.fetch_add(1, Relaxed) < MOST_NESTING {
+                if world.setup.goes_back && !player.has_ended() && world.one_in(60) {
+                    world.go_back();
+                }
                 while !player.has_ended() && world.one_in(3) {
                     player.call(world, &cache, world.rng().u8(..200));
                 }
@@ -199,6 +211,7 @@ impl Player {
                 if let Err(error) = world.read(cache, key) {
                     let has_faults = world.setup.has_disk_faults
                         || world.setup.has_outages
+                        || world.may_have_lost()
                         || world.setup.time_limit != TimeLimit::None;
                     // It may need a checkpoint, or a call that this one runs inside of.
                     let may_wait = key == KEYS.len()
@@ -230,6 +243,7 @@ impl Player {
         let is_recovering = stats.store_mode == StoreMode::Recovery;
         (world.ledger).count("steps in recovery mode", is_recovering.into());
         match choice {
+            190..200 if setup.goes_back && is_rare => world.fail_over(cache),
             0..200 => self.call(world, cache, choice),
             200..224 => (0..rng.u8(..6))
                 .for_each(|_| world.pass(world.work().min(Duration::from_millis(1)))),
@@ -340,6 +354,7 @@ impl Player {
         if checkpointed.is_ok()
             && world.setup.keeps_marks
             && !world.setup.has_points
+            && !world.is_behind()
             && !cache.stats().journal_failed
         {
             let shared = world.shared.lock();
@@ -362,7 +377,9 @@ impl Player {
             world.pass(Duration::from_millis(250));
         }
         self.is_writing.store(false, Relaxed);
-        if world.disk.fault().is_none() && !cache.stats().journal_failed {
+        let stats = cache.stats();
+        let is_well = !stats.journal_failed && !stats.stopped && !world.is_behind();
+        if world.disk.fault().is_none() && is_well {
             let mut shared = world.shared.lock();
             shared.model.promised = shared.model.len();
             drop(shared);

@@ -79,6 +79,7 @@ impl World {
         match discarded {
             Ok(_) => assert!(!is_listed, "a discarded letter is still listed"),
             Err(Error::TimedOut { .. } | Error::Journal { .. }) => {}
+            Err(error) if self.is_reported_loss(&error) => {}
             Err(Error::DeadLetter(other)) if other.halts_queue => {}
             Err(error) => panic!("a discard fails with {error}"),
         }

@@ -8,6 +8,7 @@
 mod audit;
 mod database;
 pub mod disk;
+mod failover;
 mod history;
 pub mod inputs;
 mod letters;

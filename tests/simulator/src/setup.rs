@@ -63,6 +63,8 @@ pub struct Setup {
     /// What the store takes for each row.
     pub row_time: Duration,
     pub time_limit: TimeLimit,
+    /// Whether the store now and then loses its last commits.
+    pub goes_back: bool,
 }
 
 const POLICIES: [Policy; 7] = [
@@ -94,7 +96,7 @@ impl Setup {
         let has_one_queue =
             !basic.has_queues && !basic.changes_policy && basic.policy != Policy::Unordered;
         let max_lag = Duration::from_millis(pick(rng, &[300, 5000]));
-        Self {
+        let mut setup = Self {
             memory_bytes: pick(rng, &[0, 0, 1 << 20]),
             max_lag: (rng.u8(..6) == 0).then_some(max_lag),
             rejects_clears: basic.has_poison && rng.bool(),
@@ -105,7 +107,10 @@ impl Setup {
             row_time,
             time_limit,
             ..basic
-        }
+        };
+        // A mark that was moved without its batch would pass for a good one, were its correction lost.
+        setup.goes_back = setup.keeps_marks && !setup.is_careless && rng.u8(..3) == 0;
+        setup
     }
 
     fn with_quick_store(medium: Medium, seed: u64) -> (Self, Rng) {
@@ -163,6 +168,7 @@ impl Setup {
             is_careless: false,
             row_time: Duration::ZERO,
             time_limit: TimeLimit::None,
+            goes_back: false,
         };
         (basic, rng.fork())
     }
@@ -185,6 +191,12 @@ impl Setup {
         if self.changes_policy {
             self.policy = pick(rng, &POLICIES);
         }
+    }
+
+    /// Whether every write reaches the store through the one queue.
+    pub(crate) fn has_one_order(&self) -> bool {
+        let is_in_order = matches!(self.policy, Policy::Ordered | Policy::Journaled);
+        is_in_order && !self.has_queues && !self.changes_policy
     }
 
     pub(crate) fn may_write_through(&self) -> bool {
@@ -212,6 +224,7 @@ impl Setup {
             .consistency_points(self.has_points)
             .max_batch(self.max_batch)
             .max_delay(self.max_delay)
+            .heal(self.goes_back)
             .timeout(TIMEOUT)
             .backoff(Duration::from_millis(20), Duration::from_millis(400))
             .sweep_interval(Some(Duration::from_millis(500)).filter(|_| self.has_expiry))

@@ -2,9 +2,10 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use holdback::store::{Batch, Change, Rehearsal};
+use holdback::store::{Batch, Change, MarkCheck, Rehearsal};
 use holdback::{Store, StoreError, Value};
 
 use crate::database::Call;
@@ -24,6 +25,8 @@ pub enum Weather {
     Careless,
     /// All fail.
     Down,
+    /// All fail after a second.
+    Hung,
 }
 
 /// The store of one world.
@@ -59,6 +62,10 @@ impl World {
         }
         match self.weather() {
             Weather::Down => Err(StoreError::transient("down")),
+            Weather::Hung => {
+                self.pass(Duration::from_secs(1));
+                Err(StoreError::transient("timed out"))
+            }
             Weather::Flaky if self.one_in(8) => Err(StoreError::transient("flaky")),
             _ => Ok(()),
         }
@@ -179,6 +186,28 @@ impl Store for SimulatedStore {
         Ok(value)
     }
 
+    /// Reads each key in a statement of its own.
+    fn load_checked(
+        &self,
+        keys: &[&[u8]],
+        check: &MarkCheck<'_>,
+    ) -> Result<Vec<Option<Value>>, StoreError> {
+        let read = |key: Option<&[u8]>| {
+            self.0.interleave();
+            self.0.enter_store()?;
+            let shared = self.0.shared.lock();
+            let value = key.and_then(|key| shared.database.rows.get(key).cloned());
+            let marks = shared.database.marks.clone();
+            drop(shared);
+            self.0.interleave();
+            check.verify(|name| Ok(marks.get(name))).map(|()| value)
+        };
+        match keys {
+            [] => read(None).map(|_| Vec::new()),
+            keys => keys.iter().map(|key| read(Some(key))).collect(),
+        }
+    }
+
     fn apply(&self, batch: &mut Batch<'_>) -> Result<(), StoreError> {
         let world = &self.0;
         let is_direct = batch.marks().iter().any(|mark| mark.name.contains("#slot"));
@@ -255,7 +284,9 @@ impl Store for SimulatedStore {
     }
 
     fn sweep(&self, unix_seconds: u64, _: usize) -> Result<usize, StoreError> {
+        let was_sweeping = self.0.is_sweeping.swap(true, Relaxed);
         self.0.interleave();
+        self.0.is_sweeping.store(was_sweeping, Relaxed);
         self.0.enter_store()?;
         let rows = &mut self.0.shared.lock().database.rows;
         let swept = rows

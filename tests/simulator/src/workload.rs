@@ -174,6 +174,7 @@ impl Workload {
                     ..
                 },
             ) => return Err(MustCrash),
+            Err(Error::Mismatch(_)) if setup.goes_back => return Err(MustCrash),
             Err(error) => {
                 assert!(!is_journaled, "a write was journaled and refused: {error}");
                 model.has_been_full |=

@@ -36,7 +36,7 @@ pub(crate) struct Shared {
     /// Whether the model knows of every write.
     pub is_modelled: bool,
     pub weather: Weather,
-    now: Duration,
+    pub now: Duration,
     /// It moves only between calls, so that the model knows when each was committed.
     pub unix_time: Duration,
     waits: u64,
@@ -85,6 +85,8 @@ pub struct World {
     pub(crate) nesting: AtomicUsize,
     /// Whether a call that discards a dead letter is under way.
     pub(crate) is_discarding: AtomicBool,
+    /// Whether the store is deleting expired rows.
+    pub(crate) is_sweeping: AtomicBool,
     /// Whether the drain is in the middle of a step.
     pub(crate) is_stepping: AtomicBool,
     cache: Mutex<Option<Cache>>,
@@ -129,6 +131,7 @@ impl Snapshot {
             unix_time,
         } = self;
         (database.late.iter_mut()).for_each(|call| call.is_orphan = true);
+        database.end_life();
         let world = Arc::new(World {
             disk: Disk::new(image, seed),
             setup: setup.clone(),
@@ -149,6 +152,7 @@ impl Snapshot {
             depth,
             nesting: AtomicUsize::new(0),
             is_discarding: AtomicBool::new(false),
+            is_sweeping: AtomicBool::new(false),
             is_stepping: AtomicBool::new(false),
             cache: Mutex::new(None),
         });

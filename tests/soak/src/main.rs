@@ -1,4 +1,5 @@
-//! Loads real `holdback serve` processes over PostgreSQL for a long time, through kills and outages.
+//! Loads real `holdback serve` processes over PostgreSQL for a long time, through kills, outages and
+//! failovers.
 //!
 //! Each medium has two servers. One is killed again and again. The other lives through the whole
 //! run, so that whatever it leaks adds up. A model checks every reply, and at the end every row.

@@ -15,7 +15,7 @@ use crate::protocol::Connection;
 
 pub const JOURNAL_BYTES: u64 = 8 << 20;
 const SERVE_FLAGS: &str = "--memory 1M --threads 2 --sweep-interval 3s --hot-keys-interval 5s";
-const STORE_FLAGS: &str = "--store-timeout 1s --max-backoff 500ms --pool-size 4";
+const STORE_FLAGS: &str = "--heal --store-timeout 1s --max-backoff 500ms --pool-size 4";
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Fate {
@@ -38,6 +38,7 @@ pub struct Counts {
 pub struct Work {
     pub evictions: u64,
     pub compactions: u64,
+    pub healings: u64,
 }
 
 struct Process {
@@ -123,6 +124,15 @@ impl Node {
         self.serve(&mut process, max_delay)
     }
 
+    pub fn checkpoint(&self) -> Result<()> {
+        let mut command = Command::new(&self.holdback);
+        command.args(["checkpoint", "--dir", &self.name]);
+        let output = command.env_clear().current_dir(&self.folder).output()?;
+        let error = String::from_utf8_lossy(&output.stderr);
+        ensure!(output.status.success(), "{}: {error}", self.name);
+        Ok(())
+    }
+
     /// Kills the server, so that `holdback drain` has its backlog to deliver.
     pub fn kill_and_drain(&self) -> Result<()> {
         self.kill(&mut self.process.lock())?;
@@ -138,6 +148,7 @@ impl Node {
         Ok(Work {
             evictions: process.earlier.evictions + figure("evictions")?,
             compactions: process.earlier.compactions + figure("compactions")?,
+            healings: process.earlier.healings + figure("healings")?,
         })
     }
 

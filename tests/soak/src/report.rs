@@ -13,6 +13,7 @@ pub fn print_work<'a>(servers: impl Iterator<Item = (&'a Node, Work, usize)>) {
         "kills",
         "wraps",
         "compactions",
+        "healings",
         "evictions",
         "rows",
     ];
@@ -25,6 +26,7 @@ pub fn print_work<'a>(servers: impl Iterator<Item = (&'a Node, Work, usize)>) {
             node.kills(),
             node.counts.written_bytes.load(Relaxed) / JOURNAL_BYTES,
             work.compactions,
+            work.healings,
             work.evictions,
             rows as u64,
         ];

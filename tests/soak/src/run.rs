@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 use fastrand::Rng;
 use holdback_test_databases::{Database, Kind, PATIENCE, Proxy, Server};
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, RwLock};
 
 use crate::client::{Client, Load};
 use crate::faults::{self, Outages};
@@ -26,6 +26,8 @@ pub struct Control {
     pub is_outage: AtomicBool,
     /// Those that have ended.
     pub outages: AtomicU64,
+    /// Held throughout a failover.
+    pub failover: RwLock<()>,
     is_over: Mutex<bool>,
     ended: Condvar,
 }
@@ -89,8 +91,9 @@ pub fn soak(arguments: &Arguments, seed: u64, folder: &Path) -> Result<()> {
 
     let (control, started) = (&Control::default(), Instant::now());
     let period = faults::period(arguments.time);
-    let outages = Outages {
-        database: &database,
+    let mut outages = Outages {
+        replica: database.on_replica(&database.server().replica()),
+        primary: database,
         proxy: &proxy,
         nodes: &nodes,
     };
@@ -127,7 +130,11 @@ pub fn soak(arguments: &Arguments, seed: u64, folder: &Path) -> Result<()> {
         let own = clients
             .iter()
             .filter(|client| client.node.name == node.name);
-        let rows = rows::check(&database, &node.name, own.flat_map(|client| &client.keys))?;
+        let rows = rows::check(
+            &outages.primary,
+            &node.name,
+            own.flat_map(|client| &client.keys),
+        )?;
         checked.push((node, work, rows));
     }
 
@@ -174,9 +181,9 @@ fn watch<'a>(
 
 /// Something that has yet to happen, without which the run would prove too little.
 fn untried(nodes: &[Node], control: &Control) -> Result<Option<String>> {
-    if control.outages.load(Relaxed) < 2 {
+    if control.outages.load(Relaxed) < 3 {
         return Ok(Some(
-            "the database has not been both killed and stalled".into(),
+            "the database has not been killed, stalled and replaced".into(),
         ));
     }
     for node in nodes {
@@ -188,6 +195,7 @@ fn untried(nodes: &[Node], control: &Control) -> Result<Option<String>> {
                 node.counts.written_bytes.load(Relaxed) > JOURNAL_BYTES,
             ),
             ("compacted", work.compactions > 0),
+            ("healed", work.healings > 0),
             ("evicted", work.evictions > 0),
         ];
         if let Some((event, _)) = events.iter().find(|(_, has_happened)| !has_happened) {

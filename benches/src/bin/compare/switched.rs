@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use holdback::store::Batch;
+use holdback::store::{Batch, MarkCheck};
 use holdback::{Store, StoreError, Value};
 
 /// Clones share the store and the switch.
@@ -40,6 +40,14 @@ impl Store for Switched {
 
     fn load_many(&self, keys: &[&[u8]]) -> Result<Vec<Option<Value>>, StoreError> {
         self.reach()?.load_many(keys)
+    }
+
+    fn load_checked(
+        &self,
+        keys: &[&[u8]],
+        check: &MarkCheck<'_>,
+    ) -> Result<Vec<Option<Value>>, StoreError> {
+        self.reach()?.load_checked(keys, check)
     }
 
     fn apply(&self, batch: &mut Batch<'_>) -> Result<(), StoreError> {

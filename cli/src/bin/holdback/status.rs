@@ -31,7 +31,7 @@ pub struct Status {
     pub policy: String,
     pub store_mode: String,
     pub failure: Option<String>,
-    /// One of `running`, `retrying`, `paused`, `halted` and `stopped`.
+    /// One of `running`, `retrying`, `healing`, `paused`, `halted` and `stopped`.
     pub checkpointing: String,
     pub paused: bool,
     pub halted: bool,
@@ -58,6 +58,23 @@ pub struct Status {
     pub checkpoints: u64,
     pub checkpointed_changes: u64,
     pub store_failures: u64,
+    // A server of an earlier release lacks these.
+    #[serde(default)]
+    pub retained_bytes: u64,
+    #[serde(default)]
+    pub retained_seconds: f64,
+    #[serde(default)]
+    pub healing: bool,
+    #[serde(default)]
+    pub healings: u64,
+    #[serde(default)]
+    pub healed_writes: u64,
+    #[serde(default)]
+    pub sweeps: u64,
+    #[serde(default)]
+    pub swept_rows: u64,
+    #[serde(default)]
+    pub sweep_failures: u64,
     pub commit_latency_seconds: Latency,
 }
 
@@ -143,6 +160,14 @@ impl Status {
             checkpoints: stats.checkpoints,
             checkpointed_changes: stats.checkpointed_changes,
             store_failures: stats.store_failures,
+            retained_bytes: stats.retained_bytes,
+            retained_seconds: stats.retained_time.as_secs_f64(),
+            healing: stats.healing,
+            healings: stats.healings,
+            healed_writes: stats.healed_writes,
+            sweeps: stats.sweeps,
+            swept_rows: stats.swept_rows,
+            sweep_failures: stats.sweep_failures,
             commit_latency_seconds: (&stats.commit_latency).into(),
         }
     }
@@ -154,6 +179,7 @@ fn checkpointing(stats: &Stats) -> &'static str {
         (stats.halted, "halted"),
         (stats.paused, "paused"),
         (stats.failure.is_some(), "retrying"),
+        (stats.healing, "healing"),
     ];
     let state = states.into_iter().find(|(applies, _)| *applies);
     state.map_or("running", |(_, word)| word)
@@ -175,13 +201,21 @@ pub fn breakage(identity: &Identity, stats: &Stats) -> Option<String> {
 fn judge(identity: &Identity, stats: &Stats) -> (Verdict, String) {
     let drain_timeout = identity.drain_timeout;
     if let Some(breakage) = breakage(identity, stats) {
-        let explanation = format!("{breakage} Acknowledged writes are safe.");
+        let explanation = match (stats.stopped, stats.pending_writes) {
+            (true, 0) => format!("{breakage} Its failure says why."),
+            (true, writes) => format!(
+                "{breakage} The journal has the only copy of {}.",
+                count(writes, "pending write")
+            ),
+            (false, _) => format!("{breakage} Acknowledged writes are safe."),
+        };
         return (Verdict::Broken, explanation);
     }
     let pending = count(stats.pending_writes, "pending write");
     let limit = display::duration(drain_timeout);
     let obstacle = match stats.drain_time {
         _ if stats.pending_writes == 0 => None,
+        _ if stats.healing => Some("The store has gone back".into()),
         _ if stats.failure.is_some() => Some("The store is failing".into()),
         _ if stats.halted => Some("A dead letter has halted the queue".into()),
         _ if stats.paused => Some("Checkpointing is paused".into()),

@@ -50,7 +50,7 @@ impl Driver {
     }
 
     /// The most journal bytes that one batch of a crew holds in memory.
-    fn window_bytes(&self, queues: QueueSet) -> usize {
+    pub(super) fn window_bytes(&self, queues: QueueSet) -> usize {
         let (options, log, count) = (
             &self.parts.options,
             &self.parts.log,
@@ -244,7 +244,7 @@ impl Driver {
             "a batch never ends inside a merged stretch"
         );
         (self.crews.members(queues)).for_each(|queue| queue.sent = queue.sent.max(through));
-        if tally.records + tally.letters == 0 {
+        if tally.records + tally.letters == 0 && !self.has_stale_mark(queues, through) {
             self.advance(queues, &end);
             self.crews
                 .members(queues)
@@ -267,9 +267,9 @@ impl Driver {
             Search::InReserve => Room::ForExit,
             _ => Room::Ordinary,
         };
-        let after = queues
+        let spans = queues
             .iter()
-            .map(|queue| (queue, self.crews.queue(queue).checkpointed()));
+            .map(|queue| (queue, self.crews.queue(queue).checkpointed(), through));
         let (size, is_cuttable) = (
             self.crews.queue(queues.leader()).sizer.size(),
             tally.records_to_cut > 0,
@@ -283,7 +283,7 @@ impl Driver {
                 sequence: mark.sequence.max(through),
                 ..mark
             }),
-            after: after.collect(),
+            spans: spans.collect(),
             start: self
                 .crews
                 .queue(self.crews.hindmost(queues))
@@ -448,6 +448,8 @@ impl Driver {
         self.rows.note_moved(&delivery.moves)?;
         self.retire(Move::marks(&delivery.moves), Some(delivery))?;
 
+        let released_bytes = self.parts.log.usage().released_bytes;
+        (self.crews.members(queues)).for_each(|queue| queue.marked_at = released_bytes);
         let (parts, leader) = (&self.parts, self.crews.leader(queues));
         // A store with one writer has made the batch wait for a sweep.
         (leader.sizer).note_success(

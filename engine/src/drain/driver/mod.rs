@@ -2,6 +2,7 @@
 
 mod ahead;
 mod batches;
+mod healing;
 mod orders;
 mod retire;
 mod schedule;
@@ -13,9 +14,11 @@ use std::time::Duration;
 use holdback_journal::sync::Mutex;
 
 use self::batches::Ahead;
+use self::healing::Watch;
 use super::compact::{self, Judge, Reach};
 use super::crew::{Crews, Due, Queue, State};
 use super::delivery::Parts;
+use super::heal::Healing;
 use super::job::{Finished, Task};
 use super::search::Search;
 use super::shelf::Shelf;
@@ -55,6 +58,9 @@ pub(crate) struct Driver {
     rows: Rows,
     shelf: Shelf,
     sweeps: Sweeps,
+    /// Present from when the store is found to have gone back until it is whole.
+    healing: Option<Healing>,
+    watch: Watch,
     /// The records up to here have been released.
     released: Sequence,
     /// The rate cap lets the next batch start then.
@@ -79,6 +85,8 @@ impl Driver {
             ),
             shelf: Shelf::new(log(), parts.index.clone(), Arc::clone(&board)),
             sweeps: Sweeps::new(&parts.options),
+            healing: None,
+            watch: Watch::default(),
             parts: Arc::new(parts),
             board,
             workers,
@@ -118,7 +126,10 @@ impl Driver {
     pub fn describe(&self) -> String {
         let (log, crews) = (&self.parts.log, &self.crews);
         let queues = crews.queues.iter().map(|queue| format!("\n{queue:?}"));
-        let queues: String = queues.collect();
+        let is_ahead = matches!(self.ahead, Ahead::Planned(..));
+        let queues: String = queues
+            .chain(is_ahead.then(|| "\nplanned ahead".into()))
+            .collect();
         format!(
             "{:?}\n{:?} {:?}\n{:?} {:?}{queues}",
             log.state(),
@@ -146,7 +157,10 @@ impl Driver {
         let has_advanced = self.schedule(&requests, now);
         let is_stuck = requests.is_paused || self.is_stuck(now);
         log.pace.set_draining(!is_stuck);
-        let is_compacting = (is_stuck || self.open_at > now) && self.compact(requests.wants_room);
+        // Healing holds the records that compaction would free.
+        let is_compacting = (is_stuck || self.open_at > now)
+            && self.healing.is_none()
+            && self.compact(requests.wants_room);
         match is_compacting {
             true => self.ahead = Ahead::None,
             false => self.plan_ahead(),
@@ -201,14 +215,19 @@ impl Driver {
     fn note_launch(&mut self, queues: QueueSet, task: &Task) {
         let since = self.parts.runtime.now();
         let rows = match task {
-            Task::Sweep { .. } => return,
+            Task::Sweep { .. } | Task::Check => return,
+            Task::Heal(delivery) => Some(delivery.tally.rows),
             Task::Send(sending) => Some(sending.delivery.tally.rows),
             Task::Retry(..) => Some(1),
             _ => None,
         };
         let stalls_at = since + self.crews.leader(queues).sizer.stall(rows.unwrap_or(0));
         let crew = self.crews.crew_mut(queues);
-        let is_settled = matches!(crew.state, State::Settled(_));
+        // A batch that heals moves every mark, and so is its own fence.
+        let is_settled = matches!(
+            (crew.state, task),
+            (State::Settled(_), _) | (_, Task::Heal(_))
+        );
         assert!(
             !crew.is_busy() && (is_settled || rows.is_none()),
             "only a settled crew sends, one batch at a time"
@@ -229,11 +248,17 @@ impl Driver {
         }: Finished,
     ) {
         self.seen_failures += u64::from(outcome.is_err());
+        if let Task::Check = task {
+            return self.watch.finish(outcome.is_ok());
+        }
         if let Task::Sweep { rows, .. } = task {
             if let Err(error) = &outcome {
                 tracing::warn!(error = ?error.to_string(), "cannot delete expired rows");
             }
             let swept = outcome.ok().map(|()| rows);
+            self.counts.sweeps += 1;
+            self.counts.swept_rows += swept.unwrap_or(0) as u64;
+            self.counts.failed_sweeps += u64::from(swept.is_none());
             return self.sweeps.finish(swept, took, self.parts.runtime.now());
         }
         self.crews.crew_mut(queues).state = State::Settled(Moment::ZERO);
@@ -245,7 +270,9 @@ impl Driver {
             Task::FenceSlots => outcome.map(|()| self.finish_fencing_slots(queues)),
             Task::Send(sending) => self.finish_batch(queues, *sending, outcome, took),
             Task::Retry(letter, delivery) => self.finish_retry(queues, letter, &delivery, outcome),
-            Task::Sweep { .. } => unreachable!("it has no crew"),
+            Task::Heal(delivery) => self.finish_healing_batch(queues, &delivery, outcome, took),
+            Task::Confirm(..) => outcome,
+            Task::Sweep { .. } | Task::Check => unreachable!("it has no crew"),
         };
         match finished {
             Ok(()) => {}
@@ -305,6 +332,7 @@ impl Driver {
     /// Whether some queue's records will not be released soon, however long writers wait.
     fn is_stuck(&self, now: Moment) -> bool {
         self.crews.failure().is_some()
+            || self.healing.is_some()
             || self.crews.is_stalled(now)
             || self.shelf.letters.halted() != QueueSet::default()
             || self.board.awaits_point()
@@ -404,6 +432,8 @@ impl Driver {
             (status.unseen_failures).saturating_sub(std::mem::take(&mut self.seen_failures));
         (status.failure, status.counts) = (crews.failure().cloned(), self.counts);
         (status.is_stalled, status.is_retrying) = (is_stalled, is_retrying);
+        status.is_doubted = self.parts.remote.expected.is_doubted();
+        status.unhealed = self.healing.as_ref().map(|healing| healing.left);
         status.is_halted = letters.halted() != QueueSet::default();
         status.is_marked_drained = self.phase == Phase::Drained;
         drop(status);

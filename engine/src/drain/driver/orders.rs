@@ -35,7 +35,9 @@ impl Driver {
         // It has no writes yet, so it starts where the others are.
         let furthest = self.crews.queues.iter().max_by_key(|it| it.checkpointed());
         let position = furthest.expect("there is a default queue").position.clone();
+        let born = position.sequence;
         self.add_queue(position, Due::Never);
+        self.crews.queues[queue.index()].born = born;
         self.board.nudged.raise();
         Ok(queue)
     }
@@ -103,6 +105,10 @@ impl Driver {
     /// Drops the letters that are to be discarded, once the state has passed them. Any earlier, a crash
     /// would make a letter's record look delivered, and that would supersede earlier letters.
     pub(super) fn end_discarded(&mut self) {
+        // Healing tells by the letter that its record is to be left out.
+        if self.parts.remote.expected.is_doubted() {
+            return;
+        }
         let ordered = self
             .shelf
             .letters
@@ -157,7 +163,7 @@ impl Driver {
         let queue = record.header.queue;
         Ok(Delivery {
             moves: (self.rows).moves(QueueSet::of(queue), |mark| Mark { letter, ..mark }),
-            after: Vec::new(),
+            spans: Vec::new(),
             start: Position::after(letter),
             end: Position::after(letter),
             window: Some(window),

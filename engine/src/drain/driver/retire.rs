@@ -57,6 +57,13 @@ impl Driver {
             (reads.into_iter())
                 .for_each(|(letter, reader)| self.shelf.letters.note_reader(letter, reader));
         }
+        // Beside a letter, a batch may leave out more than that, and nothing would tell later what.
+        let is_plain =
+            |it: &Delivery| it.needless.count == 0 && parts.log.merged().end() <= it.start.sequence;
+        if count > 0 && !self.shelf.letters.is_empty() && !delivery.is_some_and(is_plain) {
+            (marks.iter()).for_each(|(_, mark)| parts.log.raise_floor(*mark));
+        }
+        (halted.iter()).for_each(|letter| parts.log.raise_floor(*letter));
         let rebases = parts.index.note_delivered(&marks).into_iter();
         let mut pins: Vec<_> = rebases.filter_map(|rebase| self.rebase(rebase)).collect();
 
@@ -235,6 +242,9 @@ impl Driver {
                 .note_delivered_letter(letter, keys.map(|it| &it[0].0))
                 .into_iter();
             let mut pins: Vec<_> = rebases.filter_map(|rebase| self.rebase(rebase)).collect();
+            // No record of the log stands for this commit.
+            let furthest = self.crews.queues.iter().map(|queue| queue.sent).max();
+            log.raise_floor(Sequence(furthest.unwrap_or_default().max(letter).0 + 1));
             let mut edit = self.shelf.begin_edit(&log, &BTreeSet::from([letter]))?;
             shelve_bases(&mut edit, &mut pins);
             edit.commit_progress()?;

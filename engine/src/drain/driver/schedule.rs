@@ -19,7 +19,8 @@ impl Driver {
     pub(super) fn schedule(&mut self, requests: &Requests, now: Moment) -> bool {
         self.arm_triggers(requests, now);
         let is_claiming = matches!(self.phase, Phase::Claiming(_));
-        let is_one_crew = is_claiming || self.parts.options.consistency_points;
+        let is_doubted = self.parts.remote.expected.is_doubted();
+        let is_one_crew = is_claiming || is_doubted || self.parts.options.consistency_points;
         if is_one_crew && self.crews.crews.len() > 1 && !self.crews.join(self.crews.all()) {
             return false;
         }
@@ -27,6 +28,11 @@ impl Driver {
         for Crew { queues, state, .. } in self.crews.crews.clone() {
             let is_wanted = requests.wants_store && queues.contains(MAIN);
             match state {
+                State::Settled(_) if is_doubted => {
+                    self.crews.crew_mut(queues).state = State::Unread(now);
+                    has_advanced |= self.settle(queues)
+                }
+                State::Read if requests.is_paused && self.healing.is_some() => {}
                 State::Unread(from) if from <= now || is_wanted => {
                     has_advanced |= self.settle(queues)
                 }
@@ -37,6 +43,10 @@ impl Driver {
                 _ => {}
             }
         }
+        if is_doubted {
+            return has_advanced;
+        }
+        self.watch_store(now);
         let main = self.crews.crew(MAIN).clone();
         if self.parts.remote.slots.has_doubts() {
             if main.is_ready(now) {
@@ -179,6 +189,7 @@ impl Driver {
         let others = [
             seal_at,
             self.sweeps.due_at(),
+            self.watch.due_at,
             Some(self.open_at),
             retries_from,
         ];

@@ -10,7 +10,7 @@ use crate::record::QueueSet;
 use crate::remote::{Mark, Move};
 use crate::runtime::Moment;
 use crate::store::StoreErrorKind;
-use crate::{Error, Result};
+use crate::{Error, Result, Sequence};
 
 impl Driver {
     /// Makes the first attempt to claim the store, on the opener's thread.
@@ -28,7 +28,14 @@ impl Driver {
             let main = self.crews.crew(MAIN).clone();
             let task = match main.state {
                 State::Settled(_) => Task::FenceSlots,
-                _ => self.settling_task(main.queues)?,
+                _ => match self.settling_task(main.queues) {
+                    // As when the store fails, the drain tries again.
+                    Err(error) if self.healing.is_some() => {
+                        self.fail(main.queues, error);
+                        break;
+                    }
+                    task => task?,
+                },
             };
             self.note_launch(main.queues, &task);
             self.finish(task.run(main.queues, &parts));
@@ -81,6 +88,13 @@ impl Driver {
             self.rows.choose_epoch()?;
         }
         let fence = self.parts.runtime.random();
+        if let Some(delivery) = self.next_healing_batch(queues, fence)? {
+            return Ok(Task::Heal(Box::new(delivery)));
+        }
+        if self.healing.is_some() {
+            // What follows the fence may need room on the shelf.
+            self.parts.log.let_go();
+        }
         Ok(Task::MoveMarks(
             self.rows.moves(queues, |mark| Mark { fence, ..mark }),
         ))
@@ -94,7 +108,7 @@ impl Driver {
         let texts = texts.inspect_err(|_| self.crews.leader(queues).sizer.note_outage())?;
         self.rows.note_read(queues, texts, self.pending())?;
         self.crews.crew_mut(queues).state = State::Read;
-        Ok(())
+        self.look_for_losses(queues)
     }
 
     /// Only now is what the marks say taken in. A database may show a commit just before that is
@@ -115,6 +129,14 @@ impl Driver {
         for moved in moves {
             self.note_delivered_letter(moved.mark.letter)?;
         }
+        let state = self.parts.log.state();
+        if moves
+            .iter()
+            .any(|it| it.mark.sequence > state.marked(it.queue))
+        {
+            // Only the reply was lost.
+            (self.crews.members(queues)).for_each(|queue| queue.backoff = Duration::ZERO);
+        }
         self.retire(Move::marks(moves), None)?;
         self.note_settled(queues)
     }
@@ -127,6 +149,10 @@ impl Driver {
                 let mut edit = parts.log.edit();
                 edit.state
                     .bind(&options.name, &remote.description, remote.keeps_marks);
+                if edit.state.uses_slots {
+                    // A synchronous write has no record.
+                    edit.state.set_floor(|_| Sequence(u64::MAX));
+                }
                 edit.commit_progress()?;
                 self.board.set_claimed();
                 Phase::Draining(Moment::ZERO)
@@ -140,6 +166,9 @@ impl Driver {
             }
             phase => phase,
         };
+        if queues == self.crews.all() {
+            self.end_doubt();
+        }
         let is_proven = remote.keeps_marks && options.policy.is_synchronous();
         for queue in self.crews.members(queues) {
             let has_backlog = queue.checkpointed() < horizon;
@@ -173,6 +202,7 @@ impl Driver {
         if log.state().uses_slots && !options.may_write_through() && self.pending() == 0 {
             let mut edit = log.edit();
             edit.state.uses_slots = false;
+            edit.state.set_floor(|_| Sequence(log.last().0 + 1));
             // If this fails, the next opening fences them once more.
             let _ = edit.commit();
         }

@@ -203,6 +203,13 @@ fn add_own(lines: &mut Lines, cache: &Stats) {
     lines.add("checkpoints", cache.checkpoints);
     lines.add("checkpointed_changes", cache.checkpointed_changes);
     lines.add("store_failures", cache.store_failures);
+    lines.add("retained_bytes", cache.retained_bytes);
+    lines.add("retained_ms", millis(cache.retained_time));
+    lines.add("healings", cache.healings);
+    lines.add("healed_writes", cache.healed_writes);
+    lines.add("sweeps", cache.sweeps);
+    lines.add("swept_rows", cache.swept_rows);
+    lines.add("sweep_failures", cache.sweep_failures);
     lines.add("compactions", cache.compactions);
     lines.add("dead_letters", cache.dead_letters);
 }

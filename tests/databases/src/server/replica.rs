@@ -49,8 +49,8 @@ impl Server {
     /// Makes this replica miss whatever its primary commits from now on.
     pub fn stop_following(&self) {
         (self.administer("ALTER SYSTEM SET primary_conninfo = ''")).unwrap();
-        self.kill();
-        self.restart();
+        self.administer("SELECT pg_reload_conf()").unwrap();
+        self.wait_for("NOT EXISTS (SELECT FROM pg_stat_wal_receiver)");
     }
 
     /// Makes this replica a primary, with what it has received.

@@ -1,5 +1,6 @@
 //! A cache on real databases, used through its public interface.
 
+mod failover;
 #[cfg(feature = "services")]
 mod fixtures;
 mod foreign_keys;

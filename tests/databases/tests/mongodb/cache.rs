@@ -19,6 +19,7 @@ test_on_mongodb!(
     backlog_that_is_too_large_for_one_transaction_is_cut,
     writes_outlast_a_slow_store_an_outage_and_a_restart,
     failover_loses_nothing,
+    documents_that_have_gone_back_are_healed_before_a_load,
 );
 
 fn builder(folder: &Path) -> Builder {
@@ -44,6 +45,32 @@ fn increments_apply_once_though_commit_replies_are_lost() {
             assert_eq!(cache.get("n").unwrap(), witness.load(b"n").unwrap());
         }
     }
+}
+
+fn documents_that_have_gone_back_are_healed_before_a_load() {
+    let (database, folder) = (MongoDatabase::shared(), tempfile::tempdir().unwrap());
+    let cache = builder(folder.path()).open(database.store()).unwrap();
+    let copy = |from: &str, to: &str| {
+        for name in ["holdback_kv", "holdback_progress"] {
+            let (from, stage) = (
+                format!("{from}{name}"),
+                doc! { "$merge": format!("{to}{name}") },
+            );
+            database.run(doc! { "aggregate": from, "pipeline": [stage], "cursor": {} });
+        }
+    };
+    let add = |amount| {
+        cache.merge("n", Merge::add(amount)).unwrap();
+        cache.checkpoint(PATIENCE).unwrap();
+    };
+    add(1);
+    copy("", "old_");
+    add(99);
+    copy("old_", "");
+    assert_eq!(load(&*database.store(), "n").unwrap(), "1");
+    cache.invalidate("n");
+    assert_eq!(cache.get("n").unwrap().as_deref(), Some(&b"100"[..]));
+    assert_eq!(load(&*database.store(), "n").unwrap(), "100");
 }
 
 fn validator_and_unique_index_make_dead_letters_of_their_writes_alone() {

@@ -20,6 +20,7 @@ test_on_mongodb!(
     restored_dump_opens_with_its_own_marks,
     progress_that_cannot_be_written_or_understood_is_not_blamed_on_the_data,
     collection_that_can_take_no_new_key_gets_a_warning,
+    expiry_in_another_unit_is_warned_of,
 );
 
 fn collection_that_could_lose_data_or_mix_up_keys_is_refused() {
@@ -138,6 +139,32 @@ fn progress_that_cannot_be_written_or_understood_is_not_blamed_on_the_data() {
     assert_fails(database.store().mark("m"), Misconfigured, "later release");
 }
 
+/// What a store logs at its start, in a new database that has run `command`.
+fn warnings_after(command: mongodb::bson::Document) -> String {
+    let (database, log) = (
+        MongoDatabase::shared(),
+        tempfile::NamedTempFile::new().unwrap(),
+    );
+    database.run(command);
+    let logger = tracing_subscriber::fmt().with_writer(File::create(&log).unwrap());
+    let logger = logger.with_max_level(tracing::Level::WARN).finish();
+    tracing::subscriber::with_default(logger, || database.store().mark("m").unwrap());
+    fs::read_to_string(&log).unwrap()
+}
+
+fn expiry_in_another_unit_is_warned_of() {
+    let warnings = |expiry: i64| {
+        let document = doc! { "_id": "a", "v": "1", "expires_at": expiry };
+        warnings_after(doc! { "insert": "holdback_kv", "documents": [document] })
+    };
+    assert_eq!(warnings(1_800_000_000), "");
+    let log = warnings(1_800_000_000_000);
+    assert!(
+        log.contains("expires_at") && log.contains("milliseconds"),
+        "{log}"
+    );
+}
+
 fn collection_that_can_take_no_new_key_gets_a_warning() {
     let requiring = |fields: &[&str]| {
         doc! { "create": "holdback_kv", "validator": { "$jsonSchema": { "required": fields } } }
@@ -156,15 +183,7 @@ fn collection_that_can_take_no_new_key_gets_a_warning() {
         (index(false), Some("has the unique index \"emails\"")),
         (index(true), None),
     ] {
-        let (database, log) = (
-            MongoDatabase::shared(),
-            tempfile::NamedTempFile::new().unwrap(),
-        );
-        database.run(command);
-        let logger = tracing_subscriber::fmt().with_writer(File::create(&log).unwrap());
-        let logger = logger.with_max_level(tracing::Level::WARN).finish();
-        tracing::subscriber::with_default(logger, || database.store().mark("m").unwrap());
-        let log = fs::read_to_string(&log).unwrap();
+        let log = warnings_after(command);
         assert!(
             warning.map_or(log.is_empty(), |it| log.contains(it)),
             "{log}"

@@ -119,6 +119,11 @@ impl Model {
         });
     }
 
+    /// Notes that the store may have lost any session.
+    pub fn go_back(&mut self) {
+        self.stored = 0;
+    }
+
     pub fn promise(&mut self, count: usize) {
         self.promised = self.promised.max(count);
     }

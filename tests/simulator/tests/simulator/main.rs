@@ -2,6 +2,7 @@
 
 mod bases;
 mod discards;
+mod failover;
 mod histories;
 mod inputs;
 mod letters;
@@ -9,6 +10,7 @@ mod medium;
 mod overlaps;
 mod overload;
 mod overtaking;
+mod races;
 mod resize;
 mod sabotage;
 mod stores;

@@ -4,6 +4,7 @@ mod append;
 mod applications;
 mod c_calls;
 mod drain;
+mod failover;
 mod hit;
 mod hit_ratio;
 mod idle;
@@ -74,6 +75,7 @@ pub static LINES: &[Line] = &[
     line("drain", drain::into_postgres, "No writes: draining new rows into PostgreSQL"),
     line("drain-pooled", drain::through_pgbouncer, "No writes: draining new rows through PgBouncer"),
     line("drain-mongodb", drain::into_mongodb, "No writes: draining new documents into MongoDB"),
+    line("failover", failover::measure, "No writes: what the check of the mark costs a miss, and delivered records a restart"),
     line("ycsb", ycsb::level, "Sustained: YCSB-A over PostgreSQL for 60 s, 2 threads"),
     line("outage", outage::measure, "With a backlog: puts while PostgreSQL is killed, compaction included"),
     line("tpcc", applications::tpcc, "Burst and sustained: order entry derived from TPC-C, over PostgreSQL"),

@@ -132,6 +132,19 @@ impl Status {
             "journal",
             share(status.journal_used_bytes, status.journal_bytes),
         )?;
+        let window = time(Some(status.retained_seconds));
+        print_row(
+            "healable",
+            format_args!("the last {window}, {}", size(status.retained_bytes)),
+        )?;
+        if status.healings > 0 {
+            let writes = display::count(status.healed_writes, "write");
+            print_row("healings", format_args!("{}, of {writes}", status.healings))?;
+        }
+        if status.sweep_failures > 0 {
+            let failed = format_args!("{} of {}", status.sweep_failures, status.sweeps);
+            print_row("failed sweeps", failed)?;
+        }
         print_row("memory", share(status.cached_bytes, status.memory_bytes))
     }
 }

@@ -113,6 +113,9 @@ impl Scrape {
             ("stopped", "1 once the cache refuses every call.", amount(stats.stopped.into())),
             ("journal_bytes", "The journal's size.", amount(stats.journal_bytes)),
             ("journal_used_bytes", "The part of it that holds records.", amount(stats.journal_used_bytes)),
+            ("retained_bytes", "Delivered records that could be sent again.", amount(stats.retained_bytes)),
+            ("retained_seconds", "How far back they reach.", Some(seconds(stats.retained_time))),
+            ("healing", "1 while a store that has gone back is being healed.", amount(stats.healing.into())),
             ("memory_bytes", "The limit on cached bytes.", amount(stats.memory_bytes)),
             ("cached_bytes", "What the cached entries take.", amount(stats.cached_bytes)),
             ("cached_entries", "Cached values and absences.", amount(stats.cached_entries)),
@@ -135,6 +138,11 @@ impl Scrape {
             ("checkpoints", "Batches that the store has committed.", stats.checkpoints),
             ("checkpointed_changes", "The changes in them, before coalescing.", stats.checkpointed_changes),
             ("store_failures", "Store calls that have failed.", stats.store_failures),
+            ("healings", "Times that the store had gone back, and was healed.", stats.healings),
+            ("healed_writes", "The writes that it was sent again.", stats.healed_writes),
+            ("sweeps", "Calls to delete expired rows.", stats.sweeps),
+            ("swept_rows", "The rows that they have deleted.", stats.swept_rows),
+            ("sweep_failures", "Those calls that have failed.", stats.sweep_failures),
         ]
         .into_iter()
     }

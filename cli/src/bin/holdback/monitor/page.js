@@ -148,6 +148,7 @@ function showStates(status) {
   show(byId("dead-letters"), whole(status.dead_letters), status.dead_letters > 0 ? "bad" : "good");
   const left = status.drain_time_seconds;
   show(byId("drain-time"), left === null ? "unknown" : left > 0 && left < 1 ? "under 1 s" : time(left));
+  show(byId("healable"), `the last ${time(status.retained_seconds)}`);
   show(byId("failure"), withoutStore(status.failure ?? ""));
   byId("failure").hidden = status.failure === null;
 }
