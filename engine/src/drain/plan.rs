@@ -136,7 +136,7 @@ pub(super) struct Draft {
 }
 
 impl Draft {
-    pub fn new(queues: QueueSet, limits: Limits, rules: &Rules<'_>, window: Window) -> Self {
+    pub fn new(queues: QueueSet, mut limits: Limits, rules: &Rules<'_>, window: Window) -> Self {
         let from = queues
             .iter()
             .map(|queue| rules.checkpointed[queue.index()])
@@ -144,6 +144,11 @@ impl Draft {
         let from = from.unwrap_or_default();
         let is_merged = rules.merged.end() > from;
         let looks_closely = limits.counts_rows || is_merged || !rules.letters.is_empty();
+        if is_merged && !rules.coalesces {
+            // An earlier policy has begun to coalesce these records, and they must be sent its way.
+            limits.through = limits.through.min(rules.merged.end());
+        }
+        let looks_closely = looks_closely && (rules.coalesces || is_merged);
         Self {
             queues,
             from,
@@ -154,7 +159,7 @@ impl Draft {
             letters: BTreeSet::new(),
             merged_keys: HashSet::new(),
             merged_weight: 0,
-            overwrites: (rules.coalesces && looks_closely).then(|| Overwrites::new(is_merged)),
+            overwrites: looks_closely.then(|| Overwrites::new(is_merged)),
             depth: (limits.rows.div_ceil(2), 0),
             blocked: Vec::new(),
             blocks: Blocks::default(),
