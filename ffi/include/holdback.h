@@ -558,6 +558,18 @@ typedef struct {
     uint64_t store_failures;
     // From the start of a write or a commit to its answer. On pmem, one in 64 is timed.
     holdback_histogram_t commit_latency;
+    // The delivered records that could be sent again, and how far back they reach.
+    uint64_t retained_bytes;
+    uint64_t retained_ms;
+    // How often a store that had gone back has been healed, and the writes that it was sent again.
+    uint64_t healings;
+    uint64_t healed_writes;
+    // The calls to delete expired rows, the rows that they have deleted, and those calls that failed.
+    uint64_t sweeps;
+    uint64_t swept_rows;
+    uint64_t sweep_failures;
+    // 1 while the store is being healed, or else 0.
+    uint64_t healing;
 } holdback_stats_t;
 
 // Bytes to write at an offset. This struct never grows.
@@ -1165,6 +1177,12 @@ holdback_status_t holdback_builder_set_sweep_interval(holdback_builder_t *builde
 //
 // Ownership: borrows. Threads: one at a time.
 holdback_status_t holdback_builder_set_take_over(holdback_builder_t *builder, bool take_over);
+
+// Opens although the store has gone back, as in a failover, and first sends it the writes that it has
+// lost. A running cache does that unasked.
+//
+// Ownership: borrows. Threads: one at a time.
+holdback_status_t holdback_builder_set_heal(holdback_builder_t *builder, bool heal);
 
 // Opens although an NVDIMM reports that it failed to save its last writes.
 //

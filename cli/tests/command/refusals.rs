@@ -126,3 +126,23 @@ fn pending_writes_go_to_another_store_only_with_take_over() {
     site.run("drain --take-over", 0);
     assert_eq!(site.row("k").as_deref(), Some("v"));
 }
+
+#[test]
+fn store_that_has_gone_back_gets_its_writes_again_only_with_heal() {
+    let site = Site::new();
+    site.serve("").terminate();
+    let run = |sql: &str| site.database().execute_batch(sql).unwrap();
+    run("CREATE TABLE backup AS SELECT * FROM holdback_progress");
+    let server = site.serve("");
+    server.set("k", "v");
+    server.terminate();
+    run("DELETE FROM holdback_kv; REPLACE INTO holdback_progress SELECT * FROM backup");
+    for command in ["serve -p 0", "drain"] {
+        let refusal = site.run(command, 1).stderr;
+        assert_says(&refusal, &["gone back", "--heal", "--take-over"]);
+    }
+    site.run("drain --heal --take-over", 2);
+    assert_eq!(site.row("k"), None);
+    site.run("drain --heal", 0);
+    assert_eq!(site.row("k").as_deref(), Some("v"));
+}

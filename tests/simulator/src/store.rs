@@ -54,6 +54,13 @@ impl World {
         }
     }
 
+    /// For a call that may lie between a sweep's look at the marks and its statement.
+    fn interleave_in_sweep(&self) {
+        let was_sweeping = self.is_sweeping.swap(true, Relaxed);
+        self.interleave();
+        self.is_sweeping.store(was_sweeping, Relaxed);
+    }
+
     /// What any store call begins with.
     fn enter_store(&self) -> Result<(), StoreError> {
         self.shared.lock().effort.calls += 1;
@@ -199,7 +206,10 @@ impl Store for SimulatedStore {
             let value = key.and_then(|key| shared.database.rows.get(key).cloned());
             let marks = shared.database.marks.clone();
             drop(shared);
-            self.0.interleave();
+            match key {
+                None if self.0.setup.has_expiry => self.0.interleave_in_sweep(),
+                _ => self.0.interleave(),
+            }
             check.verify(|name| Ok(marks.get(name))).map(|()| value)
         };
         match keys {
@@ -284,9 +294,7 @@ impl Store for SimulatedStore {
     }
 
     fn sweep(&self, unix_seconds: u64, _: usize) -> Result<usize, StoreError> {
-        let was_sweeping = self.0.is_sweeping.swap(true, Relaxed);
-        self.0.interleave();
-        self.0.is_sweeping.store(was_sweeping, Relaxed);
+        self.0.interleave_in_sweep();
         self.0.enter_store()?;
         let rows = &mut self.0.shared.lock().database.rows;
         let swept = rows

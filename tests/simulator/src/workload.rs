@@ -177,8 +177,8 @@ impl Workload {
             Err(Error::Mismatch(_)) if setup.goes_back => return Err(MustCrash),
             Err(error) => {
                 assert!(!is_journaled, "a write was journaled and refused: {error}");
-                model.has_been_full |=
-                    matches!(error, Error::JournalFull { .. }) && setup.max_lag.is_none();
+                model.has_been_full |= matches!(error, Error::JournalFull { .. })
+                    && !error.to_string().contains("maximum lag");
                 let what = match error {
                     Error::JournalFull { .. } => "writes refused by a full journal",
                     Error::IntervalTooLarge => "intervals too large",

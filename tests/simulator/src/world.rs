@@ -85,7 +85,7 @@ pub struct World {
     pub(crate) nesting: AtomicUsize,
     /// Whether a call that discards a dead letter is under way.
     pub(crate) is_discarding: AtomicBool,
-    /// Whether the store is deleting expired rows.
+    /// Whether the store may be about to delete expired rows.
     pub(crate) is_sweeping: AtomicBool,
     /// Whether the drain is in the middle of a step.
     pub(crate) is_stepping: AtomicBool,

@@ -239,13 +239,15 @@ impl Driver {
         let (mut reader, mut letters) = (log.reader(from, last)?, BTreeSet::new());
         while let Some((place, payload)) = reader.next()? {
             self.keep_up(place.sequence)?;
-            let record = Record::decode(payload)?;
+            let mut record = Record::decode(payload)?;
+            let is_letter = self.shelf.letters.get(place.sequence).is_some();
             let is_pending = place.sequence > healing.lacks[place.queue.index()].reached;
-            if self.shelf.letters.get(place.sequence).is_some() {
-                letters.insert(place.sequence);
-            } else if !(is_pending && record.header.kind == Kind::Session)
-                && draft.offer(&rules, place, &record, payload).is_some()
-            {
+            letters.extend(is_letter.then_some(place.sequence));
+            if record.header.kind == Kind::Session && (is_letter || is_pending) {
+                // The draft takes only sessions, but may end before any record.
+                record.header.kind = Kind::Letter;
+            }
+            if draft.offer(&rules, place, &record, payload).is_some() {
                 reader.put_back();
                 break;
             }

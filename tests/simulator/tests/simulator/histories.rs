@@ -91,6 +91,8 @@ fn rare_histories_keep_every_promise() {
         (Medium::Ssd, 30_169_108_074_987_689),
         (Medium::Ssd, 30_169_148_222_865_478),
         (Medium::Dax, 30_169_168_942_727_196),
+        (Medium::Dax, 30_169_369_279_463_485),
+        (Medium::Ssd, 30_169_381_426_167_987),
     ] {
         let is_traced = false;
         let run = Run {

@@ -215,6 +215,10 @@ fn two_torn_writes_of_a_segment_header_do_not_add_up_to_a_whole_one() {
     let words = [0, 8, 16, 24].map(|at| header + at);
     for missing in words {
         crashed.image = torn(&first, words.into_iter().filter(|at| *at != missing));
+        // Without their records, they are taken before it.
+        for freed in (SEGMENT_BYTES..header - 2 * SEGMENT_BYTES).step_by(SEGMENT_BYTES) {
+            crashed.image.edit(freed..freed + 32, |bytes| bytes.fill(0));
+        }
         let life = crashed.clone().revive(&setup, 1);
         let cache = life.open().unwrap();
         for index in 1.. {

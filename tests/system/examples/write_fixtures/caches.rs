@@ -245,3 +245,29 @@ pub fn bases(fixture: &Fixture) {
     cache.merge("cold", Merge::add(1)).unwrap();
     crash(fixture, cache, store);
 }
+
+/// Delivered records that the store has lost, behind a floor that a discarded letter has raised.
+pub fn retained(fixture: &Fixture) {
+    let store = store(fixture, true);
+    let cache = fixture.cache().open(Arc::clone(&store)).unwrap();
+    let bad = Sql::new("INSERT INTO missing VALUES (1)");
+    cache
+        .session(|session| session.execute(bad.clone()))
+        .unwrap();
+    cache.put("count", "40").unwrap();
+    cache.checkpoint(PATIENCE).unwrap_err();
+    cache.discard(cache.dead_letters()[0].sequence).unwrap();
+    let connection = rusqlite::Connection::open(fixture.path("store.db")).unwrap();
+    let replica = fixture.path("replica.db");
+    (connection.execute("VACUUM INTO ?1", [replica.to_str()])).unwrap();
+
+    cache.invalidate("count");
+    cache.merge("count", Merge::add(2)).unwrap();
+    cache
+        .session(|session| session.execute(log("lost")))
+        .unwrap();
+    cache.checkpoint(PATIENCE).unwrap();
+    cache.put("pending", "1").unwrap();
+    fixture.keep_as("journal", "crashed");
+    fixture.keep_as("replica.db", "store.db");
+}

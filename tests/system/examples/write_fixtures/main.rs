@@ -39,6 +39,7 @@ fn main() -> ExitCode {
         caches::fallback(&fixture("fallback"));
         caches::unmarked(&fixture("unmarked"));
         caches::bases(&fixture("bases"));
+        caches::retained(&fixture("retained"));
         volume::write(&fixture("volume"));
     }
     for (kind, name) in [(Kind::Postgres, "postgres"), (Kind::Mariadb, "mariadb")] {
