@@ -147,10 +147,13 @@ impl Driver {
     fn prove(&self, lacks: &[Lack]) -> Result<Result<(Position, u64), Hole>> {
         let log = &self.parts.log;
         let (after, last) = lost_range(lacks).expect("a queue is behind");
-        match log.floor() {
-            Sequence(u64::MAX) => return Ok(Err(Hole::Synchronous)),
-            floor if after < floor => return Ok(Err(Hole::BelowFloor)),
-            _ => {}
+        if after < log.floor() {
+            let uses_slots = log.state().uses_slots;
+            return Ok(Err(if uses_slots {
+                Hole::Synchronous
+            } else {
+                Hole::BelowFloor
+            }));
         }
         let through = lacks.iter().map(|lack| lack.found).fold(last, Ord::max);
         let (start, whole_after) = log.hold(after, through)?;
