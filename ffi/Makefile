@@ -11,6 +11,8 @@ OBJCOPY ?= objcopy
 include built.mk
 version := $(shell sed -n 's/^version = "\(.*\)"/\1/p' $(root)/Cargo.toml)
 soname := libholdback.so.1
+cmake := $(DESTDIR)$(LIBDIR)/cmake/holdback
+cmake_files := holdback-config.cmake holdback-config-version.cmake
 
 .PHONY: all cargo header install uninstall
 .DELETE_ON_ERROR:
@@ -37,7 +39,7 @@ header:
 	cd $(root) && HOLDBACK_WRITE_HEADER=1 $(CARGO) test $(CARGO_FLAGS) --test header
 
 install: all
-	install -d "$(DESTDIR)$(INCLUDEDIR)" "$(DESTDIR)$(LIBDIR)/pkgconfig"
+	install -d "$(DESTDIR)$(INCLUDEDIR)" "$(DESTDIR)$(LIBDIR)/pkgconfig" "$(cmake)"
 	install -m 644 include/holdback.h "$(DESTDIR)$(INCLUDEDIR)"
 	install -m 644 $(built)/libholdback.a "$(DESTDIR)$(LIBDIR)"
 	install -m 755 $(built)/libholdback_ffi.so "$(DESTDIR)$(LIBDIR)/$(soname).$(version)"
@@ -48,7 +50,13 @@ install: all
 	    -e 's|@INCLUDEDIR@|$(patsubst $(PREFIX)/%,$${prefix}/%,$(INCLUDEDIR))|' \
 	    holdback.pc.in >"$(DESTDIR)$(LIBDIR)/pkgconfig/holdback.pc"
 	chmod 644 "$(DESTDIR)$(LIBDIR)/pkgconfig/holdback.pc"
+	for file in $(cmake_files); do \
+	    sed -e 's|@VERSION@|$(version)|; s|@SONAME@|$(soname)|' \
+	        -e "s|@INCLUDEDIR@|$$(realpath --relative-to="$(DESTDIR)$(LIBDIR)" "$(DESTDIR)$(INCLUDEDIR)")|" \
+	        $$file.in >"$(cmake)/$$file" && chmod 644 "$(cmake)/$$file" || exit; \
+	done
 
 uninstall:
+	for file in $(cmake_files); do rm -f "$(cmake)/$$file"; done
 	rm -f "$(DESTDIR)$(INCLUDEDIR)/holdback.h" "$(DESTDIR)$(LIBDIR)/pkgconfig/holdback.pc"
 	cd "$(DESTDIR)$(LIBDIR)" && rm -f libholdback.a libholdback.so $(soname) $(soname).$(version)

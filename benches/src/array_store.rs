@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use holdback::store::{Batch, Change};
-use holdback::{Store, StoreError, Value};
+use holdback::{Shape, Store, StoreError, Value};
 #[cfg(any(doc, test))]
 use holdback_cli::workload::RecordKey;
 use holdback_cli::workload::record_of;
@@ -56,9 +56,12 @@ impl ArrayStore {
     }
 
     fn row_for(&self, key: &[u8], value: Option<&Value>) -> Result<usize, StoreError> {
-        let is_plain = |value: &Value| value.flags() == 0 && value.expires_at().is_none();
-        let fits = value.is_some_and(|value| value.len() == self.0.value_bytes && is_plain(value));
+        let fits = value.is_some_and(|value| self.fits(value.shape()));
         self.row_of(key).filter(|_| fits).ok_or_else(refusal)
+    }
+
+    fn fits(&self, shape: Shape) -> bool {
+        (shape.len, shape.flags, shape.expires_at) == (self.0.value_bytes, 0, None)
     }
 }
 
@@ -120,6 +123,10 @@ impl Store for ArrayStore {
 
     fn admit(&self, key: &[u8], value: Option<&Value>) -> Result<(), StoreError> {
         self.row_for(key, value).map(drop)
+    }
+
+    fn admits_unseen(&self, key: &[u8], shape: Shape) -> bool {
+        self.fits(shape) && self.row_of(key).is_some()
     }
 }
 

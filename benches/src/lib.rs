@@ -11,6 +11,14 @@ pub mod tpcc;
 #[doc = include_str!("../../docs/sessions.md")]
 struct SessionsPage;
 
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/async.md")]
+struct AsyncPage;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/hosts.md")]
+struct HostsPage;
+
 /// Compiles the README's example.
 #[cfg(doctest)]
 #[doc = include_str!("../../README.md")]

@@ -24,6 +24,8 @@
 //!
 //! Two words are kept apart throughout. [`Cache::sync`] makes writes *durable*, in the journal.
 //! [`Cache::checkpoint`] puts them in the store; until then they are *pending*.
+//!
+//! [`AsyncCache`] has the same calls for async code.
 
 mod api;
 mod choices;
@@ -47,19 +49,21 @@ pub mod simulation;
 mod stats;
 mod status;
 pub mod store;
+pub mod typed;
 mod value;
 pub mod volume;
 mod write;
 
 pub use holdback_journal::{Error as JournalError, MediumKind as Medium, Sequence, UnknownChoice};
 
-pub use api::{Builder, Cache, Entry, FillLease, Lookup, Session, Ticket};
+pub use api::{AsyncCache, AsyncEntry, AsyncFillLease, AsyncSession};
+pub use api::{Builder, Cache, Entry, FillLease, Lookup, Scan, Scanned, Session, Ticket, Watch};
 pub use choices::{Durability, OnMiss, Policy, Recovery, StoreMode, WhenFull, WhenRejected};
 pub use error::{DeadLetter, Error, Mismatch, MismatchKind, Result};
 pub use key::Key;
 pub use merge::Merge;
 pub use stats::{Closed, Discarded, Histogram, Stats};
 pub use store::{Param, Sql, Store, StoreError};
-pub use value::{Value, Version};
+pub use value::{Shape, Value, Version};
 pub use volume::Volume;
-pub use write::{Outcome, Queue, Write};
+pub use write::{Outcome, Queue, Receipt, Write, WriteRef};

@@ -22,5 +22,5 @@ pub const MAX_OPERATOR_NAME_BYTES: usize = 32;
 pub const MAX_QUEUES: usize = 48;
 /// The most that submitted writes may hold while they wait for their place in the journal.
 pub const MAX_QUEUED_BYTES: usize = 16 << 20;
-/// The most submitted reads that may wait for a thread to load them.
+/// The most submitted or async reads that may wait for their keys to be loaded.
 pub const MAX_QUEUED_LOADS: usize = 1 << 16;

@@ -10,7 +10,7 @@ pub use crate::runtime::Host;
 pub use crate::volume::simulation as volume;
 
 use crate::offline::{Report, Source};
-use crate::runtime::{Pool, Runtime};
+use crate::runtime::{Caller, Pool, Runtime, block};
 use crate::{Builder, Cache, Error, Result, Store};
 
 /// Work that threads would do.
@@ -18,9 +18,9 @@ use crate::{Builder, Cache, Error, Result, Store};
 pub enum Work {
     /// A store call of the driver.
     Job,
-    /// A read that was started with [`Cache::fetch`].
+    /// A step of a miss that a task has started.
     Load,
-    /// A parked write.
+    /// A step of a parked write, or of another call that has been submitted.
     Write,
 }
 
@@ -29,7 +29,7 @@ pub fn format(builder: &Builder, mut medium: Opened, host: Arc<dyn Host>) -> Res
     crate::log::file::format(
         &mut medium,
         &crate::api::first_state(&builder.options),
-        &Runtime::Stepped(host),
+        &Runtime::stepped(host),
     )
     .map_err(|cause| Error::journal(&builder.path, cause))
 }
@@ -42,7 +42,7 @@ pub fn open(
     host: Arc<dyn Host>,
 ) -> Result<Cache> {
     builder.options.check()?;
-    builder.open_on(medium, Box::new(store), Runtime::Stepped(host))
+    builder.open_on(medium, Box::new(store), Runtime::stepped(host))
 }
 
 /// Steps the driver, and says when it wants its next step. Gives `None` if it has stopped, or is
@@ -53,11 +53,14 @@ pub fn step(cache: &Cache) -> Option<Duration> {
 
 /// Runs one waiting piece of work, chosen by `index`, and says whether there was any.
 pub fn run(cache: &Cache, work: Work, index: usize) -> bool {
-    let pools = &cache.engine().pools;
+    let (pools, runtime) = (&cache.engine().pools, &cache.engine().runtime);
+    if work != Work::Job {
+        runtime.timers.wake_due(|| runtime.now());
+    }
     let pools: &[&Pool] = match work {
         Work::Job => &[&pools.jobs],
         Work::Load => &[&pools.loads, &pools.reads],
-        Work::Write => &[&pools.loading_writes, &pools.writes],
+        Work::Write => &[&pools.sends, &pools.writes],
     };
     let task = pools.iter().find_map(|pool| pool.take(index));
     task.map(|task| task()).is_some()
@@ -66,7 +69,7 @@ pub fn run(cache: &Cache, work: Work, index: usize) -> bool {
 /// Goes to the store as a miss does.
 pub fn load_nothing(cache: &Cache) -> Result<()> {
     let engine = cache.engine();
-    engine.load(&[], engine.deadline()).map(drop)
+    block(engine.load(&[], engine.wait(Caller::Thread))).map(drop)
 }
 
 /// The journal's newest record.

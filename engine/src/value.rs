@@ -18,6 +18,24 @@ impl Version {
     pub(crate) const NONE: Self = Self(0);
 }
 
+/// All that there is to a value but its bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Shape {
+    /// How many bytes it has.
+    pub len: usize,
+    /// As [`Value::flags`].
+    pub flags: u32,
+    /// As [`Value::expires_at`].
+    pub expires_at: Option<u64>,
+}
+
+/// Every store can hold a signed 64-bit integer.
+#[inline]
+pub(crate) fn expiry(unix_seconds: Option<u64>) -> Option<NonZeroU64> {
+    unix_seconds.and_then(|at| NonZeroU64::new(at.min(i64::MAX as u64)))
+}
+
 /// Shared bytes, with 32 flag bits and an optional expiry. Cloning copies no bytes.
 ///
 /// Two values are equal when their bytes, flags and expiry are; versions are not compared.
@@ -41,6 +59,25 @@ impl Value {
         }
     }
 
+    /// `parts` have `len` bytes together.
+    #[inline]
+    pub(crate) fn joined(parts: &[&[u8]], len: usize) -> Self {
+        if let [bytes] = parts {
+            return Self::new(bytes);
+        }
+        let mut bytes: Arc<[u8]> = std::iter::repeat_n(0, len).collect();
+        let mut rest = Arc::get_mut(&mut bytes).expect("it is new");
+        for part in parts {
+            (rest.split_off_mut(..part.len()).expect("it fits")).copy_from_slice(part);
+        }
+        Self {
+            bytes,
+            flags: 0,
+            expires_at: None,
+            version: Version::NONE,
+        }
+    }
+
     /// Sets the flags, which Holdback keeps and does not interpret.
     #[must_use]
     pub fn with_flags(mut self, flags: u32) -> Self {
@@ -51,8 +88,7 @@ impl Value {
     /// Sets the Unix time, in seconds, from which the value reads as a miss. `None` and 0 mean never.
     #[must_use]
     pub fn with_expiry(mut self, unix_seconds: Option<u64>) -> Self {
-        // Every store can hold a signed 64-bit integer.
-        self.expires_at = unix_seconds.and_then(|at| NonZeroU64::new(at.min(i64::MAX as u64)));
+        self.expires_at = expiry(unix_seconds);
         self
     }
 
@@ -69,6 +105,16 @@ impl Value {
     /// The version to give to a compare-and-swap.
     pub fn version(&self) -> Version {
         self.version
+    }
+
+    /// Its length, flags and expiry.
+    #[inline]
+    pub fn shape(&self) -> Shape {
+        Shape {
+            len: self.bytes.len(),
+            flags: self.flags,
+            expires_at: self.expires_at(),
+        }
     }
 
     /// Other bytes under the same flags and expiry, with no version yet.

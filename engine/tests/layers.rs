@@ -18,7 +18,7 @@ const LAYERS: &[&[&str]] = &[
     &["write"],
     &["options"],
     &["record"],
-    &["merge", "stats"],
+    &["merge", "stats", "typed"],
     &["runtime"],
     &["error"],
     &["store"],

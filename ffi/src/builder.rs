@@ -101,7 +101,8 @@ pub extern "C" fn holdback_builder_set_create(
     set(builder, || Ok(create), Builder::create)
 }
 
-/// The memory for cached entries, their overhead included. The default is 64 MiB.
+/// The memory for cached entries, their overhead included. The default is 64 MiB. With 0, for a host with a
+/// cache of its own, no value is kept.
 ///
 /// Ownership: borrows. Threads: one at a time.
 #[unsafe(no_mangle)]

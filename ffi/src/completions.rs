@@ -10,18 +10,20 @@ use std::mem::{self, MaybeUninit};
 use std::os::fd::{AsRawFd, FromRawFd};
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::task::{Context, Poll, Wake, Waker};
+use std::task::{Context, Poll, Wake, Waker, ready};
+use std::time::Duration;
 
-use holdback::{Cache, Outcome, Ticket, Value};
+use holdback::{Cache, Outcome, Sequence, Ticket, Value, Watch};
 
 use crate::arguments::{give, key_at, required, tell};
 use crate::cache::{cache_of, holdback_cache_t};
 use crate::error::{Answer, Failure, Result, free, guard};
 use crate::fork::Local;
+use crate::session::{self, holdback_session_t};
 use crate::sized::{Growing, SizedOut};
 use crate::status::*;
 use crate::value::holdback_value_t;
-use crate::write::{holdback_outcome_t, holdback_write_t, write_at};
+use crate::write::{Given, holdback_outcome_t, holdback_write_t, writes_at};
 
 /// The calls that one event loop has submitted and not yet collected. Only freeing it may wait.
 pub struct holdback_completions_t(Local<Completions>);
@@ -39,6 +41,11 @@ pub struct holdback_completion_t {
     pub counter: u64,
     /// What a fetch has found, or a write has returned. You must release it.
     pub value: holdback_value_t,
+    /// The record of a write or a session, as in `holdback_outcome_t`. For word of delivery, how far the
+    /// store has come.
+    pub sequence: u64,
+    /// 1 if a fetch's key has been written, cleared or invalidated since it began, and else 0.
+    pub is_overtaken: u64,
 }
 
 // SAFETY: it starts with its size, and has only integers and raw pointers.
@@ -48,12 +55,41 @@ unsafe impl Growing for holdback_completion_t {
 
 enum Call {
     Write(Ticket<Outcome>),
-    Read(Ticket<Option<Value>>),
+    Read(Ticket<Option<Value>>, Option<Watch>),
+    Session(Ticket<Vec<Outcome>>),
+    Commit(Ticket<Option<Sequence>>),
+    Barrier(Ticket<()>),
+    Delivery(Ticket<Sequence>),
 }
 
 enum Ended {
-    Write(Outcome),
-    Read(Option<Value>),
+    Write(Outcome, Option<Sequence>),
+    Read(Option<Value>, Option<Watch>),
+    Other(holdback_status_t, u64, Option<Sequence>),
+}
+
+impl Call {
+    fn poll(&mut self, context: &mut Context<'_>) -> Poll<holdback::Result<Ended>> {
+        let done = |sequence| Ended::Other(HOLDBACK_OK, 0, sequence);
+        Poll::Ready(Ok(match self {
+            Self::Write(ticket) => Ended::Write(
+                ready!(Pin::new(&mut *ticket).poll(context))?,
+                ticket.sequence(),
+            ),
+            Self::Read(ticket, watch) => {
+                Ended::Read(ready!(Pin::new(ticket).poll(context))?, watch.take())
+            }
+            Self::Session(ticket) => match &ready!(Pin::new(&mut *ticket).poll(context))?[..] {
+                [made @ .., last] if !last.is_written() => {
+                    Ended::Other(last.status(), made.len() as u64, None)
+                }
+                _ => done(ticket.sequence()),
+            },
+            Self::Commit(ticket) => done(ready!(Pin::new(ticket).poll(context))?),
+            Self::Barrier(ticket) => ready!(Pin::new(ticket).poll(context)).map(|()| done(None))?,
+            Self::Delivery(ticket) => done(Some(ready!(Pin::new(ticket).poll(context))?)),
+        }))
+    }
 }
 
 /// The descriptor is readable exactly while `is_raised`.
@@ -129,6 +165,8 @@ struct Completions {
     vacant: Vec<usize>,
     woken: Vec<usize>,
     ended: VecDeque<(u64, holdback::Result<Ended>)>,
+    /// That of the last call to be collected, if it was a fetch.
+    watch: Option<Watch>,
 }
 
 impl Completions {
@@ -157,16 +195,10 @@ impl Completions {
     fn poll(&mut self, index: usize) {
         let slot = &mut self.slots[index];
         let context = &mut Context::from_waker(&slot.waker);
-        let (tag, polled) = match &mut slot.call {
-            None => return,
-            Some((tag, Call::Write(ticket))) => {
-                (*tag, Pin::new(ticket).poll(context).map_ok(Ended::Write))
-            }
-            Some((tag, Call::Read(ticket))) => {
-                (*tag, Pin::new(ticket).poll(context).map_ok(Ended::Read))
-            }
-        };
-        if let Poll::Ready(ended) = polled {
+        if let Some((tag, call)) = &mut slot.call
+            && let Poll::Ready(ended) = call.poll(context)
+        {
+            let tag = *tag;
             slot.call = None;
             self.vacant.push(index);
             self.ended.push_back((tag, ended));
@@ -189,35 +221,39 @@ impl Completions {
 }
 
 impl holdback_completion_t {
-    fn new(tag: u64, ended: holdback::Result<Ended>) -> Self {
-        let (status, version, counter, value) = match ended {
-            Ok(Ended::Write(outcome)) => {
-                let status = outcome.status();
-                let outcome = holdback_outcome_t::new(outcome);
-                (status, outcome.version, outcome.counter, outcome.value)
-            }
-            Ok(Ended::Read(Some(value))) => (
-                HOLDBACK_OK,
-                value.version().0,
-                0,
-                holdback_value_t::new(value),
-            ),
-            Ok(Ended::Read(None)) => (HOLDBACK_NOT_FOUND, 0, 0, holdback_value_t::empty()),
-            Err(error) => (
-                Failure::from(error).raise(),
-                0,
-                0,
-                holdback_value_t::empty(),
-            ),
-        };
-        Self {
+    /// Leaves a fetch's watch in `kept`.
+    fn new(tag: u64, ended: holdback::Result<Ended>, kept: &mut Option<Watch>) -> Self {
+        let mut done = Self {
             size: size_of::<Self>(),
             tag,
-            status,
-            version,
-            counter,
-            value,
+            status: HOLDBACK_OK,
+            version: 0,
+            counter: 0,
+            value: holdback_value_t::empty(),
+            sequence: 0,
+            is_overtaken: 0,
+        };
+        match ended {
+            Ok(Ended::Write(outcome, sequence)) => {
+                done.status = outcome.status();
+                let made = holdback_outcome_t::new(outcome, sequence);
+                (done.version, done.counter) = (made.version, made.counter);
+                (done.value, done.sequence) = (made.value, made.sequence);
+            }
+            Ok(Ended::Read(value, watch)) => {
+                done.status = value.as_ref().map_or(HOLDBACK_NOT_FOUND, |_| HOLDBACK_OK);
+                done.value = holdback_value_t::of(value);
+                done.version = done.value.version;
+                done.is_overtaken = watch.as_ref().is_some_and(Watch::is_overtaken).into();
+                *kept = watch;
+            }
+            Ok(Ended::Other(status, counter, sequence)) => {
+                (done.status, done.counter) = (status, counter);
+                done.sequence = sequence.unwrap_or_default().0;
+            }
+            Err(error) => done.status = Failure::from(error).raise(),
         }
+        done
     }
 }
 
@@ -254,6 +290,7 @@ pub extern "C" fn holdback_completions_new(
             vacant: Vec::new(),
             woken: Vec::new(),
             ended: VecDeque::new(),
+            watch: None,
         })))
     };
     guard(|| give(completions, "completions", make))
@@ -285,7 +322,7 @@ pub extern "C" fn holdback_completions_fd(
 /// Writes of one key take effect in the order of submission. So do those of different keys, unless one
 /// is queued for a load, a lease, room or the store. `is_queued` tells, and may be NULL.
 ///
-/// Ownership: borrows; it copies the key and the value. Threads: one at a time.
+/// Ownership: borrows, and is done with the key and the value when it returns. Threads: one at a time.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn holdback_completions_submit(
     completions: Option<&mut holdback_completions_t>,
@@ -295,7 +332,7 @@ pub unsafe extern "C" fn holdback_completions_submit(
 ) -> holdback_status_t {
     let submit = |cache: &Cache| {
         // SAFETY: the header's rule for sized structs.
-        let ticket = cache.submit(unsafe { write_at(write) }?)?;
+        let ticket = cache.submit_ref(unsafe { Given::at(write) }?.borrowed()?)?;
         tell(is_queued, ticket.is_queued());
         Ok(Call::Write(ticket))
     };
@@ -313,9 +350,93 @@ pub unsafe extern "C" fn holdback_completions_fetch(
     key_len: usize,
     tag: u64,
 ) -> holdback_status_t {
-    // SAFETY: the header's rule for buffers.
-    let fetch = |cache: &Cache| Ok(Call::Read(cache.fetch(unsafe { key_at(key, key_len) }?)));
+    let fetch = |cache: &Cache| {
+        // SAFETY: the header's rule for buffers.
+        let (ticket, watch) = cache.fetch_watched(unsafe { key_at(key, key_len) }?);
+        Ok(Call::Read(ticket, Some(watch)))
+    };
     guard(|| completions_of(completions)?.start(tag, fetch))
+}
+
+/// Starts a session of `count` writes, with the first one's queue and durability. If one writes nothing,
+/// as when a version has changed, none does. The completion then has its status, and its index in `counter`.
+///
+/// It follows the writes of its keys that were submitted before. Later ones may pass it until it completes.
+///
+/// Ownership: borrows; it copies the keys and the values. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn holdback_completions_session(
+    completions: Option<&mut holdback_completions_t>,
+    writes: *const holdback_write_t,
+    count: usize,
+    tag: u64,
+) -> holdback_status_t {
+    let submit = |cache: &Cache| {
+        // SAFETY: the header's rule for sized structs.
+        let writes = unsafe { writes_at(writes, count) }?;
+        let writes = writes.iter().map(Given::owned).collect::<Result<_>>()?;
+        Ok(Call::Session(cache.submit_session(writes)?))
+    };
+    guard(|| completions_of(completions)?.start(tag, submit))
+}
+
+/// Starts the commit of a session from `holdback_cache_begin`.
+///
+/// Ownership: takes `session`, also if it fails. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn holdback_completions_commit(
+    completions: Option<&mut holdback_completions_t>,
+    session: *mut holdback_session_t,
+    tag: u64,
+) -> holdback_status_t {
+    // SAFETY: the header's rule for handles.
+    unsafe {
+        session::end(session, |session| {
+            completions_of(completions)?.start(tag, |_| Ok(Call::Commit(session.submit()?)))
+        })
+    }
+}
+
+/// Starts a `holdback_cache_sync`.
+///
+/// Ownership: borrows. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_completions_sync(
+    completions: Option<&mut holdback_completions_t>,
+    tag: u64,
+) -> holdback_status_t {
+    let sync = |cache: &Cache| Ok(Call::Barrier(cache.submit_sync()));
+    guard(|| completions_of(completions)?.start(tag, sync))
+}
+
+/// Starts a `holdback_cache_checkpoint`.
+///
+/// Ownership: borrows. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_completions_checkpoint(
+    completions: Option<&mut holdback_completions_t>,
+    timeout_ms: u64,
+    tag: u64,
+) -> holdback_status_t {
+    let timeout = Duration::from_millis(timeout_ms);
+    let checkpoint = |cache: &Cache| Ok(Call::Barrier(cache.submit_checkpoint(timeout)));
+    guard(|| completions_of(completions)?.start(tag, checkpoint))
+}
+
+/// Asks for word once the store has every write up to `sequence`. It starts no checkpoint. The completion is
+/// an error after `timeout_ms`, or if that write is a dead letter or lies behind one that halts its queue.
+///
+/// Ownership: borrows. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_completions_when_delivered(
+    completions: Option<&mut holdback_completions_t>,
+    sequence: u64,
+    timeout_ms: u64,
+    tag: u64,
+) -> holdback_status_t {
+    let (sequence, timeout) = (Sequence(sequence), Duration::from_millis(timeout_ms));
+    let ask = |cache: &Cache| Ok(Call::Delivery(cache.when_delivered(sequence, timeout)));
+    guard(|| completions_of(completions)?.start(tag, ask))
 }
 
 /// Collects a call that has ended, in no fixed order, or returns `HOLDBACK_EMPTY`.
@@ -329,15 +450,40 @@ pub unsafe extern "C" fn holdback_completions_next(
     guard(|| {
         // SAFETY: the header's rule for sized structs.
         let out = unsafe { SizedOut::new(completion, "completion") }?;
-        let Some((tag, ended)) = completions_of(completions)?.next() else {
+        let completions = completions_of(completions)?;
+        completions.watch = None;
+        let Some((tag, ended)) = completions.next() else {
             return Ok(HOLDBACK_EMPTY);
         };
-        out.fill(holdback_completion_t::new(tag, ended));
+        out.fill(holdback_completion_t::new(
+            tag,
+            ended,
+            &mut completions.watch,
+        ));
         Ok(HOLDBACK_OK)
     })
 }
 
-/// Frees the completions. Writes that were submitted are not taken back. Stop polling the descriptor first.
+/// Tells anew whether the fetch that has just been collected is overtaken. A host with several threads asks
+/// under the lock that guards its own entry.
+///
+/// Ownership: borrows. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_completions_is_overtaken(
+    completions: Option<&mut holdback_completions_t>,
+    is_overtaken: Option<&mut MaybeUninit<bool>>,
+) -> holdback_status_t {
+    guard(|| {
+        let out = required(is_overtaken, "is_overtaken")?.write(true);
+        let watch = completions_of(completions)?.watch.as_ref();
+        let none = || Failure::invalid("the last call to be collected was no fetch that succeeded");
+        *out = watch.ok_or_else(none)?.is_overtaken();
+        Ok(())
+    })
+}
+
+/// Frees the completions. Writes that were submitted are not taken back, and if one fails from now on, the
+/// next sync, checkpoint or close says so. Stop polling the descriptor first.
 /// If the cache's handles are all gone, this stops the cache, and waits as `holdback_cache_free` does.
 ///
 /// Ownership: takes `completions`. Threads: alone.

@@ -29,6 +29,8 @@ pub struct holdback_closed_t {
     pub dead_letters: u64,
     /// What held the pending ones up, or "" if only the time limit is known to have.
     pub cause: [c_char; HOLDBACK_CAUSE_BYTES],
+    /// The submitted writes that have failed, and that nobody has been told of.
+    pub failed_writes: u64,
 }
 
 // SAFETY: it starts with its size, and has only integers.
@@ -76,13 +78,14 @@ pub unsafe fn give_closed(
                 pending_writes: closed.pending_writes,
                 dead_letters: closed.dead_letters,
                 cause: c_array(closed.cause.as_deref()),
+                failed_writes: closed.failed_writes,
             });
         }
         Ok(())
     })
 }
 
-/// Returns once every write so far is durable in the journal, deferred ones included.
+/// Returns once every write so far is durable in the journal, deferred and submitted ones included.
 ///
 /// Ownership: borrows. Threads: any.
 #[unsafe(no_mangle)]
@@ -90,8 +93,8 @@ pub extern "C" fn holdback_cache_sync(cache: Option<&holdback_cache_t>) -> holdb
     with_cache(cache, |cache| Ok(cache.sync()?))
 }
 
-/// Returns once every write so far is in the store. With consistency points, that is every write before
-/// the last point. If it fails, the writes stay in the journal.
+/// Returns once every write so far is in the store, submitted ones included. With consistency points, that
+/// is every write before the last point. If it fails, the writes stay in the journal.
 ///
 /// Ownership: borrows. Threads: any.
 #[unsafe(no_mangle)]
@@ -114,8 +117,8 @@ pub extern "C" fn holdback_cache_consistency_point(
     with_cache(cache, |cache| Ok(cache.consistency_point()?))
 }
 
-/// Refuses further writes, delivers the pending ones for up to `timeout_ms`, and stops the cache. That
-/// some are left is no error: `closed` tells, and may be NULL.
+/// Waits for the submitted writes, refuses further ones, delivers those that are pending, and stops the
+/// cache, in up to `timeout_ms`. That some are left is no error: `closed` tells, and may be NULL.
 ///
 /// Ownership: borrows, so the handle must still be freed. Threads: any.
 #[unsafe(no_mangle)]

@@ -41,6 +41,7 @@ mod sql;
 mod completions;
 mod context;
 mod control;
+mod host;
 mod letters;
 mod offline;
 mod stats;

@@ -14,7 +14,7 @@ use crate::fork::Local;
 use crate::operator::{holdback_merge_t, merge_at};
 use crate::status::holdback_status_t;
 use crate::value::{give_found, give_many, holdback_bytes_t, holdback_value_t};
-use crate::write::{give_outcome, holdback_outcome_t, holdback_write_t, write_at};
+use crate::write::{Given, give_outcome, holdback_outcome_t, holdback_write_t};
 
 /// Reads and writes that take effect together or not at all.
 ///
@@ -59,7 +59,7 @@ pub fn with_session<A: Answer>(
 
 /// # Safety
 /// `handle` is null, or a session that nothing else uses.
-unsafe fn end(
+pub unsafe fn end(
     handle: *mut holdback_session_t,
     end: impl FnOnce(Session<'_>) -> Result<()>,
 ) -> holdback_status_t {
@@ -76,7 +76,8 @@ unsafe fn end(
 }
 
 /// Runs `body` in a session, commits that, and returns the body's status. After a conflict it runs the
-/// body again, up to the cache's timeout.
+/// body again, up to the cache's timeout. The body may read a write whose sync is under way, and this
+/// returns only once that is durable.
 ///
 /// Ownership: lends the session to `body`. Threads: any.
 #[unsafe(no_mangle)]
@@ -218,10 +219,12 @@ pub unsafe extern "C" fn holdback_session_write(
 ) -> holdback_status_t {
     // SAFETY: the header's rule for sized structs.
     unsafe {
-        give_outcome(
-            outcome,
-            || Ok(session_of(session)?.write(write_at(write)?)?),
-        )
+        give_outcome(outcome, || {
+            Ok((
+                session_of(session)?.write(Given::at(write)?.owned()?)?,
+                None,
+            ))
+        })
     }
 }
 

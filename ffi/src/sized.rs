@@ -61,6 +61,35 @@ pub unsafe fn read_sized<T: Growing>(start: *const T, name: &str) -> Result<T> {
     }
 }
 
+/// Where each of `count` structs starts. They all have the first one's size.
+///
+/// # Safety
+/// `start` is null or points to that many, each of as many bytes as its first field says.
+pub unsafe fn each_sized<T: Growing>(
+    start: *const T,
+    count: usize,
+    name: &str,
+) -> Result<impl Iterator<Item = *const T> + use<T>> {
+    // SAFETY: the caller vouches for the first. Each of the others is reached only behind one of that size.
+    unsafe {
+        let size = if count == 0 {
+            0
+        } else {
+            declared_size(start, name)?
+        };
+        let each = (0..count).map(move |index| start.wrapping_byte_add(index * size));
+        match each
+            .clone()
+            .position(|it| it.cast::<usize>().read() != size)
+        {
+            None => Ok(each),
+            Some(index) => Err(Failure::invalid(format_args!(
+                "`{name}[{index}].size` differs from the first one's"
+            ))),
+        }
+    }
+}
+
 /// A caller's struct to fill. It is checked first, so that a call does not fail after it has acted.
 pub struct SizedOut<T> {
     start: *mut T,

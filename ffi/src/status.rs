@@ -40,6 +40,8 @@ pub const HOLDBACK_ERROR_BUSY: holdback_status_t = -8;
 pub const HOLDBACK_ERROR_CONFLICT: holdback_status_t = -9;
 /// Holdback never causes this one: it is for your callbacks to return.
 pub const HOLDBACK_ERROR_CALLBACK: holdback_status_t = -10;
+/// Submitted writes have failed, and their completions were freed before they were collected.
+pub const HOLDBACK_ERROR_WRITES_FAILED: holdback_status_t = -11;
 
 /// The key is empty or too long.
 pub const HOLDBACK_ERROR_KEY_LENGTH: holdback_status_t = -20;
@@ -107,7 +109,7 @@ const NAMES: &[(holdback_status_t, &str)] = names! {
     HOLDBACK_OK HOLDBACK_NOT_FOUND HOLDBACK_EXISTS HOLDBACK_UNKNOWN HOLDBACK_EMPTY
     HOLDBACK_ERROR_NULL HOLDBACK_ERROR_INVALID HOLDBACK_ERROR_FORKED HOLDBACK_ERROR_INTERNAL
     HOLDBACK_ERROR_SYSTEM HOLDBACK_ERROR_CLOSED HOLDBACK_ERROR_TIMED_OUT HOLDBACK_ERROR_BUSY
-    HOLDBACK_ERROR_CONFLICT HOLDBACK_ERROR_CALLBACK HOLDBACK_ERROR_KEY_LENGTH
+    HOLDBACK_ERROR_CONFLICT HOLDBACK_ERROR_CALLBACK HOLDBACK_ERROR_WRITES_FAILED HOLDBACK_ERROR_KEY_LENGTH
     HOLDBACK_ERROR_VALUE_TOO_LARGE HOLDBACK_ERROR_SESSION_TOO_LARGE HOLDBACK_ERROR_NOT_A_NUMBER
     HOLDBACK_ERROR_MERGE HOLDBACK_ERROR_UNKNOWN_OPERATOR HOLDBACK_ERROR_REFUSED
     HOLDBACK_ERROR_OUT_OF_RANGE
@@ -186,6 +188,7 @@ pub fn of_error(error: &Error) -> holdback_status_t {
         Error::Conflict => HOLDBACK_ERROR_CONFLICT,
         Error::DeadLetter(_) => HOLDBACK_ERROR_DEAD_LETTER,
         Error::NoSuchLetter(_) => HOLDBACK_ERROR_NO_SUCH_LETTER,
+        Error::WritesFailed { .. } => HOLDBACK_ERROR_WRITES_FAILED,
         Error::Closed => HOLDBACK_ERROR_CLOSED,
         _ => HOLDBACK_ERROR_INTERNAL,
     }

@@ -4,7 +4,7 @@ use std::fmt;
 use std::ops::Range;
 use std::time::Duration;
 
-use holdback::{StoreError, Value};
+use holdback::{Shape, StoreError};
 
 use crate::Options;
 
@@ -67,10 +67,10 @@ pub(crate) fn check_options(options: &Options) -> Result<(), StoreError> {
 }
 
 /// Refuses flags or an expiry for which the table has no column.
-pub(crate) fn admit_extras(value: &Value, flags: bool, expiry: bool) -> Result<(), StoreError> {
+pub(crate) fn admit_extras(shape: Shape, flags: bool, expiry: bool) -> Result<(), StoreError> {
     let lacking = match () {
-        () if !flags && value.flags() != 0 => "flags",
-        () if !expiry && value.expires_at().is_some() => "expiry",
+        () if !flags && shape.flags != 0 => "flags",
+        () if !expiry && shape.expires_at.is_some() => "expiry",
         () => return Ok(()),
     };
     Err(StoreError::rejected(format_args!(

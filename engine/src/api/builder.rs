@@ -63,7 +63,8 @@ impl Builder {
         self
     }
 
-    /// The memory for cached entries, their overhead included. The default is 64 MiB.
+    /// The memory for cached entries, their overhead included. The default is 64 MiB. With 0, for a host
+    /// with a cache of its own, no value is kept: each read goes to the journal or the store.
     pub fn memory(mut self, bytes: u64) -> Self {
         self.options.memory_bytes = bytes;
         self
@@ -156,7 +157,8 @@ impl Builder {
     }
 
     /// The longest that a call waits for room, for a lease, or for another thread's store call. The
-    /// default is 30 s. A store call on the caller's own thread has the store's time limit.
+    /// default is 30 s. A store call on the caller's own thread, and a synchronous write's, has the store's
+    /// time limit.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.options.timeout = timeout;
         self

@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use super::ticket::Ticket;
 use crate::path::Engine;
-use crate::{Merge, Outcome, Result, Value, Version, Write};
+use crate::runtime::{Caller, block};
+use crate::typed::{Decode, decode};
+use crate::{Merge, Outcome, Result, Value, Version, Write, WriteRef};
 
 /// A write-back cache. Clones share it, and may be used from any thread.
 ///
@@ -51,17 +53,31 @@ impl Cache {
         &self.0.0
     }
 
+    /// If this is the last handle, gives what stops the cache when it is dropped.
+    pub(super) fn into_last(self) -> Option<impl Send> {
+        Arc::into_inner(self.0)
+    }
+
     /// Reads a key. A hit copies nothing, and a miss loads once however many readers wait for it.
     #[inline]
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
         self.engine().get(key.as_ref())
     }
 
+    /// Reads a key as a [type](crate::typed) of your own.
+    ///
+    /// # Errors
+    /// Those of any read, or [`Error::WrongType`](crate::Error::WrongType).
+    #[inline]
+    pub fn get_as<T: Decode>(&self, key: impl AsRef<[u8]>) -> Result<Option<T>> {
+        (self.get(&key)?.map(|value| decode(key, value))).transpose()
+    }
+
     /// Reads several keys, with one store call for those that need a load. Each answer is fresh, but
     /// they are of one instant only in a [session](Cache::session).
     pub fn get_many(&self, keys: &[impl AsRef<[u8]>]) -> Result<Vec<Option<Value>>> {
-        self.engine()
-            .get_many(&keys.iter().map(AsRef::as_ref).collect::<Vec<_>>())
+        let keys: Vec<_> = keys.iter().map(AsRef::as_ref).collect();
+        block((self.engine()).get_many(&keys, self.engine().wait(Caller::Thread)))
     }
 
     /// Reads a key from DRAM alone, and so never waits.
@@ -87,7 +103,11 @@ impl Cache {
     /// a failed load, if the write needs the key's value.
     #[inline]
     pub fn write(&self, write: Write) -> Result<Outcome> {
-        self.engine().write(&write)
+        let engine = self.engine();
+        let started = engine.commits.start(&engine.runtime);
+        let answer = engine.place(&write)?.wait(&engine.log);
+        engine.commits.stop(&engine.runtime, started);
+        answer
     }
 
     /// Starts a write, and never waits. Writes of one key take effect in the order of submission,
@@ -98,14 +118,17 @@ impl Cache {
     pub fn submit(&self, write: Write) -> Result<Ticket<Outcome>> {
         let engine = self.engine();
         let started = engine.commits.start(&engine.runtime);
-        Ok(Ticket::new(engine, engine.submit(write)?, started))
+        Ok(Ticket::new(engine, engine.submit(&write)?, started))
     }
 
     /// Sets a key's value. For flags, an expiry or [deferred](crate::Durability) durability, give
     /// [`Write::put`] to [`Cache::write`].
     #[inline]
     pub fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
-        self.write(Write::put(key, value)).map(drop)
+        match self.engine().index.is_off() {
+            true => self.write_ref(WriteRef::put(key, value.as_ref())).map(drop),
+            false => self.write(Write::put(key, value)).map(drop),
+        }
     }
 
     /// Deletes a key, without reading whether it has a value.
@@ -157,22 +180,14 @@ impl Cache {
         self.write_if(ttl.into_iter().fold(Write::touch(key), Write::ttl))
     }
 
-    fn count(&self, write: Write) -> Result<Option<u64>> {
-        Ok(if let Outcome::Counter(count) = self.write(write)? {
-            Some(count)
-        } else {
-            None
-        })
-    }
-
     /// Adds to an unsigned decimal, and gives the sum, or `None` if the key has no value.
     pub fn increment(&self, key: impl AsRef<[u8]>, amount: u64) -> Result<Option<u64>> {
-        self.count(Write::increment(key, amount))
+        Ok(self.write(Write::increment(key, amount))?.count())
     }
 
     /// Like [`Cache::increment`], but subtracts, and stops at 0.
     pub fn decrement(&self, key: impl AsRef<[u8]>, amount: u64) -> Result<Option<u64>> {
-        self.count(Write::decrement(key, amount))
+        Ok(self.write(Write::decrement(key, amount))?.count())
     }
 
     /// Edits a key's value [without reading it](crate::merge).
@@ -181,9 +196,9 @@ impl Cache {
     }
 
     /// Deletes every key, from the store too. It is a write like any other, and keeps its place
-    /// among them.
+    /// among them, behind those that have been submitted.
     pub fn clear(&self) -> Result<()> {
-        self.engine().clear()
+        block(self.engine().clear(self.engine().wait(Caller::Thread)))
     }
 
     /// Drops a key's cached copy, as after a change to the store behind the cache. A pending write of

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use crate::path::Engine;
 use crate::record::Features;
-use crate::runtime::Moment;
+use crate::runtime::{Caller, Moment, block};
 use crate::{Closed, Error, Result};
 
 /// How long stopping waits for a store call that is under way.
@@ -13,6 +13,10 @@ const GRACE: Duration = Duration::from_secs(1);
 
 pub(super) fn close(engine: &Engine, deadline: Moment) -> Result<Closed> {
     engine.board.check_readable()?;
+    let wait = Caller::Thread.until(deadline);
+    engine.board.request(|requests| requests.is_paused = false);
+    // Those that are still queued then will fail, and be counted.
+    let _ = block(engine.drain_and_await_queued(wait));
     engine.board.refuse_writes();
     // A write that has seen the cache open holds its shard's lock, or a slot, until it is placed.
     engine.index.lock_each().for_each(drop);
@@ -23,15 +27,14 @@ pub(super) fn close(engine: &Engine, deadline: Moment) -> Result<Closed> {
             slots.are_all_returned().then_some(())
         })
         .is_some();
-    engine.board.request(|requests| requests.is_paused = false);
 
-    let _ = engine.board.drain(deadline);
+    let _ = block(engine.board.drain(wait));
     let is_last = report(engine).is_drained() && is_quiet && engine.is_store_ready();
     if is_last {
         mark_drained(engine);
     }
     // That was also a last look at the store, which may have gone back.
-    if is_last && engine.remote.expected.is_doubted() && engine.board.drain(deadline).is_ok() {
+    if is_last && engine.remote.expected.is_doubted() && block(engine.board.drain(wait)).is_ok() {
         mark_drained(engine);
     }
     let closed = report(engine);
@@ -45,7 +48,11 @@ pub(super) fn close(engine: &Engine, deadline: Moment) -> Result<Closed> {
     if is_last && closed.is_drained() && usage.used_bytes + usage.shelf_bytes == 0 {
         let _ = engine.log.set_features(|_| Features::default());
     }
-    stop(engine).map(|()| closed)
+    stop(engine)?;
+    Ok(Closed {
+        failed_writes: engine.queued.count_unreported(),
+        ..closed
+    })
 }
 
 fn report(engine: &Engine) -> Closed {
@@ -53,6 +60,7 @@ fn report(engine: &Engine) -> Closed {
     Closed {
         pending_writes: stats.pending_writes,
         dead_letters: stats.dead_letters,
+        failed_writes: 0,
         cause: engine.board.obstacle().filter(|_| stats.pending_writes > 0),
     }
 }
@@ -76,7 +84,9 @@ fn mark_drained(engine: &Engine) {
 pub(super) fn stop(engine: &Engine) -> Result<()> {
     engine.board.refuse_all(Error::Closed);
     engine.index.invalidate_all();
-    engine.index.iter().for_each(|cell| cell.released.raise());
+    engine.index.wake_all();
+    engine.fail_loads();
+    engine.runtime.timers.stop();
     let deadline = Instant::now() + GRACE;
     // Its lock is held for a whole step, and no step begins after the refusal.
     drop(engine.driver.lock());

@@ -1,33 +1,34 @@
-//! The calls that steer a cache: checkpoints, queues, dead letters, preloading and closing.
+//! The calls that steer a cache: checkpoints, queues, dead letters and closing.
 
 use std::sync::mpsc::Receiver;
 use std::time::Duration;
 
+#[cfg(doc)]
+use crate::Error;
 use crate::limits::MAX_QUEUE_NAME_BYTES;
 use crate::options::check_name;
-use crate::{Cache, Closed, DeadLetter, Discarded, Error, Key, Queue, Result, Sequence, Stats};
-
-const PRELOAD_KEYS: usize = 256;
+use crate::runtime::{Caller, block};
+use crate::{Cache, Closed, DeadLetter, Discarded, Key, Queue, Result, Sequence, Stats};
 
 impl Cache {
-    /// Returns once every write so far is durable in the journal, deferred ones included.
+    /// Returns once every write so far is durable in the journal, deferred and submitted ones included.
     ///
     /// # Errors
-    /// The journal has failed.
+    /// The journal has failed; [`Error::TimedOut`] if a submitted write still waits; or
+    /// [`Error::WritesFailed`], though all others are then durable.
     pub fn sync(&self) -> Result<()> {
-        let engine = self.engine();
-        engine.log.wait(engine.log.last())
+        block(self.engine().sync(self.engine().wait(Caller::Thread)))
     }
 
-    /// Returns once every write so far is in the store. With consistency points, that is every write
-    /// before the last point.
+    /// Returns once every write so far is in the store, submitted ones included. With consistency points,
+    /// that is every write before the last point.
     ///
     /// # Errors
-    /// [`Error::TimedOut`], with the cause, or [`Error::DeadLetter`]. The writes stay in the journal.
+    /// [`Error::TimedOut`], with the cause, or [`Error::DeadLetter`]: the writes stay in the journal. Or
+    /// [`Error::WritesFailed`], though the store then has all others.
     pub fn checkpoint(&self, timeout: Duration) -> Result<()> {
-        self.engine()
-            .board
-            .checkpoint(self.engine().runtime.after(timeout))
+        let engine = self.engine();
+        block(engine.checkpoint(Caller::Thread.until(engine.runtime.after(timeout))))
     }
 
     /// Declares that the writes so far leave the data consistent, and makes them durable. With
@@ -35,13 +36,14 @@ impl Cache {
     /// one such point to another.
     ///
     /// # Errors
-    /// As [`Cache::write`].
+    /// As [`Cache::write`] and [`Cache::sync`]. No point is then declared.
     pub fn consistency_point(&self) -> Result<()> {
-        self.engine().consistency_point()
+        block((self.engine()).consistency_point(self.engine().wait(Caller::Thread)))
     }
 
-    /// Refuses further writes, delivers the pending ones for up to `timeout`, and stops the cache for
-    /// all its handles. A store call that is under way may add a second or so.
+    /// Waits for the submitted writes, refuses further ones, delivers those that are pending, and stops the
+    /// cache for all its handles. It takes up to `timeout`, and a store call that is under way may add a
+    /// second or so.
     ///
     /// # Errors
     /// The cache had stopped already, or its journal has failed, or the store has gone back and is not
@@ -66,9 +68,7 @@ impl Cache {
 
     /// Changes the memory for cached entries. The largest value that can be cached changes with it.
     pub fn set_memory(&self, bytes: u64) {
-        let cells = self.engine().index.iter();
-        let share = bytes / cells.len() as u64;
-        cells.for_each(|cell| cell.shard.write().set_capacity(share));
+        self.engine().index.set_memory(bytes);
     }
 
     /// The cache's figures.
@@ -147,7 +147,8 @@ impl Cache {
     }
 
     /// Up to `limit` cached keys, those most worth keeping first. A host can save them, and
-    /// [preload](Cache::preload) them after a restart. Derived entries are among them.
+    /// [preload](Cache::preload) them after a restart. Derived entries are among them, and their queries
+    /// still run after that.
     pub fn hot_keys(&self, limit: usize) -> Vec<Key> {
         let cells = self.engine().index.iter();
         let mut keys: Vec<_> = cells
@@ -162,43 +163,5 @@ impl Cache {
             .collect();
         keys.sort_by_key(|(rank, _)| *rank);
         keys.into_iter().take(limit).map(|(_, key)| key).collect()
-    }
-
-    /// Loads keys into the cache, and counts those that have a value. It never overwrites a newer
-    /// write, and adds to neither the hits nor the misses.
-    ///
-    /// # Errors
-    /// As [`Cache::get`].
-    pub fn preload(&self, keys: &[impl AsRef<[u8]>]) -> Result<usize> {
-        keys.chunks(PRELOAD_KEYS).try_fold(0, |count, keys| {
-            Ok(count + self.engine().preload(keys)?.iter().flatten().count())
-        })
-    }
-
-    /// Preloads the store's keys that start with `prefix`, or all for an empty one, until it has
-    /// loaded as much as the cache can hold.
-    ///
-    /// # Errors
-    /// The store fails, or cannot [list its keys](crate::Store::scan).
-    pub fn preload_prefix(&self, prefix: impl AsRef<[u8]>) -> Result<usize> {
-        let (engine, mut room) = (self.engine(), self.stats().memory_bytes);
-        let (mut last, mut count) = (None, 0);
-        while room > 0 {
-            engine.await_store(engine.deadline())?;
-            let scanned = engine
-                .remote
-                .call(|store| store.scan(prefix.as_ref(), last.as_deref(), PRELOAD_KEYS));
-            let mut keys = scanned.map_err(Error::Store)?;
-            let Some(newest) = keys.last().cloned() else {
-                break;
-            };
-            last = Some(newest);
-            keys.retain(|key| crate::error::check_key(key).is_ok());
-            for (key, value) in keys.iter().zip(engine.preload(&keys)?) {
-                count += usize::from(value.is_some());
-                room = room.saturating_sub(crate::index::entry_bytes(key, value.as_ref()));
-            }
-        }
-        Ok(count)
     }
 }

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use crate::path::{Fill, FillOutcome};
+use crate::runtime::{Caller, block};
 use crate::{Cache, Error, OnMiss, Result, Value};
 
 /// The answer of [`Cache::get_or_lease`].
@@ -25,7 +26,7 @@ impl FillLease<'_> {
     /// # Errors
     /// [`Error::ValueTooLarge`].
     pub fn fill(self, mut value: Option<Value>) -> Result<bool> {
-        self.0.complete(&mut value)
+        block(self.0.complete(&mut value, Caller::Thread))
     }
 }
 
@@ -37,7 +38,7 @@ impl fmt::Debug for FillLease<'_> {
 
 impl Cache {
     /// Reads a derived entry, and on a miss gets it from `compute`, which usually queries the store's
-    /// database. One caller computes while the others wait.
+    /// database. One caller computes while the others wait. It runs again once its result has expired.
     ///
     /// Derived entries share the keys' namespace, so give them keys that the store does not hold, and
     /// read them only this way.
@@ -48,10 +49,10 @@ impl Cache {
         &self,
         key: impl AsRef<[u8]>,
         on_miss: OnMiss,
-        compute: impl FnMut() -> Result<Option<Value>, E>,
+        mut compute: impl FnMut() -> Result<Option<Value>, E>,
     ) -> Result<Option<Value>, E> {
-        self.engine()
-            .query(key.as_ref(), on_miss, self.engine().deadline(), compute)
+        let (engine, compute) = (self.engine(), || std::future::ready(compute()));
+        block(engine.query(key.as_ref(), on_miss, engine.wait(Caller::Thread), compute))
     }
 
     /// [`Cache::query`] in two halves, for a host that computes in its own time. When a lease is
@@ -60,15 +61,11 @@ impl Cache {
     /// # Errors
     /// Those writes cannot be checkpointed, or another caller holds the lease past the timeout.
     pub fn get_or_lease(&self, key: impl AsRef<[u8]>) -> Result<Entry<'_>> {
-        Ok(
-            match self.engine().claim_fill(
-                key.as_ref(),
-                OnMiss::Checkpoint,
-                self.engine().deadline(),
-            )? {
-                FillOutcome::Hit(value) => Entry::Cached(value),
-                FillOutcome::Granted(fill) => Entry::Vacant(FillLease(fill)),
-            },
-        )
+        let (engine, wait) = (self.engine(), self.engine().wait(Caller::Thread));
+        let claimed = engine.claim_fill(key.as_ref(), OnMiss::Checkpoint, wait);
+        Ok(match block(claimed)? {
+            FillOutcome::Hit(value) => Entry::Cached(value),
+            FillOutcome::Granted(fill) => Entry::Vacant(FillLease(fill)),
+        })
     }
 }

@@ -17,7 +17,7 @@ use crate::options::Options;
 use crate::path::{Engine, Pools};
 use crate::record::{PARTITIONS, QueueId, State};
 use crate::remote::Remote;
-use crate::runtime::Runtime;
+use crate::runtime::{Runtime, Signal};
 use crate::stats::Stopwatch;
 use crate::status::Board;
 use crate::{Error, Policy, Result, Store};
@@ -38,7 +38,7 @@ pub(super) fn open(
     world: World,
     progress: OnProgress,
 ) -> Result<Cache> {
-    let engine = Arc::new(assemble(path, options, world)?);
+    let engine = assemble(path, options, world)?;
     let bases = recover(&engine, progress)?;
     let mut driver = engine.driver.lock();
     driver.recover()?;
@@ -55,7 +55,11 @@ pub(super) fn open(
     Ok(cache)
 }
 
-fn assemble(path: Arc<Path>, options: Options, (medium, store, runtime): World) -> Result<Engine> {
+fn assemble(
+    path: Arc<Path>,
+    options: Options,
+    (medium, store, runtime): World,
+) -> Result<Arc<Engine>> {
     let (journal, state) = file::recover(medium, &path, &options)?;
     let mut state = state.of_cache(&path)?;
     let (last, epoch) = (journal.last(), runtime.random());
@@ -116,9 +120,13 @@ fn assemble(path: Arc<Path>, options: Options, (medium, store, runtime): World) 
         index,
         remote,
     } = parts;
-    Ok(Engine {
+    Ok(Arc::new_cyclic(|this| Engine {
+        this: this.clone(),
         driver: Mutex::new(driver),
-        parked_bytes: AtomicUsize::new(0),
+        queued: Arc::default(),
+        loads: Mutex::default(),
+        flying: AtomicUsize::new(0),
+        cleared: Signal::default(),
         waiting_clears: AtomicUsize::new(0),
         tokens: AtomicU64::new(0),
         help: Mutex::default(),
@@ -131,7 +139,7 @@ fn assemble(path: Arc<Path>, options: Options, (medium, store, runtime): World) 
         board,
         pools,
         default_queues,
-    })
+    }))
 }
 
 fn start_threads(engine: &Arc<Engine>) -> std::io::Result<()> {
@@ -143,7 +151,7 @@ fn start_threads(engine: &Arc<Engine>) -> std::io::Result<()> {
         &engine.pools,
         if engine.log.medium().is_pmem() { 0 } else { 2 },
     );
-    pools.loops.start(2 + syncers)?;
+    pools.loops.start(3 + syncers)?;
     pools.jobs.start(1)?;
     (pools.of_callers().into_iter()).try_for_each(|pool| pool.start(1))?;
     let run = |work: fn(&Engine)| {
@@ -161,10 +169,11 @@ fn start_threads(engine: &Arc<Engine>) -> std::io::Result<()> {
     };
     (0..syncers).for_each(|_| run(|engine| engine.log.run_syncer()));
     run(|engine| engine.log.pace.run_timer());
+    run(|engine| engine.runtime.timers.run(|| engine.runtime.now()));
     run(drive);
     if syncers == 0 && engine.log.usage().used_bytes > 0 {
         let log = Arc::clone(&engine.log);
-        pools.loads.run(move || log.fault_in());
+        pools.sends.run(move || log.fault_in());
     }
     Ok(())
 }
@@ -179,6 +188,7 @@ fn drive(engine: &Engine) {
         }
     }
     engine.index.invalidate_all();
+    engine.index.wake_all();
     // Logged only here: one that is found while opening goes to the caller.
     if let Err(mismatch @ Error::Mismatch(_)) = engine.board.check_readable() {
         tracing::error!(%mismatch, "the cache has stopped");

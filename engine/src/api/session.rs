@@ -1,20 +1,20 @@
 //! Sessions: reads and writes of many keys that take effect together, as if alone.
 
 use std::fmt;
-use std::time::Duration;
+use std::marker::PhantomData;
+use std::sync::Arc;
 
-use crate::index::{Access, Phase};
-use crate::path::{OpenSession, Patience};
-use crate::record::{Derived, Effect};
+use super::ticket::Ticket;
+use crate::index::Access;
+use crate::path::{OpenSession, Runs};
+use crate::record::Derived;
+use crate::runtime::{Caller, block};
 use crate::store::Change;
+use crate::typed::{Decode, decode};
 use crate::{
-    Cache, Durability, Error, Key, Merge, OnMiss, Outcome, Queue, Result, Sql, Value, Write,
+    Cache, Durability, Error, Key, Merge, OnMiss, Outcome, Queue, Result, Sequence, Sql, Value,
+    Write,
 };
-
-/// From this run on, a session reads under exclusive leases, which no writer can void.
-const EXCLUSIVE_FROM_RUN: u32 = 2;
-const FIRST_BACKOFF: Duration = Duration::from_micros(20);
-const LONGEST_BACKOFF: Duration = Duration::from_millis(5);
 
 /// Reads and writes that take effect together or not at all. Dropping it aborts it.
 ///
@@ -25,13 +25,14 @@ const LONGEST_BACKOFF: Duration = Duration::from_millis(5);
 /// A plain write of a key waits for a session's exclusive lease on it, so make none from inside one.
 #[must_use = "a session writes nothing until it commits"]
 pub struct Session<'a> {
-    open: OpenSession<'a>,
-    read_access: Access,
+    open: OpenSession,
+    cache: PhantomData<&'a Cache>,
 }
 
 impl Cache {
     /// Runs `body` in a session and commits it. After a conflict it runs again, with the priority of
-    /// its first run, so `body` should have no other effects.
+    /// its first run, so `body` should have no other effects. It may read a write whose sync is under way,
+    /// so that sessions on a hot key share syncs. This returns only once that write is durable.
     ///
     /// ```
     /// # let folder = tempfile::tempdir()?;
@@ -64,58 +65,29 @@ impl Cache {
         mut body: impl FnMut(&mut Session<'_>) -> Result<T, E>,
     ) -> Result<T, E> {
         let engine = self.engine();
-        let (age, deadline) = (engine.token(), engine.deadline());
-        for run in 0.. {
-            let read_access = if run < EXCLUSIVE_FROM_RUN {
-                Access::Shared
-            } else {
-                Access::Exclusive
-            };
-            let expires = engine.runtime.after(engine.options.lease);
-            let mut session = Session {
-                open: OpenSession::new(engine, age, Patience::Until(deadline), expires),
-                read_access,
-            };
-            match body(&mut session) {
-                Ok(answer) => match session.commit() {
-                    Err(Error::Conflict) => {}
-                    committed => return committed.map(|()| answer).map_err(E::from),
-                },
-                // Whatever the error, it may stem from reads that no longer fit together.
-                Err(_) if session.open.check().is_err() => drop(session),
-                Err(error) => return Err(error),
+        let mut runs = Runs::new(engine, engine.wait(Caller::Thread));
+        loop {
+            let mut session = Session::new(runs.begin());
+            let answer = body(&mut session);
+            if block(runs.end(session.open, answer.is_ok()))? {
+                return answer;
             }
-            let now = engine.runtime.now();
-            if now >= deadline {
-                break;
-            }
-            let longest = FIRST_BACKOFF
-                .saturating_mul(1 << run.min(16))
-                .min(LONGEST_BACKOFF);
-            let backoff = Duration::from_nanos(engine.runtime.random() % longest.as_nanos() as u64);
-            engine.runtime.sleep_until(now + backoff);
         }
-        Err(Error::timed_out("a session to run without a conflict").into())
     }
 
     /// Begins a session that the caller commits, and runs again if need be. It never waits for
-    /// another session's lease: that is a conflict.
+    /// another session's lease: that is a conflict. It reads only what is durable.
     pub fn begin(&self) -> Session<'_> {
-        let engine = self.engine();
-        let open = OpenSession::new(
-            engine,
-            engine.token(),
-            Patience::None,
-            engine.runtime.after(engine.options.lease),
-        );
-        Session {
-            open,
-            read_access: Access::Shared,
-        }
+        Session::new(OpenSession::begin(self.engine(), Caller::Thread))
     }
 }
 
 impl Session<'_> {
+    fn new(open: OpenSession) -> Self {
+        let cache = PhantomData;
+        Self { open, cache }
+    }
+
     /// Sends the session to the store through `queue`.
     pub fn set_queue(&mut self, queue: Queue) {
         self.open.commit.queue = Some(queue);
@@ -128,33 +100,34 @@ impl Session<'_> {
 
     /// Reads a key, as this session has left it.
     pub fn get(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
-        self.open.read(&Key::new(key), self.read_access)
+        block(self.open.read(&Key::new(key), self.open.read_access))
+    }
+
+    /// [`Session::get`] as a [type](crate::typed) of your own.
+    pub fn get_as<T: Decode>(&mut self, key: impl AsRef<[u8]>) -> Result<Option<T>> {
+        (self.get(&key)?.map(|value| decode(key, value))).transpose()
     }
 
     /// Like [`Session::get`], but takes the exclusive lease at once, which spares a conflict later.
     pub fn get_for_update(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
-        self.open.read(&Key::new(key), Access::Exclusive)
+        block(self.open.read(&Key::new(key), Access::Exclusive))
     }
 
     /// Reads several keys, with one store call for those that need a load.
     pub fn get_many(&mut self, keys: &[impl AsRef<[u8]>]) -> Result<Vec<Option<Value>>> {
-        self.open.read_many(
-            &keys.iter().map(Key::new).collect::<Vec<_>>(),
-            self.read_access,
-        )
+        let keys: Vec<_> = keys.iter().map(Key::new).collect();
+        block(self.open.read_many(&keys, self.open.read_access))
     }
 
     /// [`Session::get_many`] under exclusive leases.
     pub fn get_many_for_update(&mut self, keys: &[impl AsRef<[u8]>]) -> Result<Vec<Option<Value>>> {
-        self.open.read_many(
-            &keys.iter().map(Key::new).collect::<Vec<_>>(),
-            Access::Exclusive,
-        )
+        let keys: Vec<_> = keys.iter().map(Key::new).collect();
+        block(self.open.read_many(&keys, Access::Exclusive))
     }
 
     /// Adds a write to the session.
     pub fn write(&mut self, write: Write) -> Result<Outcome> {
-        self.open.write(&write, Access::Exclusive)
+        block(self.open.write(&write, Access::Exclusive))
     }
 
     /// Sets a key's value.
@@ -201,7 +174,7 @@ impl Session<'_> {
         on_miss: OnMiss,
         compute: impl FnMut() -> Result<Option<Value>, E>,
     ) -> Result<Option<Value>, E> {
-        self.query_under(key.as_ref(), self.read_access, on_miss, compute)
+        self.query_under(key.as_ref(), self.open.read_access, on_miss, compute)
     }
 
     /// [`Session::query`] under an exclusive lease.
@@ -219,18 +192,14 @@ impl Session<'_> {
         key: &[u8],
         access: Access,
         on_miss: OnMiss,
-        compute: impl FnMut() -> Result<Option<Value>, E>,
+        mut compute: impl FnMut() -> Result<Option<Value>, E>,
     ) -> Result<Option<Value>, E> {
-        let (engine, deadline) = (self.open.engine, self.open.deadline());
-        self.open.read_with(&Key::new(key), access, || {
-            engine.query(key, on_miss, deadline, compute)
-        })
+        let compute = || std::future::ready(compute());
+        block(self.open.query((Key::new(key), access), on_miss, compute))
     }
 
     fn map(&mut self, key: &[u8], derived: Derived) -> Result<()> {
-        self.open
-            .push(&Key::new(key), Effect::Mapping(derived))
-            .map(drop)
+        block(self.open.map(Key::new(key), derived))
     }
 
     /// Declares that the session's changes affect the entry at `key`, and drops its cached copy. Until
@@ -241,10 +210,6 @@ impl Session<'_> {
 
     /// Like [`Session::invalidate`], but caches what the entry's query will give afterwards.
     pub fn set_derived(&mut self, key: impl AsRef<[u8]>, value: Option<Value>) -> Result<()> {
-        let value = value.map(|value| Value {
-            version: crate::Version::NONE,
-            ..value
-        });
         self.map(key.as_ref(), Derived::Set(value))
     }
 
@@ -254,29 +219,28 @@ impl Session<'_> {
         self.map(key.as_ref(), Derived::Merge(merge))
     }
 
-    /// Checks that what was read still holds, and keeps writers from voiding it until the commit. The
-    /// leases still expire.
+    /// Checks that what was read still holds and is durable, and keeps writers from voiding it until the
+    /// commit. The leases still expire.
     pub fn validate(&mut self) -> Result<()> {
-        self.open.enter(Phase::Validated)
+        block(self.open.validate())
     }
 
     /// Commits the session with one record, and returns once that is durable.
     ///
     /// # Errors
     /// [`Error::Conflict`], or those of [`Cache::write`].
-    pub fn commit(mut self) -> Result<()> {
-        let engine = self.open.engine;
-        let started = self
-            .open
-            .commit
-            .has_changes()
-            .then(|| engine.commits.start(&engine.runtime));
-        let awaits = self.open.finish()?;
-        // The record has its place, so the next session can take the leases and share the sync.
-        drop(self);
-        let answer = awaits.wait(&engine.log);
-        engine.commits.stop(&engine.runtime, started.flatten());
-        answer
+    pub fn commit(self) -> Result<()> {
+        block(self.open.commit())
+    }
+
+    /// Starts the commit, and never waits. The ticket gives the session's [sequence](Ticket::sequence).
+    ///
+    /// # Errors
+    /// [`Error::Busy`], which aborts the session.
+    pub fn submit(self) -> Result<Ticket<Option<Sequence>>> {
+        let engine = Arc::clone(&self.open.engine);
+        let started = engine.commits.start(&engine.runtime);
+        Ok(Ticket::new(&engine, self.open.submit()?, started))
     }
 
     /// Gives up the session's leases, and changes nothing.

@@ -5,23 +5,22 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
-use crate::index::Awaits;
 use crate::path::{Engine, Started};
-use crate::runtime::{Moment, NEVER};
-use crate::{Error, Result};
+use crate::runtime::{Caller, Moment, NEVER, block};
+use crate::{Error, Result, Sequence};
 
-/// A read or a write that has been started. [Wait](Ticket::wait) for it, [poll](Ticket::try_wait) it
-/// or `.await` it, under any executor.
+/// A call that has been started. [Wait](Ticket::wait) for it, [poll](Ticket::try_wait) it or `.await` it,
+/// under any executor.
 ///
-/// Dropping it does not take a write back. On an SSD, a write is synced when someone waits for it or
-/// for a later one, so writes that are submitted together share a sync. While writers are
-/// paced, a write has its place at once and its ticket is ready later.
+/// Dropping it does not take a write back. If that write fails, the next [`sync`](crate::Cache::sync),
+/// checkpoint or close says so. On an SSD, a write is synced when someone waits for it or for a later one,
+/// so writes that are submitted together share a sync. While writers are paced, a write has its place at
+/// once and its ticket is ready later.
 #[must_use = "a write is acknowledged only by its ticket"]
 pub struct Ticket<T> {
     /// `None` if the answer was there from the start.
     engine: Option<Arc<Engine>>,
-    /// `None` once the answer has been taken.
-    call: Option<Started<T>>,
+    call: Started<T>,
     /// For a write that is being timed.
     started: Option<Moment>,
 }
@@ -29,15 +28,14 @@ pub struct Ticket<T> {
 impl<T: Clone> Ticket<T> {
     #[inline]
     pub(crate) fn new(engine: &Arc<Engine>, call: Started<T>, started: Option<Moment>) -> Self {
-        let is_ready =
-            matches!(&call, Started::Placed(placed) if placed.awaits == Awaits::default());
+        let is_ready = call.is_ready();
         if is_ready {
             engine.commits.stop(&engine.runtime, started);
         }
         Self {
             started,
             engine: (!is_ready).then(|| Arc::clone(engine)),
-            call: Some(call),
+            call,
         }
     }
 
@@ -46,26 +44,21 @@ impl<T: Clone> Ticket<T> {
     /// # Errors
     /// Those of the call.
     pub fn wait(mut self) -> Result<T> {
-        let answer = match (self.call.take().ok_or_else(spent)?, &self.engine) {
-            (Started::Placed(placed), None) => placed.answer,
-            (Started::Placed(placed), Some(engine)) => placed.wait(&engine.log),
-            (Started::Promised(promise), engine) => {
-                // Whoever has promised has a deadline of its own.
-                let engine = engine.as_ref().ok_or_else(spent)?;
-                promise
-                    .wait(&engine.runtime, NEVER)
-                    .ok_or(Error::Closed)?
-                    .wait(&engine.log)
-            }
-        };
-        self.stop_timing();
-        answer
+        self.block()
     }
 
-    fn stop_timing(&mut self) {
-        if let Some(engine) = &self.engine {
-            engine.commits.stop(&engine.runtime, self.started.take());
+    pub(crate) fn block(&mut self) -> Result<T> {
+        let Some(engine) = &self.engine else {
+            return self.call.take().answer;
+        };
+        if let Some(promise) = self.call.promise() {
+            // Whoever has promised has a deadline of its own.
+            block(promise.answer_within(&engine.runtime, Caller::Thread.until(NEVER)))
+                .ok_or(Error::Closed)?;
         }
+        let answer = self.call.take().wait(&engine.log);
+        engine.commits.stop(&engine.runtime, self.started.take());
+        answer
     }
 
     /// Takes the answer if there is one, and never blocks.
@@ -80,38 +73,31 @@ impl<T: Clone> Ticket<T> {
     /// Whether the call is still waiting for a load, a lease, room or the store. A write that is not
     /// has its place in commit order, before every write that is submitted later.
     pub fn is_queued(&self) -> bool {
-        matches!(&self.call, Some(Started::Promised(promise)) if !promise.is_kept())
+        self.call.is_queued()
     }
 
+    /// The write's record in the journal, once it is not [queued](Ticket::is_queued). There is none if it
+    /// has failed, wrote nothing, or went straight to the store.
+    pub fn sequence(&self) -> Option<Sequence> {
+        self.call.sequence()
+    }
+
+    /// Leaves a failure of the write to this ticket alone, even if that is dropped. It is for a server
+    /// whose client may have gone.
+    pub fn unreported(mut self) -> Self {
+        self.call.disclaim();
+        self
+    }
+
+    #[inline]
     fn advance(&mut self, waker: &Waker) -> Poll<Result<T>> {
-        if let Some(Started::Promised(promise)) = &self.call {
-            let Some(placed) = promise.poll(waker) else {
-                return Poll::Pending;
-            };
-            self.call = Some(Started::Placed(placed));
-        }
-        if let (Some(Started::Placed(placed)), Some(engine)) = (&mut self.call, &self.engine) {
-            let synced = placed.awaits.durable.map(|it| engine.log.poll(it, waker));
-            match (
-                ready!(synced.unwrap_or(Poll::Ready(Ok(())))),
-                placed.awaits.turn,
-            ) {
-                (Err(error), _) => placed.answer = Err(error),
-                (Ok(()), Some(turn)) => ready!(engine.log.pace.poll(turn, waker)),
-                (Ok(()), None) => {}
-            }
-        }
-        self.stop_timing();
-        Poll::Ready(if let Some(Started::Placed(placed)) = self.call.take() {
-            placed.answer
-        } else {
-            Err(spent())
-        })
+        let Some(engine) = &self.engine else {
+            return Poll::Ready(self.call.take().answer);
+        };
+        let answer = ready!(self.call.poll(&engine.log, waker));
+        engine.commits.stop(&engine.runtime, self.started.take());
+        Poll::Ready(answer)
     }
-}
-
-fn spent() -> Error {
-    Error::Invalid("the ticket has already given its answer".into())
 }
 
 impl<T: Clone + Unpin> Future for Ticket<T> {

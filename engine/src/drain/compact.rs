@@ -3,7 +3,7 @@
 //! A session goes only whole, in favour of later puts and deletes in its queue with no command between.
 //! It has nothing but puts and deletes, or is one merge. Neighbouring merges of a key may also fold.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use crate::index::Index;
 use crate::letters::Letters;
@@ -209,7 +209,8 @@ impl Judge<'_> {
 pub(super) fn follow(index: &Index, step: &Step, verdict: &Verdict) -> Result<()> {
     let kept = step.records.iter().enumerate();
     for (at, (place, payload)) in kept.filter(|(_, (_, payload))| !payload.is_empty()) {
-        for key in Record::decode(payload)?.keys() {
+        let mut seen = HashSet::new();
+        for key in (Record::decode(payload)?.keys()).filter(|key| seen.insert(*key)) {
             let mut shard = index.lock_key(key);
             shard.relocate(key, *place);
             if let Some((first, merge)) = verdict.folded.get(&at) {

@@ -267,7 +267,7 @@ impl Shelf {
     /// Takes a letter that has ended on the shelf out of memory.
     pub fn forget(&mut self, sequence: Sequence, is_undone: bool) -> Option<Letter> {
         let letter = self.letters.remove(sequence)?;
-        for (key, _) in letter.traces.iter().filter(|_| letter.is_passed) {
+        for key in letter.keys().filter(|_| letter.is_passed) {
             let mut shard = self.index.lock_key(key);
             shard.forget(key, sequence);
             shard.pending.pins.remove(key, sequence);
@@ -353,12 +353,7 @@ impl Shelf {
         edit.release_shelved(&reader);
         edit.commit()?;
         for place in moved {
-            for (key, _) in self
-                .letters
-                .relocate(place)
-                .iter()
-                .flat_map(|it| &it.traces)
-            {
+            for key in (self.letters.relocate(place).into_iter()).flat_map(Letter::keys) {
                 self.index.lock_key(key).relocate(key, place);
             }
         }

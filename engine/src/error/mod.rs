@@ -10,7 +10,7 @@ pub use dead_letter::DeadLetter;
 pub use mismatch::{Mismatch, MismatchKind};
 
 use crate::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
-use crate::{JournalError, Sequence, StoreError};
+use crate::{JournalError, Key, Sequence, StoreError};
 
 /// The result of a call on a cache.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -141,6 +141,28 @@ pub enum Error {
     /// There is no dead letter with this sequence.
     #[error("there is no dead letter {0}")]
     NoSuchLetter(Sequence),
+
+    /// Submitted writes have failed, and their tickets were dropped unread. Each is reported once.
+    #[error("{count} submitted writes have failed, and nobody was told. The first: {cause}")]
+    #[non_exhaustive]
+    WritesFailed {
+        /// How many.
+        count: u64,
+        /// Why the first of them has.
+        cause: Box<Error>,
+    },
+
+    /// A key's value is not of the [type](crate::typed) that it was read as.
+    #[error("the value of {key:?} is no {type_name}: {cause}")]
+    #[non_exhaustive]
+    WrongType {
+        /// Which key.
+        key: Key,
+        /// The type that was asked for.
+        type_name: &'static str,
+        /// What its decoder found wrong.
+        cause: String,
+    },
 
     /// The cache is closed.
     #[error("the cache is closed")]

@@ -3,6 +3,8 @@
 //!
 //! An entry also *carries* the place of its key's pending put or delete, so that a write probes one
 //! table and a checkpoint none. Whenever an entry goes, its place is handed to [`Pending`].
+//!
+//! With no capacity at all there are no entries, and [`Versions`] stand in for them.
 
 use std::hash::BuildHasher;
 use std::num::NonZeroU64;
@@ -15,6 +17,8 @@ use holdback_journal::sync::{SharedHint, prefetch, prefetch_shared};
 use super::eviction::{Eviction, MOST_USES, Rank, SlotId};
 use super::pending::Pending;
 use super::slot_index::SlotIndex;
+use super::spared::Spared;
+use super::versions::Versions;
 use crate::log::Place;
 use crate::{Key, Value, Version};
 
@@ -23,6 +27,15 @@ const ENTRY_BYTES: u64 = 144;
 const MIN_CAPACITY_BYTES: u64 = 4 * ENTRY_BYTES + 2 * crate::limits::MAX_KEY_BYTES as u64;
 /// A larger value is freed as soon as it is replaced.
 const MAX_LINGERING_BYTES: usize = 2048;
+
+/// Where an entry has come from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Origin {
+    /// A write or a load.
+    Stored,
+    /// A query or a mapping.
+    Derived,
+}
 
 /// All that a hit needs, in one cache line. A [`Value`] in one piece would leave no room for the rest.
 #[repr(align(64))]
@@ -35,6 +48,7 @@ struct Entry {
     version: Version,
     /// The value is too large to keep. Its version stays, so that a compare-and-swap can succeed.
     is_oversized: bool,
+    origin: Origin,
     rank: Rank,
 }
 
@@ -49,6 +63,7 @@ impl Entry {
             expires_at: None,
             version: Version::NONE,
             is_oversized: false,
+            origin: Origin::Stored,
             rank,
         }
     }
@@ -91,6 +106,13 @@ pub(crate) fn entry_bytes(key: &[u8], value: Option<&Value>) -> u64 {
     ENTRY_BYTES + (key.len() + value.map_or(0, |value| value.len())) as u64
 }
 
+fn usable(capacity_bytes: u64) -> u64 {
+    match capacity_bytes {
+        0 => 0,
+        bytes => bytes.max(MIN_CAPACITY_BYTES),
+    }
+}
+
 pub(crate) struct Cached {
     hasher: SeedableRandomState,
     index: SlotIndex<SharedHint>,
@@ -105,17 +127,22 @@ pub(crate) struct Cached {
     lingering: Option<Arc<[u8]>>,
     next_version: u64,
     evictions: u64,
+    spared: Spared,
+    /// Present if it keeps no entries.
+    versions: Option<Versions>,
 }
 
 impl Cached {
     pub fn new(capacity_bytes: u64, hasher: SeedableRandomState, first_version: u64) -> Self {
         Self {
+            spared: Spared::new(hasher.clone()),
+            versions: (capacity_bytes == 0).then(Versions::new),
             hasher,
             index: SlotIndex::new(),
             slots: Vec::new(),
             places: Vec::new(),
             free: Vec::new(),
-            eviction: Eviction::new(capacity_bytes.max(MIN_CAPACITY_BYTES)),
+            eviction: Eviction::new(usable(capacity_bytes)),
             lingering: None,
             next_version: first_version,
             evictions: 0,
@@ -156,10 +183,27 @@ impl Cached {
         (!entry.is_oversized).then(|| entry.value())
     }
 
+    /// Like [`Cached::get_hashed`], for a query. That the store has no such key is no result of it.
+    pub fn result(&self, hash: u64, key: &[u8]) -> Option<Option<Value>> {
+        let Some((_, entry)) = self.find(hash, key).filter(|(_, it)| !it.is_oversized) else {
+            return self.spared.get(key);
+        };
+        entry.rank.note_use();
+        (entry.bytes.is_some() || entry.origin == Origin::Derived).then(|| entry.value())
+    }
+
+    #[inline]
+    pub fn is_off(&self) -> bool {
+        self.versions.is_some()
+    }
+
     /// A write has the key's bucket, and then its entry, fetched from DRAM while it does other work.
     #[inline]
     pub fn prefetch_bucket(&self, hash: u64) {
-        self.index.prefetch(hash);
+        match &self.versions {
+            Some(versions) => versions.prefetch(hash),
+            None => self.index.prefetch(hash),
+        }
     }
 
     #[inline]
@@ -204,9 +248,14 @@ impl Cached {
     #[inline]
     pub fn stamp(&mut self, value: &mut Value) {
         if value.version == Version::NONE {
-            value.version = Version(self.next_version);
-            self.next_version += 1;
+            value.version = self.new_version();
         }
+    }
+
+    #[inline]
+    pub fn new_version(&mut self) -> Version {
+        self.next_version += 1;
+        Version(self.next_version - 1)
     }
 
     /// Gives a value that is not kept a version that nothing else has, so that no swap succeeds on it.
@@ -220,17 +269,25 @@ impl Cached {
     pub fn set(
         &mut self,
         key: Key,
-        mut value: Option<Value>,
+        (mut value, origin): (Option<Value>, Origin),
         place: Option<Place>,
         pending: &mut Pending,
     ) {
-        let mut is_oversized = false;
+        let mut is_oversized = self.is_off();
         if let Some(value) = &mut value {
             self.stamp(value);
             is_oversized = (key.len() + value.len()) as u64 > self.capacity() / 4 * 3;
-            if is_oversized {
-                value.bytes = Default::default();
+        }
+        self.spared.remove(&key);
+        if is_oversized {
+            if origin == Origin::Derived {
+                self.spare(&key, value.clone(), pending);
             }
+            let hash = self.hash(&key);
+            if let Some(versions) = &mut self.versions {
+                return versions.set(hash, value.map(|value| value.version));
+            }
+            (value.iter_mut()).for_each(|value| value.bytes = Default::default());
         }
         let (hash, bytes) = (self.hash(&key), entry_bytes(&key, value.as_ref()));
         let found = self.find(hash, &key).map(|(slot, _)| slot);
@@ -250,7 +307,7 @@ impl Cached {
             }
             vacant => vacant.insert(Entry::absent(key, self.eviction.admit(slot, hash, bytes))),
         };
-        entry.is_oversized = is_oversized;
+        (entry.is_oversized, entry.origin) = (is_oversized, origin);
         if let Some(value) = &value {
             self.index
                 .set_hint(hash, slot, SharedHint::of(&value.bytes));
@@ -263,15 +320,46 @@ impl Cached {
     }
 
     /// Keeps a value that was read and not written, and gives it its version.
-    pub fn fill(&mut self, key: &[u8], value: &mut Option<Value>, pending: &mut Pending) {
+    pub fn fill(
+        &mut self,
+        key: &[u8],
+        (value, origin): (&mut Option<Value>, Origin),
+        pending: &mut Pending,
+    ) {
         if let Some(value) = value {
-            let oversized = self
-                .find(self.hash(key), key)
-                .filter(|(_, entry)| entry.is_oversized);
-            value.version = oversized.map_or(Version::NONE, |(_, entry)| entry.version);
+            value.version = self.unkept_version(key).unwrap_or(Version::NONE);
             self.stamp(value);
         }
-        self.set(Key::new(key), value.clone(), None, pending);
+        self.set(Key::new(key), (value.clone(), origin), None, pending);
+    }
+
+    /// The version of a value that is not kept.
+    fn unkept_version(&mut self, key: &[u8]) -> Option<Version> {
+        let hash = self.hash(key);
+        if let Some(versions) = &mut self.versions {
+            return versions.get(hash, self.next_version);
+        }
+        let (_, entry) = self.find(hash, key)?;
+        entry.is_oversized.then_some(entry.version)
+    }
+
+    /// Keeps a derived entry that has no slot, if the store could not give it yet.
+    fn spare(&mut self, key: &Key, value: Option<Value>, pending: &Pending) {
+        if pending.ends_in_mapping(key) {
+            self.spared.offer(key, value, self.pending_bytes());
+        }
+    }
+
+    pub fn drop_spared(&mut self, pending: &Pending) {
+        self.spared.retain(|key| pending.ends_in_mapping(key));
+    }
+
+    /// The memory for pending merges, as much again for the values under them, and for spared entries.
+    pub fn pending_bytes(&self) -> usize {
+        match self.capacity() {
+            0 => 512 << 10,
+            bytes => (bytes / 8).max(256 << 10) as usize,
+        }
     }
 
     /// Takes an empty slot for a key with this hash.
@@ -314,18 +402,22 @@ impl Cached {
         }
     }
 
-    /// The entry that has just been set is `spared`, or a large one might never stay.
-    fn make_room(&mut self, spared: Option<SlotId>, pending: &mut Pending) {
+    /// The entry that has just been set stays, or a large one might never.
+    fn make_room(&mut self, newest: Option<SlotId>, pending: &mut Pending) {
         while self.bytes() > self.capacity()
             && let Some(slot) = self.eviction.pop()
         {
             if let Some(entry) = &mut self.slots[slot as usize] {
-                if entry.rank.uses() > 0 || spared == Some(slot) {
+                if entry.rank.uses() > 0 || newest == Some(slot) {
                     let bytes = entry.weight();
                     self.eviction.reprieve(slot, &mut entry.rank, bytes);
                     continue;
                 }
                 let hash = self.hasher.hash_one(&entry.key);
+                if entry.origin == Origin::Derived && !entry.is_oversized {
+                    let (key, value) = (entry.key.clone(), entry.value());
+                    self.spare(&key, value, pending);
+                }
                 self.eviction.dismiss(hash, self.index.len());
                 self.vacate(slot, hash, pending);
                 self.evictions += 1;
@@ -341,9 +433,14 @@ impl Cached {
         }
     }
 
-    pub fn remove(&mut self, key: &[u8], pending: &mut Pending) {
+    /// `version` is that of a new value which is not to be kept.
+    #[inline]
+    pub fn remove(&mut self, key: &[u8], version: Option<Version>, pending: &mut Pending) {
         let hash = self.hash(key);
-        if let Some((slot, _)) = self.find(hash, key) {
+        self.spared.remove(key);
+        if let Some(versions) = &mut self.versions {
+            versions.set(hash, version);
+        } else if let Some((slot, _)) = self.find(hash, key) {
             self.vacate(slot, hash, pending);
         }
     }
@@ -370,14 +467,18 @@ impl Cached {
     }
 
     pub fn set_capacity(&mut self, bytes: u64, pending: &mut Pending) {
-        self.eviction.capacity_bytes = bytes.max(MIN_CAPACITY_BYTES);
+        self.eviction.capacity_bytes = usable(bytes);
         self.make_room(None, pending);
+        if self.is_off() != (bytes == 0) {
+            self.repack();
+        }
     }
 
     /// Gives back the slots that fewer or larger entries have left empty.
     #[cold]
     fn repack(&mut self) {
         let mut old = self.restart();
+        std::mem::swap(&mut self.spared, &mut old.spared);
         for old_slot in old.eviction.slots().map(|slot| slot as usize) {
             if let Some(entry) = old.slots[old_slot].take() {
                 let hash = self.hash(&entry.key);
@@ -408,6 +509,12 @@ impl Cached {
 
     pub fn evictions(&self) -> u64 {
         self.evictions
+    }
+
+    /// The keys of the entries that carry a place, with that.
+    pub fn carried(&self) -> impl Iterator<Item = (&Key, Place)> {
+        let slots = self.slots.iter().zip(&self.places);
+        slots.filter_map(|(entry, place)| Some((&entry.as_ref()?.key, *place)))
     }
 
     /// Up to `limit` keys that have a value, those that would be evicted last first.

@@ -2,16 +2,16 @@
 //!
 //! A writer voids the shared leases of holders that have not validated. Any other clash makes the
 //! newcomer wait or give up. Only an older holder waits while it holds leases, so waits form no
-//! cycle, and the oldest waiter has the key reserved, so it cannot be passed over forever.
+//! cycle. Waiters line up by age, and each listens to the one before it, so the end of a lease wakes one.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use foldhash::fast::SeedableRandomState;
 use holdback_journal::sync::Mutex;
 
 use crate::Key;
-use crate::runtime::Moment;
+use crate::runtime::{Moment, NEVER, Signal};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Phase {
@@ -36,7 +36,9 @@ pub(crate) enum Access {
 pub(crate) struct Holder {
     /// Lower is older. A session keeps its age when it runs again.
     pub age: u64,
-    pub expires: Moment,
+    expires: Moment,
+    /// Raised when it is over, or has left a line for anything but an exclusive lease. Not when it expires.
+    pub changed: Signal,
     phase: Mutex<Phase>,
 }
 
@@ -45,6 +47,7 @@ impl Holder {
         Arc::new(Self {
             age,
             expires,
+            changed: Signal::default(),
             phase: Mutex::new(Phase::Active),
         })
     }
@@ -58,14 +61,26 @@ impl Holder {
         self.change(now, |_| next) == next
     }
 
-    fn void(&self, now: Moment) -> Phase {
-        self.change(now, |phase| {
-            if phase == Phase::Active {
-                Phase::Over
-            } else {
-                phase
-            }
-        })
+    /// When it will be over if nothing happens.
+    pub fn expires(&self, now: Moment) -> Moment {
+        match self.phase(now) {
+            Phase::Active | Phase::Validated => self.expires,
+            Phase::Committing | Phase::Sending => NEVER,
+            Phase::Over => now,
+        }
+    }
+
+    /// Says whether it is over.
+    fn void(&self, now: Moment) -> bool {
+        let void = |phase| match phase {
+            Phase::Active => Phase::Over,
+            phase => phase,
+        };
+        let is_over = self.change(now, void) == Phase::Over;
+        if is_over {
+            self.changed.raise();
+        }
+        is_over
     }
 
     fn change(&self, now: Moment, next: impl FnOnce(Phase) -> Phase) -> Phase {
@@ -83,8 +98,8 @@ impl Holder {
 #[derive(Default)]
 struct Lease {
     holders: Vec<(Arc<Holder>, Access)>,
-    /// The oldest holder that waits for the key.
-    reserved: Option<Arc<Holder>>,
+    /// Those that wait for the key, by age.
+    line: BTreeMap<u64, Arc<Holder>>,
 }
 
 pub(crate) struct Leases(HashMap<Key, Lease, SeedableRandomState>);
@@ -98,7 +113,8 @@ impl Leases {
         self.0.contains_key(key)
     }
 
-    /// Voids the readers of `key` for a write that takes no lease, unless someone is in its way.
+    /// Voids the readers of `key` for a write that takes no lease, unless a holder is in its way. It
+    /// delays nobody, so it need not join the line.
     #[inline]
     pub fn admit_write(&mut self, key: &[u8], now: impl FnOnce() -> Moment) -> bool {
         self.0
@@ -106,7 +122,7 @@ impl Leases {
             .is_none_or(|lease| lease.clear_way(None, Access::Exclusive, now()).is_ok())
     }
 
-    /// Grants a lease, or returns who is in the way.
+    /// Grants a lease, or puts `holder` in line and returns who is in its way.
     pub fn acquire(
         &mut self,
         key: &Key,
@@ -115,28 +131,27 @@ impl Leases {
         now: Moment,
     ) -> Result<(), Arc<Holder>> {
         let lease = self.0.entry(key.clone()).or_default();
-        lease.clear_way(Some(holder), access, now)?;
-        lease.remove(holder);
+        let mut ahead = lease.line.range(..holder.age).rev().map(|(_, it)| it);
+        let ahead = ahead.find(|it| it.phase(now) != Phase::Over).cloned();
+        if let Err(other) = ahead.map_or_else(|| lease.clear_way(Some(holder), access, now), Err) {
+            lease.line.insert(holder.age, Arc::clone(holder));
+            return Err(other);
+        }
+        if lease.remove(holder) && access == Access::Shared {
+            holder.changed.raise();
+        }
         lease.holders.push((Arc::clone(holder), access));
         Ok(())
     }
 
-    /// Keeps younger holders from taking `key` while `holder` waits for it.
-    pub fn reserve(&mut self, key: &[u8], holder: &Arc<Holder>) {
-        if let Some(lease) = self.0.get_mut(key)
-            && lease
-                .reserved
-                .as_ref()
-                .is_none_or(|other| holder.age < other.age)
-        {
-            lease.reserved = Some(Arc::clone(holder));
-        }
-    }
-
-    pub fn release(&mut self, key: &[u8], holder: &Arc<Holder>) {
+    /// Takes `holder` out of the key's line, and with `with_lease` ends its lease too.
+    pub fn release(&mut self, key: &[u8], holder: &Arc<Holder>, with_lease: bool) {
         if let Some(lease) = self.0.get_mut(key) {
-            lease.remove(holder);
-            if lease.holders.is_empty() && lease.reserved.is_none() {
+            lease.line.remove(&holder.age);
+            if with_lease {
+                lease.remove(holder);
+            }
+            if lease.holders.is_empty() && lease.line.is_empty() {
                 self.0.remove(key);
             }
         }
@@ -145,24 +160,32 @@ impl Leases {
     /// Voids every holder that can be, and returns one that cannot.
     pub fn void_all(&self, now: Moment) -> Option<Arc<Holder>> {
         let mut holders = self.0.values().flat_map(|lease| &lease.holders);
-        holders
-            .find(|(holder, _)| holder.void(now) != Phase::Over)
-            .map(|(holder, _)| Arc::clone(holder))
+        let (holder, _) = holders.find(|(holder, _)| !holder.void(now))?;
+        Some(Arc::clone(holder))
     }
 
-    pub fn is_being_sent(&self, key: &[u8], now: impl Fn() -> Moment) -> bool {
-        let mut holders = self.0.get(key).into_iter().flat_map(|lease| &lease.holders);
-        holders.any(|(holder, access)| {
+    pub(super) fn wake_all(&self) {
+        for lease in self.0.values() {
+            let holders = lease.holders.iter().map(|(holder, _)| holder);
+            (holders.chain(lease.line.values())).for_each(|it| it.changed.raise());
+        }
+    }
+
+    /// The holder that is sending a write of `key` to the store.
+    pub fn sender(&self, key: &[u8], now: impl Fn() -> Moment) -> Option<Arc<Holder>> {
+        let (sender, _) = self.0.get(key)?.holders.iter().find(|(holder, access)| {
             *access == Access::Exclusive && holder.phase(now()) == Phase::Sending
-        })
+        })?;
+        Some(Arc::clone(sender))
     }
 }
 
 impl Lease {
-    fn remove(&mut self, holder: &Arc<Holder>) {
+    /// Says whether it was in line.
+    fn remove(&mut self, holder: &Arc<Holder>) -> bool {
         self.holders
             .retain(|(other, _)| !Arc::ptr_eq(other, holder));
-        self.reserved.take_if(|other| Arc::ptr_eq(other, holder));
+        self.line.remove(&holder.age).is_some()
     }
 
     fn clear_way(
@@ -173,21 +196,14 @@ impl Lease {
     ) -> Result<(), Arc<Holder>> {
         self.holders
             .retain(|(other, _)| other.phase(now) != Phase::Over);
-        self.reserved
-            .take_if(|other| other.phase(now) == Phase::Over);
         let is_other =
             |other: &Arc<Holder>| holder.is_none_or(|holder| !Arc::ptr_eq(other, holder));
         let others = || self.holders.iter().filter(|(other, _)| is_other(other));
         if let Some((writer, _)) = others().find(|(_, held)| *held == Access::Exclusive) {
             return Err(Arc::clone(writer));
         }
-        if let Some(waiter) = &self.reserved
-            && holder.is_none_or(|holder| waiter.age < holder.age)
-        {
-            return Err(Arc::clone(waiter));
-        }
         if access == Access::Exclusive
-            && let Some((reader, _)) = others().find(|(reader, _)| reader.void(now) != Phase::Over)
+            && let Some((reader, _)) = others().find(|(reader, _)| !reader.void(now))
         {
             return Err(Arc::clone(reader));
         }

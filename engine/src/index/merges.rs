@@ -9,6 +9,9 @@ use crate::log::Place;
 use crate::record::{Body, Effect, Merged};
 use crate::{Key, Sequence, Value};
 
+/// With no cached value, each read of a key applies all its pending merges.
+const MOST_UNCACHED_MERGES: usize = 16;
+
 impl Shard {
     /// Whether a merge on `key` may be journaled without its value being known.
     pub fn takes_blind_merge(&self, key: &[u8]) -> bool {
@@ -37,7 +40,8 @@ impl Shard {
             || self.pending.pins.get(key).is_some();
         let budget = (self.merge_bytes() / 2).min(self.journal_bytes as usize / 8);
         // A put costs its whole value, so it waits until the merges weigh a good part of that.
-        let is_heavy = self.pending.layer_bytes() > budget
+        let is_heavy = (self.pending.layer_bytes() > budget
+            || (self.cached.is_off() && layers.len() >= MOST_UNCACHED_MERGES))
             && 8 * (layers.bytes + Layer::merge_bytes(merged.merge.operand.len()))
                 >= merged.after.len();
         (is_heavy || !is_based)
@@ -138,7 +142,7 @@ impl Shard {
     }
 
     fn merge_bytes(&self) -> usize {
-        (self.cached.capacity() / 8).max(256 << 10) as usize
+        self.cached.pending_bytes()
     }
 
     /// Whether pending merges take so much that they should be sent or folded. After a yes, the next

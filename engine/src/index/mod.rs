@@ -12,21 +12,25 @@ mod places;
 mod retire;
 mod shard;
 mod slot_index;
+mod spared;
 #[cfg(test)]
 mod tests;
+mod versions;
 mod waiting;
+mod watches;
 mod writes;
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use crossbeam_utils::CachePadded;
 use foldhash::SharedSeed;
 use foldhash::fast::SeedableRandomState;
 use holdback_journal::sync::{RwLock, RwLockWriteGuard};
 
-pub(crate) use cached::entry_bytes;
+pub(crate) use cached::{Cached, Origin, entry_bytes};
 pub(crate) use leases::{Access, Holder, Phase};
 pub(crate) use pins::{Base, Kept, Pin, Rebase};
 pub(crate) use shard::Shard;
@@ -45,8 +49,8 @@ pub(crate) struct Cell {
     pub hits: AtomicU64,
     pub shard: RwLock<Shard>,
     pub misses: AtomicU64,
-    /// Raised when a lease on one of its keys ends.
-    pub released: Signal,
+    /// Raised when a fill lease on one of its keys ends.
+    pub filled: Signal,
 }
 
 pub(crate) type Locked<'a> = RwLockWriteGuard<'a, Shard>;
@@ -58,6 +62,7 @@ pub(crate) struct Index {
     log: Arc<Log>,
     hasher: SeedableRandomState,
     undone: Arc<AtomicU64>,
+    is_off: Arc<CachePadded<AtomicBool>>,
 }
 
 impl Index {
@@ -72,10 +77,11 @@ impl Index {
                 .map_or(1, usize::from)
                 .max(4) as u64
                 * 4;
-            (
-                SharedSeed::global_random(),
-                (options.memory_bytes / MIN_SHARD_BYTES).clamp(1, most),
-            )
+            let count = match options.memory_bytes {
+                0 => most,
+                bytes => (bytes / MIN_SHARD_BYTES).clamp(1, most),
+            };
+            (SharedSeed::global_random(), count)
         } else {
             (SharedSeed::global_fixed(), 2)
         };
@@ -84,18 +90,22 @@ impl Index {
             hits: AtomicU64::new(0),
             shard: RwLock::new(Shard::new(
                 options,
-                (options.memory_bytes / count, log.usage().size_bytes / count),
+                (
+                    options.memory_bytes.div_ceil(count),
+                    log.usage().size_bytes / count,
+                ),
                 &hasher,
                 first_version,
             )),
             misses: AtomicU64::new(0),
-            released: Signal::default(),
+            filled: Signal::default(),
         };
         Self {
             cells: (0..count).map(cell).map(CachePadded::new).collect(),
             log,
             hasher,
             undone: Arc::default(),
+            is_off: Arc::new(AtomicBool::new(options.memory_bytes == 0).into()),
         }
     }
 
@@ -132,9 +142,29 @@ impl Index {
         self.undone.load(SeqCst)
     }
 
+    /// Whether it keeps no values. While the memory changes, a shard may differ.
+    #[inline]
+    pub fn is_off(&self) -> bool {
+        self.is_off.load(Relaxed)
+    }
+
+    pub fn set_memory(&self, bytes: u64) {
+        self.is_off.store(bytes == 0, Relaxed);
+        let share = bytes.div_ceil(self.cells.len() as u64);
+        (self.iter()).for_each(|cell| cell.shard.write().set_capacity(share));
+    }
+
     pub fn invalidate_all(&self) {
         self.lock_each()
             .for_each(|mut shard| shard.invalidate_all());
+    }
+
+    /// Has all that wait for a lease or a fill look again, as when the cache has stopped.
+    pub fn wake_all(&self) {
+        for cell in self.iter() {
+            cell.shard.read().leases.wake_all();
+            cell.filled.raise();
+        }
     }
 
     /// The sessions that were pending at the start, or have been journaled since.

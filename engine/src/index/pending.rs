@@ -128,6 +128,11 @@ impl Pending {
         self.wholes.prefetch_bucket(hash);
     }
 
+    #[inline]
+    pub fn prefetch_slot(&self, hash: u64) {
+        self.wholes.prefetch_slot(hash);
+    }
+
     pub(super) fn prefetch_all(&self, hashes: impl Iterator<Item = u64> + Clone) {
         hashes
             .clone()
@@ -204,6 +209,16 @@ impl Pending {
             let queue = self.queue(queue);
             queue.delivered = queue.delivered.max(mark);
         }
+    }
+
+    /// The keys that have a pending write, given the places that entries carry. One may come twice.
+    pub(super) fn written_keys<'a>(
+        &'a self,
+        carried: impl Iterator<Item = (&'a Key, Place)>,
+    ) -> impl Iterator<Item = &'a Key> {
+        let carried = carried.filter(|(_, place)| !Self::is_stored(&self.queues, place));
+        let layered = self.layered_keys().filter(|key| !self.ends_in_mapping(key));
+        (carried.map(|(key, _)| key).chain(self.wholes.keys())).chain(layered)
     }
 
     pub(super) fn layered_keys(&self) -> impl Iterator<Item = &Key> {

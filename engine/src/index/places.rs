@@ -77,6 +77,10 @@ impl Places {
         self.slots[slot as usize].as_ref().map(|(_, place)| *place)
     }
 
+    pub fn keys(&self) -> impl Iterator<Item = &Key> {
+        self.slots.iter().flatten().map(|(key, _)| key)
+    }
+
     pub fn get_mut(&mut self, key: &[u8]) -> Option<&mut Place> {
         let slot = self.find(self.hasher.hash_one(key), key)?;
         self.slots[slot as usize].as_mut().map(|(_, place)| place)

@@ -11,10 +11,11 @@ use std::time::Duration;
 
 use foldhash::fast::SeedableRandomState;
 
-use super::cached::Cached;
+use super::cached::{Cached, Origin};
 use super::leases::Leases;
 use super::pending::Pending;
 use super::waiting::{Flight, Parked};
+use super::watches::Watches;
 use crate::log::Place;
 use crate::options::Options;
 use crate::record::{Derived, Effect, Trace};
@@ -39,6 +40,7 @@ pub(crate) struct Shard {
     pub flights: ByKey<Vec<Flight>>,
     /// The fill leases that are out: a token for each, and when it expires.
     pub fills: ByKey<(u64, Moment)>,
+    pub watches: Watches,
     /// Submitted writes that could not go at once, in the order in which they came.
     pub parked: ByKey<VecDeque<Parked>>,
     /// The records appended since the start whose first key is in this shard.
@@ -65,6 +67,7 @@ impl Shard {
             leases: Leases::new(hasher.clone()),
             flights: HashMap::with_hasher(hasher.clone()),
             fills: HashMap::with_hasher(hasher.clone()),
+            watches: Watches::new(hasher.clone()),
             parked: HashMap::with_hasher(hasher.clone()),
             records: 0,
             recovered: 0,
@@ -108,15 +111,16 @@ impl Shard {
 
     #[inline]
     pub fn publish(&mut self, key: Key, effect: Effect, place: Place, time: Duration) {
-        let is_carried =
-            self.options.policy != Policy::WriteAround && self.pending.can_hand_over(&key);
+        let is_carried = self.options.policy != Policy::WriteAround
+            && !self.cached.is_off()
+            && self.pending.can_hand_over(&key);
         let value = match effect {
             Effect::Put(value) if is_carried => Some(value),
             Effect::Delete if is_carried => None,
             effect => return self.publish_apart(key, effect, place, time),
         };
         self.void_reads(&key);
-        self.cached.set(key, value, Some(place), &mut self.pending);
+        (self.cached).set(key, (value, Origin::Stored), Some(place), &mut self.pending);
     }
 
     fn publish_apart(&mut self, key: Key, effect: Effect, place: Place, time: Duration) {
@@ -152,30 +156,32 @@ impl Shard {
     #[inline]
     pub fn show(&mut self, key: Key, effect: Effect, time: Duration) {
         self.void_reads(&key);
-        let entry = match effect {
-            _ if self.options.policy == Policy::WriteAround => None,
-            Effect::Put(value) => Some(Some(value)),
-            Effect::Merged(merged) => Some(Some(merged.after)),
-            Effect::Delete => Some(None),
-            Effect::Mapping(Derived::Invalidate) => None,
-            Effect::Mapping(Derived::Set(value)) => Some(value),
-            Effect::Merge(merge) | Effect::Mapping(Derived::Merge(merge)) => {
-                let merged = |base: Option<Value>| {
-                    self.options
-                        .operators
-                        .apply(&merge, base.as_ref(), time)
-                        .ok()
-                        .map(Some)
-                };
-                self.cached
-                    .get(&key)
-                    .filter(|base| !base.as_ref().is_some_and(|base| base.has_expired(|| time)))
-                    .and_then(merged)
+        let edit = |base: Option<Option<Value>>, merge| {
+            let base = base.filter(|it| !it.as_ref().is_some_and(|it| it.has_expired(|| time)))?;
+            let edited = self.options.operators.apply(&merge, base.as_ref(), time);
+            edited.ok().map(Some)
+        };
+        let (value, origin) = match effect {
+            Effect::Lent(version) => {
+                return self.cached.remove(&key, Some(version), &mut self.pending);
+            }
+            _ if self.options.policy == Policy::WriteAround => (None, Origin::Stored),
+            Effect::Put(value) => (Some(Some(value)), Origin::Stored),
+            // A touch keeps whatever version the table has, which may be that of another key's write.
+            Effect::Merged(merged) if self.cached.is_off() && merged.keeps_version() => return,
+            Effect::Merged(merged) => (Some(Some(merged.after)), Origin::Stored),
+            Effect::Delete => (Some(None), Origin::Stored),
+            Effect::Merge(merge) => (edit(self.cached.get(&key), merge), Origin::Stored),
+            Effect::Mapping(Derived::Invalidate) => (None, Origin::Derived),
+            Effect::Mapping(Derived::Set(value)) => (Some(value), Origin::Derived),
+            Effect::Mapping(Derived::Merge(merge)) => {
+                let result = self.cached.result(self.cached.hash(&key), &key);
+                (edit(result, merge), Origin::Derived)
             }
         };
-        match entry {
-            Some(value) => self.cached.set(key, value, None, &mut self.pending),
-            None => self.cached.remove(&key, &mut self.pending),
+        match value {
+            Some(value) => (self.cached).set(key, (value, origin), None, &mut self.pending),
+            None => self.cached.remove(&key, None, &mut self.pending),
         }
     }
 
@@ -188,11 +194,12 @@ impl Shard {
         if !self.fills.is_empty() {
             self.fills.remove(key);
         }
+        self.watches.note_change(key);
     }
 
     /// Caches a value that was read and not written, and gives it its version.
-    pub fn fill(&mut self, key: &[u8], value: &mut Option<Value>) {
-        self.cached.fill(key, value, &mut self.pending);
+    pub fn fill(&mut self, key: &[u8], value: &mut Option<Value>, origin: Origin) {
+        self.cached.fill(key, (value, origin), &mut self.pending);
     }
 
     pub fn set_capacity(&mut self, bytes: u64) {
@@ -200,7 +207,7 @@ impl Shard {
     }
 
     pub fn invalidate(&mut self, key: &[u8]) {
-        self.cached.remove(key, &mut self.pending);
+        self.cached.remove(key, None, &mut self.pending);
         self.void_reads(key);
     }
 
@@ -208,6 +215,7 @@ impl Shard {
         self.cached.clear(&mut self.pending);
         self.flights.clear();
         self.fills.clear();
+        self.watches.note_change_of_all();
     }
 
     /// Makes blind merges of the staged ones on `key`, or on any.
@@ -258,7 +266,7 @@ impl Shard {
             return Some((self.cached.get(key)?, None));
         };
         let value = match &staged.change {
-            Some((_, Effect::Merge(_) | Effect::Mapping(_))) => return None,
+            Some((_, Effect::Lent(_) | Effect::Merge(_) | Effect::Mapping(_))) => return None,
             Some((_, effect)) => effect.value().cloned(),
             None => None,
         };

@@ -8,6 +8,7 @@ use holdback_journal::Address;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
+use super::cached::Origin::Stored;
 use super::cached::{Cached, entry_bytes};
 use super::pending::Pending;
 use super::slot_index::SlotIndex;
@@ -28,7 +29,7 @@ fn read_all((cached, pending): &mut (Cached, Pending), keys: std::ops::Range<u32
     let hits = keys.map(u32::to_be_bytes).filter(|key| {
         let is_hit = cached.get(key).is_some();
         if !is_hit {
-            cached.fill(key, &mut None, pending);
+            cached.fill(key, (&mut None, Stored), pending);
         }
         is_hit
     });
@@ -60,9 +61,11 @@ fn the_largest_value_stays_although_all_else_is_hot() {
     for _ in 0..4 {
         read_all(&mut cache, 0..750);
     }
-    cache
-        .0
-        .fill(b"large", &mut Some(Value::new([0; 74_000])), &mut cache.1);
+    cache.0.fill(
+        b"large",
+        (&mut Some(Value::new([0; 74_000])), Stored),
+        &mut cache.1,
+    );
     assert!(cache.0.get(b"large").is_some() && cache.0.bytes() <= 100_000);
 }
 
@@ -94,21 +97,21 @@ proptest! {
         for (sequence, (action, key, size)) in (1..).map(Sequence).zip(steps) {
             match action {
                 0 => cached.clear(&mut pending),
-                1..=2 => cached.set_capacity(4 * size as u64, &mut pending),
+                1..=2 => cached.set_capacity(1 + 4 * size as u64, &mut pending),
                 3..=4 => {
                     stored = stored.max(Sequence(sequence.0.saturating_sub(key.into())));
                     pending.note_stored(&[(QueueId::DEFAULT, stored)]);
                     for key in 0..120 { pending.retire(&[key]); }
                 }
-                5..=24 => cached.remove(&[key], &mut pending),
+                5..=24 => cached.remove(&[key], None, &mut pending),
                 25..=44 => {
                     let mut value = written.get(&key).map(|(_, value)| Value::clone(value));
-                    cached.fill(&[key], &mut value, &mut pending);
+                    cached.fill(&[key], (&mut value, Stored), &mut pending);
                 }
                 _ => {
                     let value = Value::new(vec![action; if action > 95 { size } else { size % 100 }]);
                     let place = Place { sequence, address: Address::ZERO, len: 0, queue: QueueId::DEFAULT , is_session: false };
-                    cached.set(Key::new([key]), Some(value.clone()), Some(place), &mut pending);
+                    cached.set(Key::new([key]), (Some(value.clone()), Stored), Some(place), &mut pending);
                     written.insert(key, (place, value));
                 }
             }

@@ -1,9 +1,10 @@
-//! The calls that a shard lists while they wait: loads, and submitted writes.
+//! The calls that a shard lists while they wait, loads and submitted writes, and how any call is answered.
 
 use std::sync::Arc;
+use std::task::{Poll, Waker, ready};
 
 use crate::log::{Log, Turn};
-use crate::runtime::{Moment, Promise};
+use crate::runtime::{Caller, Moment, Promise};
 use crate::{Outcome, Result, Sequence, Value, Write};
 
 /// A load that is under way. It may fill the cache only while its shard still lists it.
@@ -14,6 +15,8 @@ pub(crate) type Flight = Arc<Promise<Placed<Option<Value>>>>;
 pub(crate) struct Parked {
     pub write: Write,
     pub deadline: Moment,
+    /// Its place among all that are queued.
+    pub number: u64,
     pub promise: Arc<Promise<Placed<Outcome>>>,
 }
 
@@ -25,6 +28,11 @@ pub(crate) struct Awaits {
 }
 
 impl Awaits {
+    pub fn durable(durable: Option<Sequence>) -> Self {
+        let turn = None;
+        Self { durable, turn }
+    }
+
     #[inline]
     pub fn wait(self, log: &Log) -> Result<()> {
         if let Some(sequence) = self.durable {
@@ -35,6 +43,24 @@ impl Awaits {
         }
         Ok(())
     }
+
+    #[inline]
+    pub fn poll(self, log: &Log, waker: &Waker) -> Poll<Result<()>> {
+        if let Some(sequence) = self.durable {
+            ready!(log.poll(sequence, waker))?;
+        }
+        if let Some(turn) = self.turn {
+            ready!(log.pace.poll(turn, waker));
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    pub async fn end(self, log: &Log, caller: Caller) -> Result<()> {
+        match caller {
+            Caller::Thread => self.wait(log),
+            Caller::Task => std::future::poll_fn(|it| self.poll(log, it.waker())).await,
+        }
+    }
 }
 
 /// An answer, which may have to wait before it is given.
@@ -42,17 +68,36 @@ impl Awaits {
 pub(crate) struct Placed<T> {
     pub answer: Result<T>,
     pub awaits: Awaits,
+    /// The record that the call has appended.
+    pub sequence: Option<Sequence>,
 }
 
 impl<T> From<Result<T>> for Placed<T> {
     #[inline]
     fn from(answer: Result<T>) -> Self {
-        let awaits = Awaits::default();
-        Self { answer, awaits }
+        Self::after(None, answer)
     }
 }
 
 impl<T> Placed<T> {
+    /// An answer that rests on a record which may not be durable yet.
+    #[inline]
+    pub fn after(durable: Option<Sequence>, answer: Result<T>) -> Self {
+        Self {
+            answer,
+            awaits: Awaits::durable(durable),
+            sequence: None,
+        }
+    }
+
+    pub fn map<U>(self, map: impl FnOnce(T) -> U) -> Placed<U> {
+        Placed {
+            answer: self.answer.map(map),
+            awaits: self.awaits,
+            sequence: self.sequence,
+        }
+    }
+
     #[inline]
     pub fn wait(self, log: &Log) -> Result<T> {
         self.awaits.wait(log)?;

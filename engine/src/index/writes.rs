@@ -59,6 +59,7 @@ impl Shard {
         for key in self.pending.note_stored(marks) {
             self.flights.remove(&key);
         }
+        self.cached.drop_spared(&self.pending);
         !self.pending.is_all_carried()
     }
 
@@ -75,6 +76,11 @@ impl Shard {
         if self.pending.retire(key) {
             self.flights.remove(key);
         }
+    }
+
+    /// The keys that have a pending write. One may come twice.
+    pub fn written_keys(&self) -> impl Iterator<Item = &Key> {
+        self.pending.written_keys(self.cached.carried())
     }
 
     /// The key's base, and the first sequence whose merges apply to it.

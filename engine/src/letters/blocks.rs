@@ -1,6 +1,6 @@
 //! Which sessions must wait behind one that is held back.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use crate::record::{Item, Record};
 use crate::{Key, Sequence};
@@ -12,20 +12,29 @@ pub(super) fn is_of_one_key(record: &Record<'_>) -> bool {
 }
 
 /// The held session that `record` must wait behind. A clear waits behind commands, and a put or a delete
-/// behind any session of its key that has other changes. Anything else waits behind all on its key.
+/// behind any session of its key that has other changes. Anything else waits behind all on its key, but
+/// for a mapping whose session also puts or deletes that key, or gives the store nothing.
 pub(super) fn blocker(
     record: &Record<'_>,
     with_commands: impl Fn() -> Option<Sequence>,
     on_key: impl Fn(&[u8], bool) -> Option<Sequence>,
 ) -> Option<Sequence> {
-    let mut overwritten = Vec::new();
-    record.items().find_map(|item| match item {
+    let (mut overwritten, mut mapped) = (HashSet::new(), Vec::new());
+    let of_changes = record.items().find_map(|item| match item {
         Item::Clear => with_commands(),
         Item::Whole(key, _) => on_key(key, false).and_then(|_| {
-            overwritten.push(key);
+            overwritten.insert(key);
             on_key(key, true)
         }),
+        Item::Mapping(key, _) => {
+            mapped.extend(on_key(key, false).map(|held| (key, held)));
+            None
+        }
         item => on_key(item.key().filter(|key| !overwritten.contains(key))?, false),
+    });
+    of_changes.or_else(|| {
+        let (_, held) = mapped.iter().find(|(key, _)| !overwritten.contains(key))?;
+        record.items().any(Item::is_change).then_some(*held)
     })
 }
 

@@ -68,6 +68,14 @@ pub(crate) struct Letter {
     has_commands: bool,
 }
 
+impl Letter {
+    /// Each once.
+    pub fn keys(&self) -> impl Iterator<Item = &Key> {
+        let by_key = self.traces.chunk_by(|(one, _), (other, _)| one == other);
+        by_key.map(|traces| &traces[0].0)
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Letters {
     letters: BTreeMap<Sequence, Letter>,
@@ -293,10 +301,12 @@ impl Letters {
     /// The letter at `sequence`, and the later ones whose merges build on it.
     pub fn built_on(&self, sequence: Sequence) -> BTreeSet<Sequence> {
         let mut found = BTreeSet::from([sequence]);
-        for (key, _) in self.get(sequence).iter().flat_map(|letter| &letter.traces) {
+        for key in self.get(sequence).iter().flat_map(|letter| letter.keys()) {
             let merges = |later: &&Sequence| {
-                let mut traces = self.letters[later].traces.iter();
-                !traces.any(|(other, trace)| other == key && matches!(trace, Trace::Whole))
+                let traces = &self.letters[later].traces;
+                let from = traces.partition_point(|(other, _)| other[..] < key[..]);
+                let mut own = traces[from..].iter().take_while(|(other, _)| other == key);
+                !own.any(|(_, trace)| matches!(trace, Trace::Whole))
             };
             found.extend(
                 self.by_key[key]
@@ -338,6 +348,15 @@ pub(crate) mod tests {
         let blockers =
             ["a", "a +a", "+a", "c", "d", "*"].map(|words| blocker(words).map(|it| it.0));
         assert_eq!(blockers, [None, None, Some(1), Some(2), None, Some(3)]);
+    }
+
+    #[test]
+    fn a_mapping_waits_only_with_changes_that_could_pass_the_letter() {
+        let letters = letters(&[(1, "! ~a", Hold::Kept), (2, "b", Hold::Kept)]);
+        let blocker =
+            |words| letters.blocker(Sequence(9), &Record::decode(&payload(words)).unwrap());
+        let blockers = ["~a", "! ~a", "~b b", "~b c"].map(|words| blocker(words).map(|it| it.0));
+        assert_eq!(blockers, [None, Some(1), None, Some(2)]);
     }
 
     #[test]

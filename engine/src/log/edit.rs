@@ -140,6 +140,7 @@ impl Log {
     /// been dropped. Paced writers speed up with it.
     pub fn note_delivered(&self, through: Sequence) {
         self.merged.lock().forget_through(through);
+        (self.directories.lock()).forget_while(|_, sequence| sequence <= through);
         self.pace.note_delivered(through);
         let usage = self.usage();
         self.pace.note_usage(&usage);

@@ -17,6 +17,7 @@ mod retained;
 pub(crate) mod shelf;
 mod sizer;
 mod step;
+mod values;
 
 use std::path::Path;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
@@ -35,6 +36,7 @@ pub(crate) use reader::{Position, Reader};
 use retained::Reach;
 pub(crate) use sizer::Sizer;
 pub(crate) use step::Step;
+use values::Directories;
 
 use crate::options::Options;
 use crate::record::{Dependency, Features, QueueId, QueueSet, State};
@@ -110,6 +112,7 @@ pub(crate) struct Log {
     moves: RwLock<u64>,
     schedule: Mutex<Schedule>,
     reach: Mutex<Reach>,
+    directories: Mutex<Directories>,
     /// The last record that has been sealed, and when the later ones are due.
     sealed: Mutex<(Sequence, Option<Moment>)>,
 }
@@ -135,6 +138,7 @@ impl Log {
             moves: RwLock::new(0),
             schedule: Mutex::default(),
             reach: Mutex::new(Reach::new(&journal)),
+            directories: Mutex::default(),
             sealed: Mutex::new((journal.last(), None)),
             path,
             journal,
@@ -189,8 +193,12 @@ impl Log {
         (self.journal.wait(sequence)).map_err(|cause| self.error(cause))
     }
 
+    /// [`Log::wait`] for a task. A simulation has no thread to sync for it.
     pub fn poll(&self, sequence: Sequence, waker: &Waker) -> Poll<Result<()>> {
-        (self.journal.poll(sequence, waker)).map_err(|cause| self.error(cause))
+        match self.runtime.has_threads() {
+            true => (self.journal.poll(sequence, waker)).map_err(|cause| self.error(cause)),
+            false => Poll::Ready(self.wait(sequence)),
+        }
     }
 
     /// Shows `read` the payload at `place`.

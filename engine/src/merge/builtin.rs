@@ -1,6 +1,7 @@
 //! Counters and append.
 
 use super::Operator;
+use crate::limits::MAX_VALUE_BYTES;
 
 pub(super) struct Add;
 
@@ -46,4 +47,20 @@ impl Operator for Append {
     fn apply(&self, base: Option<&[u8]>, operand: &[u8]) -> Result<Vec<u8>, String> {
         Ok([base.unwrap_or_default(), operand].concat())
     }
+}
+
+/// Appends the first operands, as far as they fit, and counts them. Gives `None` for none.
+pub(super) fn append_run<'a>(
+    base: Option<&[u8]>,
+    operands: impl Iterator<Item = &'a [u8]>,
+) -> Option<(usize, Vec<u8>)> {
+    let (mut bytes, mut count) = (base.unwrap_or_default().to_vec(), 0);
+    for operand in operands {
+        if bytes.len() + operand.len() > MAX_VALUE_BYTES {
+            break;
+        }
+        bytes.extend_from_slice(operand);
+        count += 1;
+    }
+    (count > 0).then_some((count, bytes))
 }

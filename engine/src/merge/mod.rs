@@ -178,6 +178,31 @@ impl Operators {
         Ok(base.map_or_else(|| Value::new(&merged), |base| base.with_bytes(&merged)))
     }
 
+    /// Applies the first of `merges`, and those behind it that can go in the same pass over the value. Says
+    /// how many that were. One that does not apply is passed over.
+    pub fn apply_some(&self, merges: &[(Merge, Duration)], value: &mut Option<Value>) -> usize {
+        let (first, time) = &merges[0];
+        let base = value.as_ref().filter(|base| !base.has_expired(|| *time));
+        let is_alike = |(merge, time): &&(Merge, Duration)| {
+            merge.operator == first.operator && !base.is_some_and(|it| it.has_expired(|| *time))
+        };
+        let run = merges.iter().take_while(is_alike);
+        let (bytes, operands) = (base.map(|it| &**it), run.map(|(it, _)| &*it.operand));
+        let applied = match &*first.operator {
+            b"append" => builtin::append_run(bytes, operands),
+            b"json" => json::apply_run(bytes, operands),
+            _ => None,
+        };
+        if let Some((count, merged)) = applied {
+            *value = Some(base.map_or_else(|| Value::new(&merged), |it| it.with_bytes(&merged)));
+            return count;
+        }
+        if let Ok(merged) = self.apply(first, base, *time) {
+            *value = Some(merged);
+        }
+        1
+    }
+
     pub fn fold(&self, first: &Merge, second: &Merge) -> Option<Merge> {
         let (one, other) = (&first.operand, &second.operand);
         let operand = match first.is_edit() {

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use super::engine::Engine;
 use crate::index::{Awaits, Locked, Placed};
-use crate::limits::MAX_SESSION_BYTES;
+use crate::limits::{MAX_SESSION_BYTES, MAX_VALUE_BYTES};
 use crate::log::Appended;
 use crate::record::{Body, Effect, Features, Header, Kind, LoneChange, QueueId};
-use crate::{Durability, Error, JournalError, Merge, Outcome, Result, Write};
+use crate::{Durability, Error, JournalError, Merge, Outcome, Result, Value, Write};
 
 /// What a record may grow by after its size is checked: its dependencies, or a dead letter's reason.
 const RECORD_SLACK_BYTES: usize = 2048;
@@ -39,11 +39,7 @@ impl Engine {
                     refused => {
                         let answer =
                             refused.map(|outcome| outcome.expect_err("an effect is taken above"));
-                        let awaits = Awaits {
-                            durable,
-                            turn: None,
-                        };
-                        return Ok(Some(Placed { answer, awaits }));
+                        return Ok(Some(Placed::after(durable, answer)));
                     }
                 }
             }
@@ -68,17 +64,47 @@ impl Engine {
         if let Some(value) = effect.value_mut() {
             shard.cached.stamp(value);
         }
-        let (answer, place) = (Ok(write.outcome(&effect)), appended.place);
-        shard.records += 1;
-        let is_shown = appended.is_durable
-            || (write.durability == Durability::Deferred && shard.may_defer(key));
-        match is_shown {
-            true => shard.publish(key.clone(), effect, place, time),
-            false => shard.stage(Some((key.clone(), effect)), place, time),
+        Ok(Some(show(shard, write, effect, appended, time)))
+    }
+
+    /// [`Engine::try_write`] for a put of `parts`, which are copied into the journal alone. It also gives
+    /// `None` for one that is to be refused.
+    #[inline]
+    pub(super) fn try_lend(
+        &self,
+        shard: &mut Locked<'_>,
+        write: &Write,
+        parts: &[&[u8]],
+    ) -> Result<Option<Placed<Outcome>>> {
+        self.board.check_writable()?;
+        let (key, hash) = (&write.key, shard.cached.hash(&write.key));
+        shard.cached.prefetch_bucket(hash);
+        shard.pending.prefetch_bucket(hash);
+        let (time, queue) = (self.runtime.unix_time(), self.queue_for(key, write.queue)?);
+        let shape = write.shape(parts.iter().map(|part| part.len()).sum(), time);
+        let kind = Kind::Session;
+        let start = LoneChange::new(Header { kind, queue, time }, key, Some(shape));
+        let follows_other_queue = || shard.newest(key).is_some_and(|it| it.queue != queue);
+        let may_go = !self.options.policy.is_synchronous()
+            && shape.len <= MAX_VALUE_BYTES
+            && (self.check_size(start.bytes().len() + shape.len + key.len())).is_ok()
+            && self.remote.admits_unseen(key, shape)
+            && !(self.board.has_several_queues() && follows_other_queue())
+            && shard.leases.admit_write(key, || self.runtime.now());
+        if !may_go {
+            return Ok(None);
         }
-        let (durable, turn) = ((!is_shown).then_some(place.sequence), appended.turn);
-        let awaits = Awaits { durable, turn };
-        Ok(Some(Placed { answer, awaits }))
+        shard.pending.prefetch_slot(hash);
+        let appended = match *parts {
+            [value] => self.append(queue, &[start.bytes(), value, key]),
+            _ => self.append(queue, &[&[start.bytes()], parts, &[key]].concat()),
+        };
+        let effect = Effect::Lent(shard.cached.new_version());
+        match appended {
+            Ok(appended) => Ok(Some(show(shard, write, effect, appended, time))),
+            Err(JournalError::Full | JournalError::Congested) => Ok(None),
+            Err(cause) => Err(self.log.error(cause)),
+        }
     }
 
     /// Whether a merge may be journaled without its key's value. The store is asked about the value
@@ -156,11 +182,9 @@ impl Engine {
         };
         if after.is_none() && is_whole {
             let value = effect.value();
-            let appended = self.append(
-                queue,
-                &LoneChange::new(header, key, value).parts(key, value),
-            );
-            return appended.map(Some);
+            let start = LoneChange::new(header, key, value.map(Value::shape));
+            let parts = [start.bytes(), value.map_or(&[], |value| value), key];
+            return self.append(queue, &parts).map(Some);
         }
         let mut body = Body::default();
         if let Effect::Merged(merged) = effect {
@@ -195,5 +219,34 @@ impl Engine {
         } else {
             Err(Error::SessionTooLarge { bytes, limit })
         }
+    }
+}
+
+/// Publishes a write that has its place, or stages it.
+#[inline(always)]
+fn show(
+    shard: &mut Locked<'_>,
+    write: &Write,
+    effect: Effect,
+    Appended {
+        place,
+        is_durable,
+        turn,
+        ..
+    }: Appended,
+    time: Duration,
+) -> Placed<Outcome> {
+    let (key, answer) = (&write.key, Ok(write.outcome(&effect)));
+    shard.records += 1;
+    let is_shown = is_durable || (write.durability == Durability::Deferred && shard.may_defer(key));
+    match is_shown {
+        true => shard.publish(key.clone(), effect, place, time),
+        false => shard.stage(Some((key.clone(), effect)), place, time),
+    }
+    let durable = (!is_shown).then_some(place.sequence);
+    Placed {
+        answer,
+        awaits: Awaits { durable, turn },
+        sequence: Some(place.sequence),
     }
 }

@@ -1,75 +1,91 @@
 //! Deletes every key, with one record that is appended under the locks of all shards.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
 use super::engine::Engine;
-use crate::index::Locked;
+use crate::index::{Holder, Placed};
 use crate::log::Appended;
 use crate::record::{Body, Dependency, Header, Kind, QueueId};
-use crate::runtime::Moment;
-use crate::{Error, JournalError, Result, Sequence};
+use crate::runtime::Wait;
+use crate::{JournalError, Result, Sequence, StoreMode};
 
-const CLEAR_RECHECK: Duration = Duration::from_millis(1);
+enum Tried {
+    Appended(Result<Sequence, JournalError>),
+    /// This holder's leases cannot be voided. Its signal had been raised so often.
+    Leased(u64, Arc<Holder>),
+}
 
 impl Engine {
-    pub fn clear(&self) -> Result<()> {
-        let deadline = self.deadline();
-        let sequence = self.retry_when_full(deadline, || self.journal_clear(deadline))?;
-        self.log.wait(sequence)?;
-        if self.options.policy.is_synchronous() && self.board.mode() == crate::StoreMode::Normal {
+    pub async fn clear(&self, wait: Wait) -> Result<()> {
+        self.await_queued(wait).await?;
+        let engine = self.shared();
+        let clear = async move { Placed::from(engine.clear_now(wait).await) };
+        self.finish(wait.caller, clear).await
+    }
+
+    async fn clear_now(&self, wait: Wait) -> Result<()> {
+        let mut room = None;
+        let sequence = loop {
+            let seen = self.board.changed.count();
+            match self.append_clear(wait).await? {
+                Ok(sequence) => break sequence,
+                Err(cause) => self.await_room(cause, seen, &mut room, wait).await?,
+            }
+        };
+        drop(room);
+        self.await_durable(sequence, wait).await?;
+        if self.options.policy.is_synchronous() && self.board.mode() == StoreMode::Normal {
+            let queue = QueueId::DEFAULT;
             // If the store fails it, the journal has acknowledged it, as with any other write.
-            let _ = self.board.hurry_while_healthy(
-                Dependency {
-                    queue: QueueId::DEFAULT,
-                    sequence,
-                },
-                deadline,
-            );
+            let _ = (self
+                .board
+                .hurry_while_healthy(Dependency { queue, sequence }, wait))
+            .await;
         }
         Ok(())
     }
 
-    /// Locks every shard and voids every lease, unless one is safe from that.
-    fn lock_unleased(&self) -> Result<Option<Vec<Locked<'_>>>> {
-        let shards: Vec<_> = self.index.lock_each().collect();
-        self.board.check_writable()?;
-        let now = self.runtime.now();
-        let is_free = shards
-            .iter()
-            .all(|shard| shard.leases.void_all(now).is_none());
-        Ok(is_free.then_some(shards))
-    }
-
-    /// Holds new sessions off while it waits: synchronous writes overlap without a gap.
-    fn await_unleased(&self, deadline: Moment) -> Result<Vec<Locked<'_>>> {
-        if let Some(shards) = self.lock_unleased()? {
-            return Ok(shards);
-        }
-        self.waiting_clears.fetch_add(1, Relaxed);
-        let shards = loop {
-            let now = self.runtime.now();
-            if now >= deadline {
-                break Err(Error::timed_out("sessions to commit"));
-            }
-            self.runtime.sleep_until(now + CLEAR_RECHECK);
-            if let Some(shards) = self.lock_unleased().transpose() {
-                break shards;
+    /// Holds new sessions off while it waits for leases: synchronous writes overlap without a gap.
+    async fn append_clear(&self, wait: Wait) -> Result<Result<Sequence, JournalError>> {
+        let mut is_waiting = false;
+        let appended = loop {
+            match self.try_clear() {
+                Err(error) => break Err(error),
+                Ok(Tried::Appended(appended)) => break Ok(appended),
+                _ if self.runtime.is_over(wait) => {
+                    break Err(self.board.cut_short("sessions to commit"));
+                }
+                Ok(Tried::Leased(seen, holder)) => {
+                    let is_new = !std::mem::replace(&mut is_waiting, true);
+                    self.waiting_clears.fetch_add(is_new.into(), Relaxed);
+                    self.await_holder(&holder, seen, wait).await;
+                }
             }
         };
-        self.waiting_clears.fetch_sub(1, Relaxed);
-        shards
+        if is_waiting {
+            self.waiting_clears.fetch_sub(1, Relaxed);
+            self.cleared.raise_unlocked();
+        }
+        appended
     }
 
     /// Lets the clears go first that wait for leases to end.
-    pub(super) fn yield_to_clears(&self, deadline: Moment) {
-        while self.waiting_clears.load(Relaxed) > 0 && self.runtime.now() < deadline {
-            self.runtime.sleep_until(self.runtime.after(CLEAR_RECHECK));
+    pub(super) async fn yield_to_clears(&self, wait: Wait) {
+        let is_free = || (self.waiting_clears.load(Relaxed) == 0).then_some(());
+        if is_free().is_none() {
+            self.runtime.until(&self.cleared, wait, is_free).await;
         }
     }
 
-    fn journal_clear(&self, deadline: Moment) -> Result<Result<Sequence, JournalError>> {
-        let mut shards = self.await_unleased(deadline)?;
+    /// Locks every shard and voids every lease, unless one is safe from that.
+    fn try_clear(&self) -> Result<Tried> {
+        let mut shards: Vec<_> = self.index.lock_each().collect();
+        self.board.check_writable()?;
+        let now = self.runtime.now();
+        if let Some(holder) = shards.iter().find_map(|shard| shard.leases.void_all(now)) {
+            return Ok(Tried::Leased(holder.changed.count(), holder));
+        }
         let (mut body, time) = (Body::default(), self.runtime.unix_time());
         body.clear();
         let header = Header {
@@ -77,22 +93,17 @@ impl Engine {
             queue: QueueId::DEFAULT,
             time,
         };
-        Ok(self
-            .append(header.queue, &[&header.encode(), &body.bytes])
-            .map(
-                |Appended {
-                     place, is_durable, ..
-                 }| {
-                    shards[0].records += 1;
-                    for shard in &mut shards {
-                        if is_durable {
-                            shard.publish_clear(place);
-                        } else {
-                            shard.stage(None, place, time);
-                        }
-                    }
-                    place.sequence
-                },
-            ))
+        let show = |appended: Appended| {
+            shards[0].records += 1;
+            for shard in &mut shards {
+                match appended.is_durable {
+                    true => shard.publish_clear(appended.place),
+                    false => shard.stage(None, appended.place, time),
+                }
+            }
+            appended.place.sequence
+        };
+        let appended = self.append(header.queue, &[&header.encode(), &body.bytes]);
+        Ok(Tried::Appended(appended.map(show)))
     }
 }

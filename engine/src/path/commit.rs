@@ -1,4 +1,4 @@
-//! Commits a session or a consistency point, waiting for room if it must.
+//! Commits a session, waiting for room if it must.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::time::Duration;
@@ -6,92 +6,105 @@ use std::time::Duration;
 use super::engine::Engine;
 use super::gathered::Commit;
 use super::through::Sent;
-use crate::index::{Awaits, Holder, Locked};
+use crate::index::{Awaits, Holder, Locked, Placed};
 use crate::log::{Appended, Place};
 use crate::record::{Attempt, Body, Dependency, Derived, Effect, Features, Header, Kind, QueueId};
-use crate::runtime::Moment;
-use crate::{Durability, JournalError, Result, Sequence, WhenFull};
+use crate::runtime::Wait;
+use crate::status::WantedRoom;
+use crate::{Durability, JournalError, Result, WhenFull};
 
 /// The most reads in its own queue that a record names.
 const MOST_READS: usize = 32;
-/// How often a wait looks again at something that changes without a signal.
-pub(super) const RECHECK: Duration = Duration::from_millis(20);
 
 /// The shards of a commit's keys, by index.
 pub(super) type LockedShards<'a> = BTreeMap<usize, Locked<'a>>;
 
+enum Journaled {
+    Placed(Placed<()>),
+    LacksFeature,
+    Refused(JournalError),
+}
+
 impl Engine {
-    pub(super) fn commit(
+    pub(super) async fn commit(
         &self,
         commit: &mut Commit,
         holder: &Holder,
-        deadline: Moment,
-    ) -> Result<Awaits> {
+        wait: Wait,
+    ) -> Result<Placed<()>> {
         let queue = self.queue_for(
             commit.effects.first().map_or(&[], |(key, _)| key),
             commit.queue,
         )?;
-        let mut goes_through = self.options.policy.is_synchronous();
+        let (mut goes_through, mut room) = (self.options.policy.is_synchronous(), None);
         loop {
             self.board.check_writable()?;
-            if goes_through {
-                match self.write_through(commit, holder, deadline)? {
-                    Sent::Committed => return Ok(Awaits::default()),
-                    Sent::Not => {}
-                    Sent::InDoubt(doubt) => {
-                        let journaled = self.retry_when_full(deadline, || {
-                            self.journal_commit(commit, queue, Some(doubt.attempt()))
-                        });
-                        return (self.resolve_doubt(
-                            commit,
-                            doubt,
-                            journaled.map(|(sequence, _)| sequence),
-                        ))
-                        .map(|()| Awaits::default());
-                    }
-                }
+            // Boxed, since every parked write would otherwise hold room for it.
+            if goes_through && Box::pin(self.commit_through(commit, queue, holder, wait)).await? {
+                return Ok(Ok(()).into());
             }
-            match self.journal_commit(commit, queue, None)? {
-                Ok((_, awaits)) => return Ok(awaits),
+            let seen = self.board.changed.count();
+            match self.journal(commit, queue, None, wait).await? {
+                Ok(placed) => return Ok(placed),
                 Err(JournalError::Full)
                     if !goes_through && self.options.when_full == WhenFull::WriteThrough =>
                 {
                     goes_through = true
                 }
-                Err(cause) => self.await_room(cause, deadline)?,
+                Err(cause) => self.await_room(cause, seen, &mut room, wait).await?,
             }
         }
     }
 
-    pub(super) fn retry_when_full<T>(
+    /// Says whether the store has the session, or the journal its fallback.
+    async fn commit_through(
         &self,
-        deadline: Moment,
-        mut append: impl FnMut() -> Result<Result<T, JournalError>>,
-    ) -> Result<T> {
-        loop {
-            match append()? {
-                Ok(appended) => return Ok(appended),
-                Err(cause) => self.await_room(cause, deadline)?,
+        commit: &mut Commit,
+        queue: QueueId,
+        holder: &Holder,
+        wait: Wait,
+    ) -> Result<bool> {
+        let doubt = match self.write_through(commit, holder, wait).await? {
+            Sent::Committed => return Ok(true),
+            Sent::Not => return Ok(false),
+            Sent::InDoubt(doubt) => doubt,
+        };
+        let (attempt, mut room) = (Some(doubt.attempt()), None);
+        let fallback = async {
+            loop {
+                let seen = self.board.changed.count();
+                match self.journal(commit, queue, attempt, wait).await? {
+                    Ok(placed) => return Ok(placed.sequence.expect("it has a record")),
+                    Err(cause) => self.await_room(cause, seen, &mut room, wait).await?,
+                }
             }
-        }
+        };
+        let journaled = fallback.await;
+        drop(room);
+        (self.resolve_doubt(commit, doubt, journaled, wait).await).map(|()| true)
     }
 
-    /// Waits until an append that failed with `cause` is worth another try.
-    fn await_room(&self, cause: JournalError, deadline: Moment) -> Result<()> {
+    /// Waits until an append that failed with `cause` is worth another try. `seen` is the count of
+    /// the board's changes from before that append, and `room` lasts from one try to the next.
+    pub(super) async fn await_room<'a>(
+        &'a self,
+        cause: JournalError,
+        seen: u64,
+        room: &mut Option<WantedRoom<'a>>,
+        wait: Wait,
+    ) -> Result<()> {
         match cause {
-            JournalError::Congested => self.log.wait(self.log.last()),
+            JournalError::Congested => self.await_durable(self.log.last(), wait).await,
             JournalError::Full => {
-                let free_bytes = self.log.usage().free_bytes;
-                self.board.want_room()?;
-                let now = self.runtime.now();
-                if self.options.when_full == WhenFull::Fail || now >= deadline {
-                    return Err(self.log.full(self.board.obstacle()));
+                room.get_or_insert_with(|| self.board.want_room());
+                self.board.check_interval()?;
+                let may_wait = self.options.when_full != WhenFull::Fail;
+                if may_wait && !self.runtime.is_over(wait) {
+                    self.runtime.listen(&self.board.changed, seen, wait).await;
                 }
-                // Asking for room makes the drain signal, whether or not it has made any.
-                let has_room = || (self.log.usage().free_bytes > free_bytes).then_some(());
-                (self.runtime).wait_for(&self.board.changed, deadline.min(now + RECHECK), has_room);
+                self.board.check_writable()?;
                 // Room that comes after the deadline must not be taken.
-                match self.runtime.now() < deadline {
+                match may_wait && !self.runtime.is_over(wait) {
                     true => Ok(()),
                     false => Err(self.log.full(self.board.obstacle())),
                 }
@@ -151,12 +164,31 @@ impl Engine {
     }
 
     /// Appends the record. The fallback of a synchronous write names its attempt, and keeps its time.
-    fn journal_commit(
+    async fn journal(
         &self,
         commit: &mut Commit,
         queue: QueueId,
         fallback: Option<(Attempt, Duration)>,
-    ) -> Result<Result<(Sequence, Awaits), JournalError>> {
+        wait: Wait,
+    ) -> Result<Result<Placed<()>, JournalError>> {
+        loop {
+            match self.try_journal(commit, queue, fallback)? {
+                Journaled::Placed(placed) => return Ok(Ok(placed)),
+                Journaled::Refused(cause) => return Ok(Err(cause)),
+                Journaled::LacksFeature => {
+                    let set = |it: &Self| it.log.set_features(|old| old.with(Features::BASES));
+                    self.offload((wait.caller, &self.pools.sends), set).await?;
+                }
+            }
+        }
+    }
+
+    fn try_journal(
+        &self,
+        commit: &mut Commit,
+        queue: QueueId,
+        fallback: Option<(Attempt, Duration)>,
+    ) -> Result<Journaled> {
         let mut shards = self.lock_shards(commit);
         self.board.check_writable()?;
         let time = fallback.map_or_else(|| self.runtime.unix_time(), |(_, time)| time);
@@ -171,9 +203,7 @@ impl Engine {
             }
         }
         if self.lacks_feature(&bases, commit.effects.iter().map(|(_, effect)| effect)) {
-            drop(shards);
-            self.log.set_features(|old| old.with(Features::BASES))?;
-            return self.journal_commit(commit, queue, fallback);
+            return Ok(Journaled::LacksFeature);
         }
         for write in self.followed(commit, &shards, queue) {
             extras.after(write.queue, write.sequence);
@@ -182,6 +212,9 @@ impl Engine {
         let may_defer = |key: &[u8]| shards[&self.index.shard_of(key)].may_defer(key);
         let is_deferred = commit.durability == Durability::Deferred
             && fallback.is_none()
+            && commit
+                .unsynced
+                .is_none_or(|read| read <= self.log.durable())
             && commit.effects.iter().all(|(key, _)| may_defer(key));
 
         let kind = Kind::Session;
@@ -197,7 +230,7 @@ impl Engine {
             &[&header, &bases.bytes, &commit.body.bytes, &extras.bytes],
         ) {
             Ok(appended) => appended,
-            Err(cause) => return Ok(Err(cause)),
+            Err(cause) => return Ok(Journaled::Refused(cause)),
         };
         (last_command.into_iter()).for_each(|mut last| *last = place.sequence);
 
@@ -226,27 +259,10 @@ impl Engine {
             });
         }
         let durable = (!is_shown).then_some(place.sequence);
-        Ok(Ok((place.sequence, Awaits { durable, turn })))
-    }
-
-    pub fn consistency_point(&self) -> Result<()> {
-        let append = || {
-            self.board.check_writable()?;
-            let last = self.log.last();
-            if !self.options.consistency_points || self.board.last_point() == last {
-                return Ok(Ok(last));
-            }
-            let header = Header {
-                kind: Kind::Point,
-                queue: QueueId::DEFAULT,
-                time: self.runtime.unix_time(),
-            };
-            Ok((self.log).append_point(&header.encode(), self.board.awaits_point()))
-        };
-        let sequence = self.retry_when_full(self.deadline(), append)?;
-        self.log.wait(sequence)?;
-        // Only now: if the sync had failed, the part before the point that is durable would be no point.
-        self.board.note_point(sequence);
-        Ok(())
+        Ok(Journaled::Placed(Placed {
+            answer: Ok(()),
+            awaits: Awaits { durable, turn },
+            sequence: Some(place.sequence),
+        }))
     }
 }

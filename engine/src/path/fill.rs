@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use super::engine::Engine;
 use crate::error::{check_key, check_value_len};
+use crate::index::{Locked, Origin};
 use crate::log::Place;
-use crate::runtime::Moment;
+use crate::runtime::{Caller, Moment, Wait};
 use crate::{Error, Key, Merge, OnMiss, Result, Value};
 
 pub(crate) enum FillOutcome<'a> {
@@ -25,52 +26,41 @@ pub(crate) struct Fill<'a> {
 impl Engine {
     /// Waits while another caller has the fill. A granted one returns once the store has every
     /// pending write that touches the key, but for those that `on_miss` lays over the result.
-    pub fn claim_fill(
+    pub async fn claim_fill(
         &self,
         key: &[u8],
         on_miss: OnMiss,
-        deadline: Moment,
+        wait: Wait,
     ) -> Result<FillOutcome<'_>> {
-        if let Some(value) = self.peek(key) {
+        if let Some(value) = self.peek_result(key) {
             return Ok(FillOutcome::Hit(value));
         }
         check_key(key)?;
         let cell = self.index.of(key);
         cell.misses.fetch_add(1, Relaxed);
         let (mut fill, mut below) = loop {
-            let (seen, now) = (cell.released.count(), self.runtime.now());
-            let mut shard = self.index.lock(cell);
-            self.board.check_readable()?;
-            if let Some(value) = shard.cached.get(key) {
-                return Ok(FillOutcome::Hit(self.unexpired(value)));
-            }
-            let Some(&(_, expires)) = shard.fills.get(key).filter(|(_, expires)| now < *expires)
-            else {
-                let (below, edits) = match on_miss {
-                    OnMiss::Checkpoint => (shard.newest_published(key), Vec::new()),
-                    OnMiss::Overlay => shard.overlay(key),
-                };
-                let fill = Fill {
-                    engine: self,
-                    key: Key::new(key),
-                    token: self.token(),
-                    edits,
-                };
-                shard.fills.insert(
-                    fill.key.clone(),
-                    (fill.token, self.runtime.after(self.options.lease)),
-                );
-                break (fill, below);
+            let (seen, now) = (cell.filled.count(), self.runtime.now());
+            let expires = {
+                let mut shard = self.index.lock(cell);
+                self.board.check_readable()?;
+                if let Some(value) = self.result(&shard.cached, key) {
+                    return Ok(FillOutcome::Hit(value));
+                }
+                match shard.fills.get(key) {
+                    Some(&(_, expires)) if now < expires => expires,
+                    _ => break self.grant_fill(&mut shard, key, on_miss),
+                }
             };
-            drop(shard);
-            if now >= deadline {
-                return Err(Error::timed_out("another caller to fill the entry"));
+            if self.runtime.is_over(wait) {
+                return Err(self.board.cut_short("another caller to fill the entry"));
             }
-            self.runtime
-                .wait(&cell.released, seen, deadline.min(expires));
+            (self
+                .runtime
+                .listen(&cell.filled, seen, wait.no_later_than(expires)))
+            .await;
         };
         self.board.has_filled.store(true, Relaxed);
-        self.await_store(deadline)?;
+        self.await_store(wait).await?;
         if let Some(sent) = fill
             .edits
             .iter()
@@ -82,25 +72,51 @@ impl Engine {
                 .next_back()
                 .map(|(place, ..)| place);
         }
-        below.map_or(Ok(()), |below| self.await_stored(key, below, deadline))?;
+        if let Some(below) = below {
+            self.await_stored(key, below, wait).await?;
+        }
         Ok(FillOutcome::Granted(fill))
     }
 
+    /// With the fill comes the newest write that must be in the store before it.
+    fn grant_fill(
+        &self,
+        shard: &mut Locked<'_>,
+        key: &[u8],
+        on_miss: OnMiss,
+    ) -> (Fill<'_>, Option<Place>) {
+        let (below, edits) = match on_miss {
+            OnMiss::Checkpoint => (shard.newest_published(key), Vec::new()),
+            OnMiss::Overlay => shard.overlay(key),
+        };
+        let (key, token) = (Key::new(key), self.token());
+        let expires = self.runtime.after(self.options.lease);
+        shard.fills.insert(key.clone(), (token, expires));
+        let fill = Fill {
+            engine: self,
+            key,
+            token,
+            edits,
+        };
+        (fill, below)
+    }
+
     /// A derived entry's value, from the cache or else from `compute`.
-    pub fn query<E: From<Error>>(
+    pub async fn query<E: From<Error>, F: Future<Output = Result<Option<Value>, E>>>(
         &self,
         key: &[u8],
         mut on_miss: OnMiss,
-        deadline: Moment,
-        mut compute: impl FnMut() -> Result<Option<Value>, E>,
+        wait: Wait,
+        mut compute: impl FnMut() -> F,
     ) -> Result<Option<Value>, E> {
         loop {
-            let fill = match self.claim_fill(key, on_miss, deadline)? {
+            let fill = match self.claim_fill(key, on_miss, wait).await? {
                 FillOutcome::Hit(value) => return Ok(value),
                 FillOutcome::Granted(fill) => fill,
             };
-            if let Some(mut value) = fill.overlay(compute()?) {
-                fill.complete(&mut value)?;
+            let computed = compute().await?;
+            if let Some(mut value) = fill.overlay(computed) {
+                fill.complete(&mut value, wait.caller).await?;
                 return Ok(self.unexpired(value));
             }
             on_miss = OnMiss::Checkpoint;
@@ -125,16 +141,16 @@ impl Fill<'_> {
     }
 
     /// Caches `value` unless the fill is void or has expired, and says whether it did.
-    pub fn complete(self, value: &mut Option<Value>) -> Result<bool> {
+    pub async fn complete(self, value: &mut Option<Value>, caller: Caller) -> Result<bool> {
         let engine = self.engine;
         check_value_len(value.as_ref().map_or(0, |value| value.len()))?;
-        let mut shard = engine.lock_unsent(&self.key, engine.deadline())?;
+        let mut shard = engine.lock_unsent(&self.key, engine.wait(caller)).await?;
         let is_valid = |&(token, expires): &(u64, Moment)| {
             token == self.token && engine.runtime.now() < expires
         };
         let is_valid = shard.fills.get(&self.key).is_some_and(is_valid);
         if is_valid {
-            shard.fill(&self.key, value);
+            shard.fill(&self.key, value, Origin::Derived);
         } else if let Some(value) = value {
             shard.cached.restamp(value);
         }
@@ -155,6 +171,6 @@ impl Drop for Fill<'_> {
             shard.fills.remove(&self.key);
         }
         drop(shard);
-        cell.released.raise();
+        cell.filled.raise_unlocked();
     }
 }

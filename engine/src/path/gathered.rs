@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::record::{Body, Dependency, Effect};
-use crate::{Durability, Error, Key, Queue, Result, Value};
+use crate::{Durability, Error, Key, Queue, Result, Sequence, Value};
 
 /// What a session has gathered. It holds an exclusive lease on each key that has an effect.
 pub(crate) struct Commit {
@@ -17,6 +17,8 @@ pub(crate) struct Commit {
     pub has_commands: bool,
     /// The pending writes that it has read.
     pub after: Vec<Dependency>,
+    /// The newest of those that was not durable then. Nobody may be told of the session before it is.
+    pub unsynced: Option<Sequence>,
     /// [`Index::undone`](crate::index::Index::undone), from before it read anything.
     pub undone: u64,
 }
@@ -31,6 +33,7 @@ impl Commit {
             base_bytes: 0,
             has_commands: false,
             after: Vec::new(),
+            unsynced: None,
             undone,
         }
     }

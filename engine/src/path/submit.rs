@@ -1,22 +1,22 @@
-//! Starts reads and writes of one key for callers that do not wait.
+//! Starts writes for callers that do not wait.
 //!
-//! A submitted write that cannot go at once is *parked*, and a pool's thread waits for it. Later
-//! writes of that key park behind it, so that they keep their order.
+//! A submitted write that cannot go at once is *parked*, and a task waits for it. Later writes of that
+//! key park behind it, so that they keep their order.
 
+use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use super::engine::Engine;
-use super::read::Boarding;
-use crate::index::{Locked, Parked, Placed};
-use crate::limits::{MAX_QUEUED_BYTES, MAX_QUEUED_LOADS};
-use crate::runtime::{Pool, Promise};
-use crate::{Error, Key, Outcome, Result, StoreMode, Value, Write};
+use super::queued::Started;
+use super::runs::Runs;
+use super::session::OpenSession;
+use super::write::last_parked;
+use crate::index::{Access, Locked, Parked, Placed};
+use crate::runtime::{Caller, Promise, Task, Wait, yield_now};
+use crate::{Error, Key, Outcome, Result, Write};
 
-pub(crate) enum Started<T> {
-    Placed(Placed<T>),
-    Promised(Arc<Promise<Placed<T>>>),
-}
+/// After so many parked writes of one key, other keys get a turn.
+const WRITES_IN_A_TURN: usize = 32;
 
 fn parked_bytes(write: &Write) -> usize {
     2 * size_of::<Parked>() + write.key.len() + write.bytes()
@@ -24,140 +24,145 @@ fn parked_bytes(write: &Write) -> usize {
 
 impl Engine {
     /// Starts a write, and never waits.
-    pub fn submit(self: &Arc<Self>, write: Write) -> Result<Started<Outcome>> {
-        self.check_write(&write)?;
+    #[inline]
+    pub fn submit(&self, write: &Write) -> Result<Started<Outcome>> {
+        self.check_write(write)?;
         let mut shard = self.index.lock_key(&write.key);
         if !shard.parked.contains_key(&write.key)
-            && let Some(placed) = self.guarded(|| self.try_write(&mut shard, &write))?
+            && let Some(placed) = self.guarded(|| self.try_write(&mut shard, write))?
         {
-            return Ok(Started::Placed(placed));
+            drop(shard);
+            return match placed.answer {
+                Ok(_) => Ok(placed.into()),
+                Err(_) => self.start_write(0, true, async { placed }),
+            };
         }
-        self.park(shard, write).map(Started::Promised)
+        self.park(shard, write.clone())
     }
 
-    fn park(
-        self: &Arc<Self>,
-        mut shard: Locked<'_>,
-        write: Write,
-    ) -> Result<Arc<Promise<Placed<Outcome>>>> {
-        let admit = |held| {
-            (held < MAX_QUEUED_BYTES || write.is_always_queued).then(|| held + parked_bytes(&write))
-        };
-        self.parked_bytes
-            .fetch_update(Relaxed, Relaxed, admit)
-            .map_err(|_| Error::Busy)?;
+    /// Like [`Engine::submit`], but waits while too much is queued.
+    pub async fn submit_when_eased(&self, write: &Write) -> Result<Started<Outcome>> {
+        let submit = || Some(self.submit(write)).filter(|it| !matches!(it, Err(Error::Busy)));
+        let submitted = (self.runtime).until(&self.queued.eased, self.wait(Caller::Task), submit);
+        (submitted.await).unwrap_or_else(|| Err(self.board.timed_out("earlier writes")))
+    }
+
+    fn park(&self, mut shard: Locked<'_>, write: Write) -> Result<Started<Outcome>> {
+        let claim = (self.queued).begin(parked_bytes(&write), write.is_always_queued)?;
         let (key, promise) = (write.key.clone(), Arc::new(Promise::new()));
         let parked = shard.parked.entry(key.clone()).or_default();
         parked.push_back(Parked {
             deadline: self.deadline_of(&write),
             write,
+            number: claim.number,
             promise: Arc::clone(&promise),
         });
         let is_first = parked.len() == 1;
         drop(shard);
         if is_first {
-            self.unpark_soon(key);
+            let engine = self.shared();
+            Task::spawn(
+                &self.pools.writes,
+                async move { engine.unpark_all(&key).await },
+            );
         }
-        Ok(promise)
+        Ok(Started::promised(promise, Some(claim)))
     }
 
-    /// The threads for the oldest parked write of `key`.
-    fn pool_for(&self, key: &Key) -> &Pool {
-        let shard = self.index.lock_key(key);
-        let front = shard.parked.get(key).and_then(|parked| parked.front());
-        let must_read =
-            front.is_some_and(|it| it.write.needs_value()) && shard.latest(key).is_none();
-        drop(shard);
-        let goes_through =
-            self.options.may_write_through() && self.board.mode() != StoreMode::Failed;
-        match goes_through || (must_read && self.needs_store(key)) {
-            true => &self.pools.loading_writes,
-            false => &self.pools.writes,
-        }
-    }
-
-    /// A task leaves the key's next write to a new one if other tasks are waiting for a thread, so that
-    /// a hot key takes turns with the others.
-    fn unpark_soon(self: &Arc<Self>, key: Key) {
-        let engine = Arc::clone(self);
-        let pool = self.pool_for(&key);
-        let is_loading = std::ptr::eq(pool, &self.pools.loading_writes);
-        pool.run(move || {
-            while engine.unpark(&key) {
-                let next = engine.pool_for(&key);
-                let hands_on = next.waiting() > 0
-                    || std::ptr::eq(next, &engine.pools.loading_writes) != is_loading;
-                if hands_on && engine.board.check_writable().is_ok() {
-                    return engine.unpark_soon(key);
+    async fn unpark_all(&self, key: &Key) {
+        loop {
+            for _ in 0..WRITES_IN_A_TURN {
+                let front = (self.index.lock_key(key).parked[key].front()).cloned();
+                let parked = front.expect("only this task takes the key's writes");
+                let placed = self.guard(pin!(self.unpark(&parked))).await;
+                if !self.end_parked(&parked, placed.unwrap_or_else(|error| Err(error).into())) {
+                    return;
                 }
             }
-        });
+            if self.board.check_writable().is_ok() {
+                yield_now().await;
+            }
+        }
     }
 
-    /// Runs the oldest parked write of `key`, and says whether there are more.
-    fn unpark(&self, key: &Key) -> bool {
-        let front = |shard: &Locked<'_>| shard.parked.get(key)?.front().cloned();
-        let Some(Parked {
-            write,
-            deadline,
-            promise,
-        }) = front(&self.index.lock_key(key))
-        else {
-            return false;
-        };
-        let placed = self.guarded(|| {
-            let is_late = self.runtime.now() > deadline;
-            if is_late && write.arrived.is_some() {
-                return Err(self.board.timed_out("earlier writes"));
-            }
-            let tried = self.try_write(&mut self.index.lock_key(key), &write)?;
-            match tried {
-                None if is_late => Err(Error::timed_out("earlier writes")),
-                tried => Ok(tried.unwrap_or_else(|| self.write_patiently(&write, deadline))),
-            }
-        });
+    async fn unpark(&self, parked: &Parked) -> Result<Placed<Outcome>> {
+        let (write, is_late) = (&parked.write, self.runtime.now() > parked.deadline);
+        if is_late && write.arrived.is_some() {
+            return Err(self.board.timed_out("earlier writes"));
+        }
+        let tried = self.try_write(&mut self.index.lock_key(&write.key), write)?;
+        match tried {
+            Some(placed) => Ok(placed),
+            None if is_late => Err(Error::timed_out("earlier writes")),
+            None => Ok((self.write_patiently(write, Caller::Task.until(parked.deadline))).await),
+        }
+    }
 
+    /// Says whether more writes of the key are parked.
+    fn end_parked(&self, parked: &Parked, placed: Placed<Outcome>) -> bool {
+        let key = &parked.write.key;
         let mut shard = self.index.lock_key(key);
-        let parked = shard.parked.get_mut(key);
-        let has_more =
-            parked.is_some_and(|parked| parked.pop_front().is_some() && !parked.is_empty());
+        let later = shard.parked.get_mut(key);
+        let has_more = later.is_some_and(|it| it.pop_front().is_some() && !it.is_empty());
         if !has_more {
             shard.parked.remove(key);
         }
         drop(shard);
-        self.parked_bytes.fetch_sub(parked_bytes(&write), Relaxed);
-        promise.keep(placed.unwrap_or_else(|error| Err(error).into()));
+        let failure = placed.answer.as_ref().err().cloned();
+        parked.promise.keep(placed);
+        (self.queued).end(parked.number, parked_bytes(&parked.write), failure);
         has_more
     }
 
-    /// Starts a read, and never waits.
-    pub fn fetch(self: &Arc<Self>, key: &[u8]) -> Started<Option<Value>> {
-        if let Some(value) = self.peek(key) {
-            return Started::Placed(Ok(value).into());
+    /// Starts a session of `writes`, which is aborted at the first that writes nothing.
+    pub fn submit_session(&self, writes: Vec<Write>) -> Result<Started<Vec<Outcome>>> {
+        writes.iter().try_for_each(|it| self.check_write(it))?;
+        let (engine, bytes) = (self.shared(), writes.iter().map(parked_bytes).sum());
+        self.start_write(bytes, false, async move {
+            let placed = engine.write_all(&writes, engine.wait(Caller::Task)).await;
+            placed.unwrap_or_else(|error| Err(error).into())
+        })
+    }
+
+    async fn write_all(&self, writes: &[Write], wait: Wait) -> Result<Placed<Vec<Outcome>>> {
+        let parked = |write: &Write| last_parked(&self.index.lock_key(&write.key), &write.key);
+        for earlier in writes.iter().map(parked).collect::<Vec<_>>() {
+            self.await_earlier(earlier, wait).await?;
         }
-        let pool = if self.needs_store(key) {
-            &self.pools.loads
-        } else {
-            &self.pools.reads
-        };
-        let boarding = match pool.waiting() < MAX_QUEUED_LOADS {
-            true => self.board_flight(key),
-            false => Err(Error::Busy),
-        };
-        match boarding {
-            Err(error) => Started::Placed(Err(error).into()),
-            Ok(Boarding::Hit(value)) => Started::Placed(Ok(value).into()),
-            Ok(Boarding::Join(flight)) => Started::Promised(flight),
-            Ok(Boarding::Lead(flight)) => {
-                let (engine, key, led, deadline) = (
-                    Arc::clone(self),
-                    Key::new(key),
-                    Arc::clone(&flight),
-                    self.deadline(),
-                );
-                pool.run(move || drop(engine.fly(&key, &led, deadline)));
-                Started::Promised(flight)
+        let mut runs = Runs::new(self, wait);
+        loop {
+            let (mut session, mut outcomes) = (runs.begin(), Vec::new());
+            let written = write_each(&mut session, writes, &mut outcomes).await;
+            let placed = match written {
+                Ok(true) => session.finish().await,
+                ended => Placed::after(
+                    session.commit.unsynced,
+                    session.check().and(ended.map(drop)),
+                ),
+            };
+            drop(session);
+            match placed.answer {
+                Err(Error::Conflict) => runs.back_off().await?,
+                _ => return Ok(placed.map(|()| outcomes)),
             }
         }
     }
+}
+
+/// Says whether each has written. The first one's queue and durability are the session's.
+async fn write_each(
+    session: &mut OpenSession,
+    writes: &[Write],
+    outcomes: &mut Vec<Outcome>,
+) -> Result<bool> {
+    if let Some(first) = writes.first() {
+        (session.commit.queue, session.commit.durability) = (first.queue, first.durability);
+    }
+    for write in writes {
+        let outcome = session.write(write, Access::Exclusive).await?;
+        if !outcomes.push_mut(outcome).is_written() {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }

@@ -13,7 +13,7 @@ use crate::drain::{Bases, lone_chunks};
 use crate::index::{Holder, Phase};
 use crate::record::{Attempt, Dependency, Effect, Header, Kind, QueueId, Record};
 use crate::remote::Slot;
-use crate::runtime::Moment;
+use crate::runtime::{Moment, Wait};
 use crate::store::{Batch, StoreErrorKind};
 use crate::{Error, Result, Sequence, StoreError, StoreMode};
 
@@ -40,11 +40,11 @@ impl Doubt<'_> {
 }
 
 impl Engine {
-    pub(super) fn write_through(
+    pub(super) async fn write_through(
         &self,
         commit: &mut Commit,
         holder: &Holder,
-        deadline: Moment,
+        wait: Wait,
     ) -> Result<Sent<'_>> {
         let patience = match self.board.mode() {
             StoreMode::Failed => return Ok(Sent::Not),
@@ -52,37 +52,32 @@ impl Engine {
             StoreMode::Normal => NORMAL_PATIENCE,
             StoreMode::Recovery if !self.options.recovery.on_writes() => return Ok(Sent::Not),
             StoreMode::Recovery => {
-                let sent = self.help(|| self.send_through(commit, holder, deadline, PATIENCE));
-                // Without the time to wait, it still has its keys' backlog sent first.
-                return sent.unwrap_or_else(|| {
-                    self.clear_way_to_store(commit, Moment::ZERO);
-                    Ok(Sent::Not)
-                });
+                let helping = self.begin_help();
+                if helping.is_none() {
+                    // Without the time to wait, it still has its keys' backlog sent first.
+                    (self.clear_way_to_store(commit, wait.no_later_than(Moment::ZERO))).await;
+                    return Ok(Sent::Not);
+                }
+                let sent = self.send_through(commit, holder, wait, PATIENCE).await;
+                self.end_help(helping);
+                return sent;
             }
         };
-        self.send_through(commit, holder, deadline, patience)
+        self.send_through(commit, holder, wait, patience).await
     }
 
-    /// Runs `help` if callers have time to spare for the store's recovery.
-    pub(super) fn help<T>(&self, help: impl FnOnce() -> T) -> Option<T> {
-        let started = self.runtime.now();
-        let may_help = self.help.lock().begin(started);
-        let helped = may_help.then(help)?;
-        self.help.lock().end(self.runtime.now() - started);
-        Some(helped)
-    }
-
-    fn send_through(
+    async fn send_through(
         &self,
         commit: &mut Commit,
         holder: &Holder,
-        deadline: Moment,
+        wait: Wait,
         patience: Duration,
     ) -> Result<Sent<'_>> {
-        if !self.clear_way_to_store(commit, deadline.min(self.runtime.after(patience))) {
+        let briefly = wait.no_later_than(self.runtime.after(patience));
+        if !self.clear_way_to_store(commit, briefly).await {
             return Ok(Sent::Not);
         }
-        let Some(mut slot) = self.take_slot(deadline) else {
+        let Some(mut slot) = self.take_slot(wait).await else {
             return Ok(Sent::Not);
         };
         // Only now. A journal that has failed notes no progress, so recovery may replay what has just
@@ -112,9 +107,12 @@ impl Engine {
         let sent = if chunks.is_empty() {
             None
         } else {
+            let apply = move |engine: &Self| {
+                Ok((engine.remote).apply(&mut Batch::new(&moves, &chunks).ordered(true)))
+            };
             Some(
-                self.remote
-                    .apply(&mut Batch::new(&moves, &chunks).ordered(true)),
+                self.offload((wait.caller, &self.pools.sends), apply)
+                    .await?,
             )
         };
         let cause = match sent {
@@ -164,8 +162,8 @@ impl Engine {
         })
     }
 
-    /// Whether everything that must reach the store before `commit` has, or does by `deadline`.
-    fn clear_way_to_store(&self, commit: &Commit, deadline: Moment) -> bool {
+    /// Whether everything that must reach the store before `commit` has, or does in time.
+    async fn clear_way_to_store(&self, commit: &Commit, wait: Wait) -> bool {
         let mut earlier = commit.after.clone();
         for (key, effect) in &commit.effects {
             let shard = self.index.lock_key(key);
@@ -189,26 +187,31 @@ impl Engine {
         let has_no_letter = |(key, _): &(crate::Key, Effect)| {
             self.index.lock_key(key).pending.letter(key).is_none()
         };
-        earlier
-            .iter()
-            .all(|write| self.board.hurry_while_healthy(*write, deadline).is_ok())
-            && (earlier.is_empty() || commit.effects.iter().all(has_no_letter))
+        for write in &earlier {
+            if self.board.hurry_while_healthy(*write, wait).await.is_err() {
+                return false;
+            }
+        }
+        earlier.is_empty() || commit.effects.iter().all(has_no_letter)
     }
 
     /// Ends a write that the store did not confirm, once the journal has taken it or not.
-    pub(super) fn resolve_doubt(
+    pub(super) async fn resolve_doubt(
         &self,
         commit: &Commit,
         Doubt {
             mut slot, cause, ..
         }: Doubt<'_>,
         journaled: Result<Sequence>,
+        wait: Wait,
     ) -> Result<()> {
         // The store may have the write, so its keys stay closed to loads until it is published.
-        let published = journaled.and_then(|sequence| {
+        let published = async {
+            let sequence = journaled?;
             slot.hold_until(sequence);
-            self.log.wait(sequence)
-        });
+            self.await_durable(sequence, wait).await
+        };
+        let published = published.await;
         published.map_err(|_| {
             self.invalidate_keys(commit);
             Error::InDoubt(cause)

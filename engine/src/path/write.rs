@@ -1,35 +1,47 @@
-//! A write of one key on its caller's thread.
+//! A write of one key on its caller's thread, and what any write does once it must wait.
 
 use std::sync::Arc;
 
 use super::engine::Engine;
 use super::session::{OpenSession, Patience};
-use crate::index::{Access, Placed};
-use crate::runtime::{Moment, Promise};
-use crate::{Error, Outcome, Result, Write};
+use crate::index::{Access, Locked, Placed};
+use crate::runtime::{Caller, Moment, NEVER, Promise, Wait, block};
+use crate::{Error, Outcome, Result, Write, WriteRef};
+
+/// The answer of a write that has been submitted and is still parked.
+pub(super) type Earlier = Arc<Promise<Placed<Outcome>>>;
+
+pub(super) fn last_parked(shard: &Locked<'_>, key: &[u8]) -> Option<Earlier> {
+    Some(Arc::clone(&shard.parked.get(key)?.back()?.promise))
+}
 
 impl Engine {
+    /// Gives the write its place. The caller waits for the rest.
     #[inline]
-    pub fn write(&self, write: &Write) -> Result<Outcome> {
-        let started = self.commits.start(&self.runtime);
+    pub fn place(&self, write: &Write) -> Result<Placed<Outcome>> {
         self.check_write(write)?;
         let mut shard = self.index.lock_key(&write.key);
-        let earlier = shard
-            .parked
-            .get(&write.key)
-            .and_then(|parked| parked.back());
-        let earlier = earlier.map(|parked| Arc::clone(&parked.promise));
-        let placed = if earlier.is_none() {
-            self.guarded(|| self.try_write(&mut shard, write))?
-        } else {
-            None
-        };
+        let earlier = last_parked(&shard, &write.key);
+        if earlier.is_none()
+            && let Some(placed) = self.guarded(|| self.try_write(&mut shard, write))?
+        {
+            return Ok(placed);
+        }
         drop(shard);
-        let answer = placed
-            .unwrap_or_else(|| self.write_behind(earlier, write))
-            .wait(&self.log);
-        self.commits.stop(&self.runtime, started);
-        answer
+        self.write_behind(earlier, write)
+    }
+
+    /// Gives `None`, and has changed nothing, if the write needs a copy of its value.
+    #[inline]
+    pub fn place_borrowed(&self, write: &WriteRef<'_>) -> Result<Option<Placed<Outcome>>> {
+        let Some((write, parts)) = write.as_plain_put().filter(|_| self.index.is_off()) else {
+            return Ok(None);
+        };
+        let mut shard = self.index.lock_key(&write.key);
+        if shard.parked.contains_key(&write.key) {
+            return Ok(None);
+        }
+        self.guarded(|| self.try_lend(&mut shard, write, parts))
     }
 
     /// Refuses a write that is malformed, or whose time has run out before it came here.
@@ -50,20 +62,23 @@ impl Engine {
         self.deadline().saturating_sub(waited.unwrap_or_default())
     }
 
-    fn write_behind(
-        &self,
-        earlier: Option<Arc<Promise<Placed<Outcome>>>>,
-        write: &Write,
-    ) -> Placed<Outcome> {
-        let deadline = self.deadline_of(write);
-        if earlier.is_some_and(|earlier| earlier.wait(&self.runtime, deadline).is_none()) {
-            return Err(Error::timed_out("earlier writes of the key")).into();
-        }
-        self.write_patiently(write, deadline)
+    #[inline(never)]
+    fn write_behind(&self, earlier: Option<Earlier>, write: &Write) -> Result<Placed<Outcome>> {
+        let wait = Caller::Thread.until(self.deadline_of(write));
+        block(self.await_earlier(earlier, wait))?;
+        Ok(block(self.write_patiently(write, wait)))
+    }
+
+    pub(super) async fn await_earlier(&self, earlier: Option<Earlier>, wait: Wait) -> Result<()> {
+        let Some(earlier) = earlier else {
+            return Ok(());
+        };
+        let ended = earlier.answer_within(&self.runtime, wait).await;
+        (ended.map(drop)).ok_or_else(|| self.board.cut_short("earlier writes of the key"))
     }
 
     /// Runs a write as a session of its own, until it commits without a conflict.
-    pub(super) fn write_patiently(&self, write: &Write, deadline: Moment) -> Placed<Outcome> {
+    pub(super) async fn write_patiently(&self, write: &Write, wait: Wait) -> Placed<Outcome> {
         // A shared lease lets other writes of the key pass a slow load. Whoever loses that way, or
         // is about to wait for the store anyway, holds them off.
         let mut access = if self.options.policy.is_synchronous() {
@@ -73,25 +88,19 @@ impl Engine {
         };
         let age = self.token();
         loop {
-            let mut session =
-                OpenSession::new(self, age, Patience::Until(deadline), crate::runtime::NEVER);
+            let mut session = OpenSession::new(self, age, Patience::Until(wait), NEVER);
             (session.commit.queue, session.commit.durability) = (write.queue, write.durability);
-            let placed = session.write(write, access).and_then(|outcome| {
-                match write.arrived.is_some() && self.runtime.now() > deadline {
-                    true => Err(Error::timed_out("the key's value")),
-                    false => Ok((outcome, session.finish()?)),
+            let placed = match session.write(write, access).await {
+                Ok(_) if write.arrived.is_some() && self.runtime.now() > wait.deadline => {
+                    Err(Error::timed_out("the key's value")).into()
                 }
-            });
-            match placed {
-                Ok((outcome, awaits)) => {
-                    return Placed {
-                        answer: Ok(outcome),
-                        awaits,
-                    };
-                }
-                Err(Error::Conflict) if self.runtime.now() < deadline => access = Access::Exclusive,
-                Err(Error::Conflict) => return Err(Error::timed_out("a lease")).into(),
-                Err(error) => return Err(error).into(),
+                Ok(outcome) => session.finish().await.map(|()| outcome),
+                Err(error) => Placed::after(session.commit.unsynced, Err(error)),
+            };
+            match placed.answer {
+                Err(Error::Conflict) if !self.runtime.is_over(wait) => access = Access::Exclusive,
+                Err(Error::Conflict) => return Err(self.board.cut_short("a lease")).into(),
+                _ => return placed,
             }
         }
     }

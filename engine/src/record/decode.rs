@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::bytes::Bytes;
-use super::{Attempt, Dependency, Header, Kind, QueueId, Trace, params, tag};
+use super::{Attempt, Dependency, HEADER_BYTES, Header, Kind, QueueId, Trace, params, tag};
 use crate::{Error, Key, Merge, Result, Sequence, Value};
 
 /// A record whose every item has been checked.
@@ -149,6 +149,15 @@ impl<'a> Record<'a> {
         std::iter::from_fn(move || Item::parse(&mut bytes))
     }
 
+    /// Each item, with its offset in the payload and its bytes.
+    pub fn located_items(&self) -> impl Iterator<Item = (usize, &'a [u8], Item<'a>)> + use<'a> {
+        let (end, mut bytes) = (HEADER_BYTES + self.body.len(), Bytes(self.body));
+        std::iter::from_fn(move || {
+            let (rest, item) = (bytes.0, Item::parse(&mut bytes)?);
+            Some((end - rest.len(), &rest[..rest.len() - bytes.0.len()], item))
+        })
+    }
+
     #[inline]
     pub fn keys(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
         self.items().filter_map(Item::key)
@@ -172,16 +181,10 @@ impl<'a> Record<'a> {
 
     /// What the record's last put or delete of `key` leaves, or else its base for `key`.
     pub fn value_of(&self, key: &[u8]) -> Result<Option<Value>> {
-        let wholes = self.items().filter_map(|item| match item {
-            Item::Whole(found, value) | Item::Base(found, None, value) if found == key => {
-                Some(value)
-            }
-            _ => None,
-        });
-        Ok(wholes
-            .last()
-            .ok_or(Error::Unreadable("a record"))?
-            .map(ValueRef::to_value))
+        let values = self.items().filter_map(Item::value);
+        let last = values.filter(|(found, _)| *found == key).last();
+        let (_, value) = last.ok_or(Error::Unreadable("a record"))?;
+        Ok(value.map(ValueRef::to_value))
     }
 
     #[inline]
@@ -241,6 +244,10 @@ impl<'a> Record<'a> {
 }
 
 impl<'a> Item<'a> {
+    pub fn decode(bytes: &'a [u8]) -> Option<Self> {
+        Self::parse(&mut Bytes(bytes))
+    }
+
     #[inline]
     fn parse(bytes: &mut Bytes<'a>) -> Option<Self> {
         let [tag, 0, low, high] = bytes.array()? else {
@@ -295,6 +302,14 @@ impl<'a> Item<'a> {
     pub fn key(self) -> Option<&'a [u8]> {
         match self {
             Self::Whole(key, _) | Self::Merge(key, _) | Self::Mapping(key, _) => Some(key),
+            _ => None,
+        }
+    }
+
+    /// The key and the value of a put, of a delete, or of a base under its own record's merge.
+    pub fn value(self) -> Option<(&'a [u8], Option<ValueRef<'a>>)> {
+        match self {
+            Self::Whole(key, value) | Self::Base(key, None, value) => Some((key, value)),
             _ => None,
         }
     }

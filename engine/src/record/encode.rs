@@ -8,7 +8,7 @@ use super::bytes::push_varint;
 use super::{
     Attempt, Derived, Effect, HEADER_BYTES, Header, ITEM_HEADER_BYTES, Kind, QueueId, params, tag,
 };
-use crate::{Merge, Sequence, Sql, Value};
+use crate::{Merge, Sequence, Shape, Sql, Value};
 
 const PUT_FIELD_BYTES: usize = 12;
 const BASE_FIELD_BYTES: usize = ITEM_HEADER_BYTES + 8 + PUT_FIELD_BYTES;
@@ -36,14 +36,14 @@ pub(super) fn item_header(tag: u8, key_len: usize, body_len: usize) -> [u8; ITEM
 }
 
 #[inline]
-fn put_fields(value: &Value) -> [u8; PUT_FIELD_BYTES] {
+fn put_fields(shape: Shape) -> [u8; PUT_FIELD_BYTES] {
     let mut fields = [0; PUT_FIELD_BYTES];
-    fields[..4].copy_from_slice(&value.flags.to_le_bytes());
-    fields[4..].copy_from_slice(&value.expires_at().unwrap_or(0).to_le_bytes());
+    fields[..4].copy_from_slice(&shape.flags.to_le_bytes());
+    fields[4..].copy_from_slice(&shape.expires_at.unwrap_or(0).to_le_bytes());
     fields
 }
 
-/// All of a record of one put or delete but its value and key, with no allocation.
+/// The start of a record of one put or delete, with no allocation. The value and the key follow.
 pub(crate) struct LoneChange {
     bytes: [u8; HEADER_BYTES + ITEM_HEADER_BYTES + PUT_FIELD_BYTES],
     len: usize,
@@ -51,7 +51,7 @@ pub(crate) struct LoneChange {
 
 impl LoneChange {
     #[inline]
-    pub fn new(header: Header, key: &[u8], value: Option<&Value>) -> Self {
+    pub fn new(header: Header, key: &[u8], value: Option<Shape>) -> Self {
         const FIELDS_AT: usize = HEADER_BYTES + ITEM_HEADER_BYTES;
         let mut bytes = [0; FIELDS_AT + PUT_FIELD_BYTES];
         bytes[..HEADER_BYTES].copy_from_slice(&header.encode());
@@ -59,7 +59,7 @@ impl LoneChange {
             Some(value) => {
                 bytes[FIELDS_AT..].copy_from_slice(&put_fields(value));
                 (
-                    item_header(tag::PUT, key.len(), PUT_FIELD_BYTES + value.len()),
+                    item_header(tag::PUT, key.len(), PUT_FIELD_BYTES + value.len),
                     bytes.len(),
                 )
             }
@@ -70,12 +70,8 @@ impl LoneChange {
     }
 
     #[inline]
-    pub fn parts<'a>(&'a self, key: &'a [u8], value: Option<&'a Value>) -> [&'a [u8]; 3] {
-        [
-            &self.bytes[..self.len],
-            value.map_or(&[], |value| value),
-            key,
-        ]
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes[..self.len]
     }
 }
 
@@ -116,14 +112,15 @@ impl Body {
                 let Merge { operator, operand } = &merged.merge;
                 1 + operator.len() + operand.len() + BASE_FIELD_BYTES + base + key.len()
             }
-            Effect::Delete | Effect::Mapping(_) => 0,
+            Effect::Lent(_) | Effect::Delete | Effect::Mapping(_) => 0,
         };
         ITEM_HEADER_BYTES + body + key.len()
     }
 
     pub fn effect(&mut self, key: &[u8], effect: &Effect) {
         match effect {
-            Effect::Put(value) => self.item(tag::PUT, key, &[&put_fields(value), value]),
+            Effect::Put(value) => self.item(tag::PUT, key, &[&put_fields(value.shape()), value]),
+            Effect::Lent(_) => unreachable!("it is appended from its caller's bytes"),
             Effect::Delete => self.item(tag::DELETE, key, &[]),
             Effect::Merge(merge) => self.merge(tag::MERGE, key, merge),
             Effect::Merged(merged) => self.merge(tag::MERGE, key, &merged.merge),
@@ -136,7 +133,7 @@ impl Body {
     pub fn base(&mut self, key: &[u8], under: Option<Sequence>, value: Option<&Value>) {
         let under = under.unwrap_or_default().0.to_le_bytes();
         match value {
-            Some(value) => self.item(tag::BASE, key, &[&under, &put_fields(value), value]),
+            Some(value) => self.item(tag::BASE, key, &[&under, &put_fields(value.shape()), value]),
             None => self.item(tag::BASE, key, &[&under]),
         }
     }

@@ -18,7 +18,7 @@ pub(crate) use encode::{Body, LoneChange};
 pub(crate) use features::Features;
 pub(crate) use state::{PARTITIONS, State, VolumeState};
 
-use crate::{Merge, Sequence, Value};
+use crate::{Merge, Sequence, Value, Version};
 
 pub(crate) const HEADER_BYTES: usize = 12;
 const ITEM_HEADER_BYTES: usize = 8;
@@ -147,6 +147,8 @@ impl Attempt {
 #[derive(Clone, Debug)]
 pub(crate) enum Effect {
     Put(Value),
+    /// A put whose bytes were borrowed, and are in the journal alone.
+    Lent(Version),
     Delete,
     /// A merge that has not seen the key's value.
     Merge(Merge),
@@ -163,6 +165,12 @@ pub(crate) struct Merged {
     pub after: Value,
     /// Whether its record holds `before` as a base.
     pub has_base: bool,
+}
+
+impl Merged {
+    pub fn keeps_version(&self) -> bool {
+        (self.before.as_ref()).is_some_and(|before| before.version == self.after.version)
+    }
 }
 
 /// What becomes of a derived entry's cached copy.
@@ -207,7 +215,7 @@ impl Effect {
     #[inline]
     pub fn trace(&self) -> Trace {
         match self {
-            Self::Put(_) | Self::Delete => Trace::Whole,
+            Self::Put(_) | Self::Lent(_) | Self::Delete => Trace::Whole,
             Self::Merge(merge) => Trace::Merge(merge.clone()),
             Self::Merged(merged) => Trace::Merge(merged.merge.clone()),
             Self::Mapping(Derived::Merge(merge)) => Trace::Mapping(Some(merge.clone())),
@@ -221,8 +229,8 @@ impl Effect {
 pub(crate) mod sample {
     use super::*;
 
-    /// A session's payload, from words: `a` puts a, `+a` adds 1 to it, `!` is a command, `*` a clear,
-    /// `@1` its queue, and `>1:7` the write that it follows. A lone `.` is a consistency point.
+    /// A session's payload, from words: `a` puts a, `+a` adds 1 to it, `~a` maps to it, `!` is a command,
+    /// `*` a clear, `@1` its queue, and `>1:7` the write that it follows. A lone `.` is a consistency point.
     pub fn payload(words: &str) -> Vec<u8> {
         let (mut body, mut kind, mut queue) = (Body::default(), Kind::Session, QueueId::DEFAULT);
         for word in words.split(' ') {
@@ -238,6 +246,7 @@ pub(crate) mod sample {
                         Sequence(sequence.parse().unwrap()),
                     );
                 }
+                ("~", key) => body.effect(key.as_bytes(), &Effect::Mapping(Derived::Invalidate)),
                 ("+", key) => body.effect(key.as_bytes(), &Effect::Merge(Merge::add(1))),
                 _ => body.effect(word.as_bytes(), &Effect::Put(Value::new("1"))),
             }

@@ -6,8 +6,8 @@ mod mark;
 mod rows;
 mod slots;
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use holdback_journal::sync::Mutex;
@@ -21,8 +21,10 @@ pub(crate) use slots::{Slot, Slots};
 use crate::error::catch_panic;
 use crate::runtime::Moment;
 use crate::runtime::gate::Gate;
-use crate::store::{Batch, Change, MarkCheck, MarkMove, StoreErrorKind, load_unchecked};
-use crate::{Error, Result, Store, StoreError, Value};
+use crate::store::{
+    Batch, Change, HAS_LOADED_EACH, MarkCheck, MarkMove, StoreErrorKind, load_unchecked,
+};
+use crate::{Error, Result, Shape, Store, StoreError, Value};
 
 /// A failure that took longer than this makes the next loads fail at once, for a while.
 const SLOW_FAILURE: Duration = Duration::from_millis(250);
@@ -39,6 +41,8 @@ pub(crate) struct Remote {
     /// Counts the batches in a store without marks, where nothing would fence one that lands late.
     pub unfenced: Arc<Gate>,
     hold_off: Mutex<Option<(Moment, StoreError)>>,
+    /// Whether it loads several keys at once. Known from the first load of several.
+    pub loads_in_bulk: OnceLock<bool>,
     pub loads: AtomicU64,
     pub failures: AtomicU64,
 }
@@ -55,6 +59,7 @@ impl Remote {
             expected: Expected::new(name),
             unfenced: Arc::default(),
             hold_off: Mutex::new(None),
+            loads_in_bulk: OnceLock::new(),
             loads: AtomicU64::new(0),
             failures: AtomicU64::new(0),
         }
@@ -133,7 +138,11 @@ impl Remote {
         keys: &[&[u8]],
         load: impl FnOnce(&dyn Store) -> Result<Vec<Option<Value>>, StoreError>,
     ) -> Result<Vec<Option<Value>>, StoreError> {
+        HAS_LOADED_EACH.set(false);
         let values = self.call(load)?;
+        if keys.len() > 1 {
+            self.loads_in_bulk.get_or_init(|| !HAS_LOADED_EACH.get());
+        }
         if values.len() != keys.len() {
             return Err(StoreError::misconfigured(format_args!(
                 "it gave {} values for {} keys",
@@ -151,6 +160,11 @@ impl Remote {
             .map_err(StoreError::rejected)
             .flatten()
             .map_err(Error::Refused)
+    }
+
+    #[inline]
+    pub fn admits_unseen(&self, key: &[u8], shape: Shape) -> bool {
+        catch_panic(|| self.store.admits_unseen(key, shape)).unwrap_or(false)
     }
 
     pub fn admit_command(&self, command: &Change) -> Result<()> {

@@ -65,10 +65,6 @@ impl Pool {
         self.shared.changed.notify_one();
     }
 
-    pub fn waiting(&self) -> usize {
-        self.shared.state.lock().tasks.len()
-    }
-
     /// Takes the waiting task at `index`, counted around, for the caller to run.
     #[cfg(feature = "simulation")]
     pub fn take(&self, index: usize) -> Option<Task> {

@@ -1,10 +1,11 @@
 //! An answer that one thread works out, and any number of threads or tasks wait for.
 
-use std::task::Waker;
+use std::task::{Poll, Waker};
 
 use holdback_journal::sync::Mutex;
 
-use super::{Moment, Runtime, Signal};
+use super::signal::{Signal, wake_all};
+use super::{Runtime, Wait};
 
 pub(crate) struct Promise<T> {
     state: Mutex<(Option<T>, Vec<Waker>)>,
@@ -22,30 +23,29 @@ impl<T: Clone> Promise<T> {
     /// Calls wakers, so the caller holds no lock.
     pub fn keep(&self, answer: T) {
         let (_, wakers) = std::mem::replace(&mut *self.state.lock(), (Some(answer), Vec::new()));
-        self.kept.raise();
+        self.kept.raise_unlocked();
         wake_all(wakers);
     }
 
-    pub fn is_kept(&self) -> bool {
-        self.state.lock().0.is_some()
+    /// Shows `look` the answer, if there is one.
+    pub fn peek<U>(&self, look: impl FnOnce(&T) -> U) -> Option<U> {
+        self.state.lock().0.as_ref().map(look)
     }
 
-    pub fn poll(&self, waker: &Waker) -> Option<T> {
+    pub fn poll(&self, waker: &Waker) -> Poll<T> {
         let (answer, wakers) = &mut *self.state.lock();
         if answer.is_none() && !wakers.iter().any(|known| known.will_wake(waker)) {
             wakers.push(waker.clone());
         }
-        answer.clone()
+        answer.clone().map_or(Poll::Pending, Poll::Ready)
     }
 
-    pub fn wait(&self, runtime: &Runtime, deadline: Moment) -> Option<T> {
-        runtime.wait_for(&self.kept, deadline, || self.state.lock().0.clone())
+    /// A task's wait for someone who always answers.
+    pub async fn answer(&self) -> T {
+        std::future::poll_fn(|context| self.poll(context.waker())).await
     }
-}
 
-/// A waker is the user's code. Its panic must not cost the others their wake-up, or stop the cache.
-pub(crate) fn wake_all(wakers: impl IntoIterator<Item = Waker>) {
-    for waker in wakers {
-        let _ = crate::error::catch_panic(|| waker.wake());
+    pub async fn answer_within(&self, runtime: &Runtime, wait: Wait) -> Option<T> {
+        (runtime.until(&self.kept, wait, || self.peek(T::clone))).await
     }
 }

@@ -10,6 +10,9 @@ pub struct Closed {
     pub pending_writes: u64,
     /// Those that the store has rejected.
     pub dead_letters: u64,
+    /// The submitted writes that have failed, and that neither their tickets nor an earlier
+    /// [`sync`](crate::Cache::sync) or checkpoint have reported. They are not in the journal.
+    pub failed_writes: u64,
     /// What held the pending ones up, if anything but the time limit is known to have.
     pub cause: Option<String>,
 }
@@ -17,7 +20,7 @@ pub struct Closed {
 impl Closed {
     /// Whether the store has everything.
     pub fn is_drained(&self) -> bool {
-        self.pending_writes == 0 && self.dead_letters == 0
+        self.pending_writes == 0 && self.dead_letters == 0 && self.failed_writes == 0
     }
 }
 

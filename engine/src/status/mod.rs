@@ -28,6 +28,8 @@ pub(crate) struct Requests {
     pub is_paused: bool,
     /// Tell the store that the journal is empty.
     pub wants_drained: bool,
+    /// The callers that wait for room. While there are any, the drain sees `wants_room`.
+    room_waiters: usize,
     /// These three are cleared when the drain sees them.
     pub wants_room: bool,
     pub wants_store: bool,
@@ -109,6 +111,14 @@ pub(crate) struct Board {
     pub written_through: AtomicU64,
     /// Whether the host has computed an entry, which it may have done from a store that was behind.
     pub has_filled: AtomicBool,
+}
+
+pub(crate) struct WantedRoom<'a>(&'a Board);
+
+impl Drop for WantedRoom<'_> {
+    fn drop(&mut self) {
+        self.0.status.lock().requests.room_waiters -= 1;
+    }
 }
 
 /// What every write looks at.
@@ -258,6 +268,7 @@ impl Board {
     /// Gives the requests, and clears those that ask for one thing once.
     pub fn take_requests(&self) -> Requests {
         let requests = &mut self.status.lock().requests;
+        requests.wants_room |= requests.room_waiters > 0;
         let taken = requests.clone();
         (
             requests.wants_room,
@@ -267,9 +278,21 @@ impl Board {
         taken
     }
 
-    /// Asks for journal space, and fails if none can come before the next consistency point.
-    pub fn want_room(&self) -> Result<()> {
-        self.request(|requests| requests.wants_room = true);
+    /// Asks for room, in the journal and for merges: once, and as long as the answer is kept.
+    pub fn want_room(&self) -> WantedRoom<'_> {
+        let mut status = self.status.lock();
+        status.requests.room_waiters += 1;
+        let is_news = !std::mem::replace(&mut status.requests.wants_room, true)
+            && status.requests.room_waiters == 1;
+        drop(status);
+        if is_news {
+            self.nudged.raise();
+        }
+        WantedRoom(self)
+    }
+
+    /// Fails if no journal space can come before the next consistency point.
+    pub fn check_interval(&self) -> Result<()> {
         if self.awaits_point() && self.log.is_compacted_through(self.log.last()) {
             Err(Error::IntervalTooLarge)
         } else {
@@ -354,10 +377,13 @@ impl Board {
     }
 
     pub fn timed_out(&self, what: &'static str) -> Error {
-        Error::TimedOut {
-            what,
-            cause: self.obstacle(),
-        }
+        let cause = self.obstacle();
+        Error::TimedOut { what, cause }
+    }
+
+    /// The error for a wait that is over, because its time is or because the cache has stopped.
+    pub fn cut_short(&self, what: &'static str) -> Error {
+        (self.check_readable().err()).unwrap_or_else(|| Error::timed_out(what))
     }
 
     pub fn letter_error(&self, sequence: Sequence) -> Option<Error> {

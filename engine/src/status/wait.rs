@@ -2,7 +2,7 @@
 
 use super::{Board, Status};
 use crate::record::{Dependency, QueueId, QueueSet};
-use crate::runtime::Moment;
+use crate::runtime::{Moment, Wait};
 use crate::{Error, Result, Sequence, StoreMode};
 
 impl Status {
@@ -18,19 +18,21 @@ impl Status {
 
 impl Board {
     /// Waits until the store has all that it can be given now, and says how far that is.
-    pub fn drain(&self, deadline: Moment) -> Result<Sequence> {
+    pub async fn drain(&self, wait: Wait) -> Result<Sequence> {
         self.check_readable()?;
         let through = self.horizon();
-        self.await_checkpoint(self.queues(), through, deadline, |_| false)?;
+        self.await_checkpoint(self.queues(), through, wait, |_| false)
+            .await?;
         let is_done = || (!self.status.lock().is_retrying).then_some(Ok(through));
-        let done = self.runtime.wait_for(&self.changed, deadline, || {
+        let done = self.runtime.until(&self.changed, wait, || {
             is_done().or_else(|| self.check_readable().err().map(Err))
         });
-        done.unwrap_or_else(|| Err(self.timed_out("dead letters to be sent again")))
+        done.await
+            .unwrap_or_else(|| Err(self.timed_out("dead letters to be sent again")))
     }
 
-    pub fn checkpoint(&self, deadline: Moment) -> Result<()> {
-        let through = self.drain(deadline)?;
+    pub async fn checkpoint(&self, wait: Wait) -> Result<()> {
+        let through = self.drain(wait).await?;
         let letter = self
             .status
             .lock()
@@ -41,16 +43,33 @@ impl Board {
         letter.map_or(Ok(()), |letter| Err(Error::DeadLetter(Box::new(letter))))
     }
 
+    /// Waits until the store has every write up to `sequence`, and says how far it has come. It starts no
+    /// batch, and passes over dead letters other than that write.
+    pub async fn await_delivery(&self, sequence: Sequence, wait: Wait) -> Result<Sequence> {
+        let outcome = self.runtime.until(&self.changed, wait, || {
+            let status = self.status.lock();
+            if let Some(letter) = status.letters.get(&sequence) {
+                return Some(Err(Error::DeadLetter(Box::new(letter.clone()))));
+            }
+            if status.checkpointed() >= sequence && !status.is_doubted {
+                return Some(Ok(status.checkpointed()));
+            }
+            let halt = || status.halt(QueueSet::first(status.queues.len()), sequence);
+            status.refusal.clone().or_else(halt).map(Err)
+        });
+        (outcome.await).unwrap_or_else(|| Err(self.timed_out("a write to be delivered")))
+    }
+
     /// Waits until the store has every write of `queues` up to `sequence`, but for dead letters.
-    fn await_checkpoint(
+    async fn await_checkpoint(
         &self,
         queues: QueueSet,
         sequence: Sequence,
-        deadline: Moment,
+        wait: Wait,
         gives_up: impl Fn(&Status) -> bool,
     ) -> Result<()> {
         let mut has_asked = false;
-        let outcome = self.runtime.wait_for(&self.changed, deadline, || {
+        let outcome = self.runtime.until(&self.changed, wait, || {
             let mut status = self.status.lock();
             let has_passed = |queue: QueueId| status.queues[queue.index()].checkpointed >= sequence;
             if queues.iter().all(has_passed) && !status.is_doubted {
@@ -72,6 +91,7 @@ impl Board {
             gives_up.then_some(None)
         });
         outcome
+            .await
             .flatten()
             .unwrap_or_else(|| Err(self.timed_out("a checkpoint")))
     }
@@ -95,34 +115,26 @@ impl Board {
     }
 
     /// Has one write checkpointed ahead of the triggers and the rate cap, and waits for that.
-    pub fn hurry(&self, write: Dependency, deadline: Moment) -> Result<()> {
-        let failures = self.status.lock().counts.failures;
-        self.hurry_unless(write, deadline, |status| {
+    pub async fn hurry(&self, write: Dependency, wait: Wait) -> Result<()> {
+        let failures = self.urge(write);
+        let gives_up = |status: &Status| {
             status.queues[write.queue.index()].is_failing && status.counts.failures > failures
-        })
+        };
+        (self.await_checkpoint(QueueSet::of(write.queue), write.sequence, wait, gives_up)).await
     }
 
     /// Like [`Board::hurry`], for a caller that has another way to go.
-    pub fn hurry_while_healthy(&self, write: Dependency, deadline: Moment) -> Result<()> {
-        self.hurry_unless(write, deadline, |status| {
-            status.mode.0 == StoreMode::Failed || status.requests.is_paused
-        })
+    pub async fn hurry_while_healthy(&self, write: Dependency, wait: Wait) -> Result<()> {
+        self.urge(write);
+        let gives_up =
+            |status: &Status| status.mode.0 == StoreMode::Failed || status.requests.is_paused;
+        (self.await_checkpoint(QueueSet::of(write.queue), write.sequence, wait, gives_up)).await
     }
 
-    fn hurry_unless(
-        &self,
-        write: Dependency,
-        deadline: Moment,
-        gives_up: impl Fn(&Status) -> bool,
-    ) -> Result<()> {
+    /// Gives the count of the drain's failures.
+    fn urge(&self, write: Dependency) -> u64 {
         let mut status = self.status.lock();
         status.requests.urgent = status.requests.urgent.max(write.sequence);
-        drop(status);
-        self.await_checkpoint(
-            QueueSet::of(write.queue),
-            write.sequence,
-            deadline,
-            gives_up,
-        )
+        status.counts.failures
     }
 }

@@ -4,20 +4,27 @@
 //! after a crash or a failed call. One with transactions should also keep *progress marks*
 //! ([`Store::keeps_marks`]): each change then takes effect exactly once, a call that lands late is
 //! fenced, and Holdback can tell when the store is the wrong one, or has lost commits.
+//!
+//! For a store with an async driver, implement [`AsyncStore`] instead.
 
+mod asynchronous;
 mod batch;
+mod bridge;
 mod check;
 mod error;
 mod sql;
 
+use std::cell::Cell;
 use std::sync::Arc;
 
+pub use asynchronous::{AsyncStore, SpawnedStore};
 pub use batch::{Batch, Change, MarkMove};
+pub use bridge::{AsyncBatch, StoreTask};
 pub use check::MarkCheck;
 pub use error::{StoreError, StoreErrorKind};
 pub use sql::{Param, Sql};
 
-use crate::{Key, Value};
+use crate::{Key, Shape, Value};
 
 /// The database or disk behind a cache.
 ///
@@ -47,12 +54,13 @@ pub trait Store: Send + Sync + 'static {
     /// The [`StoreErrorKind`] decides what Holdback does next.
     fn apply(&self, batch: &mut Batch<'_>) -> Result<(), StoreError>;
 
-    /// Reads several keys, and returns their values in the same order.
+    /// Reads several keys, and returns their values in the same order. Misses that come at the same
+    /// time are gathered into this call. With the default, they are loaded in parallel instead.
     ///
     /// # Errors
     /// As [`Store::load`].
     fn load_many(&self, keys: &[&[u8]]) -> Result<Vec<Option<Value>>, StoreError> {
-        keys.iter().map(|key| self.load(key)).collect()
+        load_each(self, keys)
     }
 
     /// Whether [`Store::apply`] is a transaction that moves marks, and [`Store::mark`] reads them.
@@ -104,6 +112,13 @@ pub trait Store: Send + Sync + 'static {
         Ok(())
     }
 
+    /// Whether [`Store::admit`] would pass every value of this shape. If not, as by default, a
+    /// [borrowed](crate::WriteRef) value is copied for it to look at.
+    fn admits_unseen(&self, key: &[u8], shape: Shape) -> bool {
+        let _ = (key, shape);
+        false
+    }
+
     /// Refuses, before it is acknowledged, a [`Change::Sql`] or [`Change::Command`] that the store
     /// cannot run. It must not wait. Without marks, a store may see a command more than once.
     ///
@@ -114,7 +129,7 @@ pub trait Store: Send + Sync + 'static {
         Err(StoreError::rejected("it takes no commands of this kind"))
     }
 
-    /// Lists, for preloading, up to `limit` keys that start with `prefix`. They come in a fixed
+    /// Lists, for preloading and scans, up to `limit` keys that start with `prefix`. They come in a fixed
     /// order of the store's choice, starting behind `after`. An empty list ends the scan.
     ///
     /// # Errors
@@ -155,6 +170,24 @@ pub trait Store: Send + Sync + 'static {
         let _ = run;
         None
     }
+}
+
+thread_local! {
+    /// Set by [`load_each`]. Stores of the first release have no other way to say that they use it.
+    pub(crate) static HAS_LOADED_EACH: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Loads one key after another, as [`Store::load_many`] does by default. Holdback then knows that gathering
+/// misses gains nothing.
+///
+/// # Errors
+/// The first of [`Store::load`].
+pub fn load_each(
+    store: &(impl Store + ?Sized),
+    keys: &[&[u8]],
+) -> Result<Vec<Option<Value>>, StoreError> {
+    HAS_LOADED_EACH.set(true);
+    keys.iter().map(|key| store.load(key)).collect()
 }
 
 pub(crate) fn load_unchecked(
@@ -209,6 +242,9 @@ macro_rules! forward_store {
             }
             fn admit(&self, key: &[u8], value: Option<&Value>) -> Result<(), StoreError> {
                 (**self).admit(key, value)
+            }
+            fn admits_unseen(&self, key: &[u8], shape: Shape) -> bool {
+                (**self).admits_unseen(key, shape)
             }
             fn admit_command(&self, command: &Change) -> Result<(), StoreError> {
                 (**self).admit_command(command)

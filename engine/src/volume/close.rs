@@ -66,6 +66,7 @@ pub(super) fn close(engine: &Arc<Engine>, deadline: Moment) -> Result<Closed> {
 
     let pending_writes = engine.index.read().pending.records.len() as u64;
     let closed = Closed {
+        failed_writes: 0,
         pending_writes,
         dead_letters: 0,
         cause: engine.obstacle().filter(|_| pending_writes > 0),

@@ -12,7 +12,7 @@ use crate::{Error, Result};
 
 /// Makes `medium` an empty journal of a volume.
 pub fn format(builder: &Builder, mut medium: Opened, host: Arc<dyn Host>) -> Result<()> {
-    let (settings, runtime) = (&builder.settings, Runtime::Stepped(host));
+    let (settings, runtime) = (&builder.settings, Runtime::stepped(host));
     file::format(&mut medium, &settings.first_state(), &runtime)
         .map_err(|cause| Error::journal(&settings.path, cause))
 }
@@ -25,7 +25,7 @@ pub fn open(
     host: Arc<dyn Host>,
 ) -> Result<Volume> {
     let settings = builder.settings.checked()?;
-    super::open::open(settings, medium, Arc::new(backing), Runtime::Stepped(host))
+    super::open::open(settings, medium, Arc::new(backing), Runtime::stepped(host))
 }
 
 /// Steps the thread that writes to the backing, and says when it wants its next step. It must not be

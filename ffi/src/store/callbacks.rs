@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use holdback::store::StoreErrorKind::{Ambiguous, Rejected, Transient};
 use holdback::store::{Batch, Change};
-use holdback::{Key, Store, StoreError, Value};
+use holdback::{Key, Shape, Store, StoreError, Value};
 
 use super::batch::*;
 use super::holdback_store_t;
@@ -52,7 +52,8 @@ pub struct holdback_store_callbacks_t {
             batch: *mut holdback_batch_t,
         ) -> holdback_status_t,
     >,
-    /// Loads several keys in one round trip. It leaves empty the values of those that have none.
+    /// Loads several keys in one round trip, such as misses that come at the same time. It
+    /// leaves empty the values of those that have none.
     pub load_many: Option<
         unsafe extern "C" fn(
             context: *mut c_void,
@@ -86,8 +87,8 @@ pub struct holdback_store_callbacks_t {
             change: *const holdback_change_t,
         ) -> holdback_status_t,
     >,
-    /// Lists with `holdback_scan_push`, for preloading, up to `limit` keys that start with `prefix`.
-    /// They come in a fixed order of your choice, from behind `after`, which is NULL at the start.
+    /// Lists with `holdback_scan_push`, for preloading and scans, up to `limit` keys that start with
+    /// `prefix`. They come in a fixed order of your choice, from behind `after`, which is NULL at the start.
     pub scan: Option<
         unsafe extern "C" fn(
             context: *mut c_void,
@@ -159,7 +160,7 @@ impl Store for CallbackStore {
 
     fn load_many(&self, keys: &[&[u8]]) -> Result<Vec<Option<Value>>, StoreError> {
         let Some(load_many) = self.callbacks.load_many else {
-            return keys.iter().map(|key| self.load(key)).collect();
+            return holdback::store::load_each(self, keys);
         };
         let keys: Vec<_> = keys.iter().map(|key| holdback_bytes_t::new(key)).collect();
         let mut held: Vec<_> = keys.iter().map(|_| holdback_value_t::empty()).collect();
@@ -209,6 +210,10 @@ impl Store for CallbackStore {
             admit(self.context.pointer(), &raw const change)
         })
         .map_err(|failure| failure.into_store_error(Rejected))
+    }
+
+    fn admits_unseen(&self, _: &[u8], _: Shape) -> bool {
+        self.callbacks.admit.is_none()
     }
 
     fn admit_command(&self, command: &Change) -> Result<(), StoreError> {

@@ -3,19 +3,23 @@
 mod shorthand;
 
 use std::ffi::c_void;
+use std::mem::MaybeUninit;
 use std::time::Duration;
 
-use holdback::{Outcome, Version, Write};
+use holdback::{Outcome, Sequence, Version, Write, WriteRef};
 
-use crate::arguments::{key_at, required, value_at};
+use crate::arguments::{array, key_at, required, room, tell, value_at};
 use crate::cache::{cache_of, holdback_cache_t, with_cache};
 use crate::choices::{Choice, holdback_durability_t, unknown};
 use crate::control::holdback_queue_t;
 use crate::error::{Answer, Failure, Result, guard};
 use crate::operator::{holdback_merge_t, merge_at};
-use crate::sized::{Growing, SizedOut, read_sized};
-use crate::status::{HOLDBACK_EXISTS, HOLDBACK_NOT_FOUND, HOLDBACK_OK, holdback_status_t};
-use crate::value::holdback_value_t;
+use crate::sized::{Growing, SizedOut, each_sized, read_sized};
+use crate::status::{
+    self, HOLDBACK_ERROR_INVALID, HOLDBACK_EXISTS, HOLDBACK_NOT_FOUND, HOLDBACK_OK,
+    holdback_status_t,
+};
+use crate::value::{holdback_bytes_t, holdback_value_t};
 
 /// What a write does: a `HOLDBACK_WRITE_*`.
 pub type holdback_write_kind_t = u32;
@@ -82,6 +86,9 @@ pub struct holdback_write_t {
     /// Where the write would return `HOLDBACK_NOT_FOUND`, it writes this value, with its own flags and
     /// expiry. The reference stays yours.
     pub or_insert: *const holdback_value_t,
+    /// In place of `value`: its pieces, one behind the other.
+    pub parts: *const holdback_bytes_t,
+    pub part_count: usize,
 }
 
 // SAFETY: it starts with its size, and has only integers and raw pointers.
@@ -99,6 +106,9 @@ pub struct holdback_outcome_t {
     pub counter: u64,
     /// The value after a touch or with `HOLDBACK_RETURNING`, which you must release. Else it is empty.
     pub value: holdback_value_t,
+    /// The write's record in the journal. It is 0 in a session, and if the write wrote nothing or went
+    /// straight to the store.
+    pub sequence: u64,
 }
 
 // SAFETY: it starts with its size, and has only integers and raw pointers.
@@ -107,7 +117,7 @@ unsafe impl Growing for holdback_outcome_t {
 }
 
 impl holdback_outcome_t {
-    pub fn new(outcome: Outcome) -> Self {
+    pub fn new(outcome: Outcome, sequence: Option<Sequence>) -> Self {
         let (version, counter, value) = match outcome {
             Outcome::Stored(version) => (version.0, 0, None),
             Outcome::Counter(counter) => (0, counter, None),
@@ -121,6 +131,7 @@ impl holdback_outcome_t {
             version,
             counter,
             value: holdback_value_t::of(value),
+            sequence: sequence.unwrap_or_default().0,
         }
     }
 }
@@ -136,14 +147,91 @@ impl Answer for &Outcome {
     }
 }
 
+/// A write as C has given it. It borrows what that points to.
+pub struct Given<'a> {
+    write: holdback_write_t,
+    parts: Vec<&'a [u8]>,
+}
+
+impl<'a> Given<'a> {
+    /// # Safety
+    /// `write` keeps the header's rules for sized structs, buffers and handles, for `'a`.
+    #[inline]
+    pub unsafe fn at(write: *const holdback_write_t) -> Result<Self> {
+        // SAFETY: the caller vouches for the struct, and for all that it points to.
+        unsafe {
+            let write = read_sized(write, "write")?;
+            let parts = array(write.parts, write.part_count, "parts")?.iter();
+            let parts = parts.map(|part| value_at(part.data, part.len, "parts"));
+            let parts: Vec<_> = parts.collect::<Result<_>>()?;
+            if !parts.is_empty() && write.value_len > 0 {
+                return Err(Failure::invalid("a write has `value` or `parts`, not both"));
+            }
+            let len = parts.iter().map(|part| part.len()).sum();
+            if len > holdback::limits::MAX_VALUE_BYTES {
+                return Err(holdback::Error::ValueTooLarge(len).into());
+            }
+            Ok(Self { write, parts })
+        }
+    }
+
+    /// Borrows the value of a plain put.
+    #[inline]
+    pub fn borrowed(&self) -> Result<WriteRef<'_>> {
+        let given = &self.write;
+        let is_plain = (given.kind, given.modifiers, given.version) == (HOLDBACK_WRITE_PUT, 0, 0)
+            && given.or_insert.is_null()
+            && (given.ttl_ms == 0 || given.expires_at == 0);
+        if !is_plain {
+            return self.owned().map(WriteRef::from);
+        }
+        // SAFETY: whoever made this has vouched for all that the struct points to.
+        let (key, value, queue) = unsafe {
+            let value = value_at(given.value, given.value_len, "value")?;
+            (
+                key_at(given.key, given.key_len)?,
+                value,
+                given.queue.as_ref(),
+            )
+        };
+        let put = match self.parts.is_empty() {
+            true => WriteRef::put(key, value),
+            false => WriteRef::put_parts(key, &self.parts),
+        };
+        let put = match given.ttl_ms {
+            0 => put.expires_at(given.expires_at),
+            ttl_ms => put.ttl(Duration::from_millis(ttl_ms)),
+        };
+        let put = (put.flags(given.flags)).durability(Choice::from_code(given.durability)?);
+        Ok(queue.into_iter().fold(put, |put, queue| put.queue(queue.0)))
+    }
+
+    pub fn owned(&self) -> Result<Write> {
+        // SAFETY: whoever made this has vouched for all that the struct points to.
+        unsafe { copy_write(&self.write, &self.parts.concat()) }
+    }
+}
+
 /// # Safety
-/// `write` keeps the header's rules for sized structs, buffers and handles.
-pub unsafe fn write_at(write: *const holdback_write_t) -> Result<Write> {
-    // SAFETY: the caller vouches for the struct, and for all that it points to.
+/// As [`Given::at`], for each of `count` structs, which all have the first one's size.
+pub unsafe fn writes_at<'a>(
+    writes: *const holdback_write_t,
+    count: usize,
+) -> Result<Vec<Given<'a>>> {
+    // SAFETY: the caller vouches for them.
+    unsafe { (each_sized(writes, count, "writes")?.map(|write| Given::at(write))).collect() }
+}
+
+/// # Safety
+/// All that `given` points to keeps the header's rules for buffers and handles.
+unsafe fn copy_write(given: &holdback_write_t, parts: &[u8]) -> Result<Write> {
+    // SAFETY: the caller vouches for it.
     unsafe {
-        let given = read_sized(write, "write")?;
         let (key, version) = (key_at(given.key, given.key_len)?, Version(given.version));
-        let value = || value_at(given.value, given.value_len, "value");
+        let value = || match parts {
+            [] => value_at(given.value, given.value_len, "value"),
+            parts => Ok(parts),
+        };
         let write = match given.kind {
             HOLDBACK_WRITE_PUT => Write::put(key, value()?),
             HOLDBACK_WRITE_ADD => Write::add(key, value()?),
@@ -220,16 +308,16 @@ impl holdback_write_t {
 /// `out` is null or keeps the header's rule for sized structs.
 pub unsafe fn give_outcome(
     out: *mut holdback_outcome_t,
-    write: impl FnOnce() -> Result<Outcome>,
+    write: impl FnOnce() -> Result<(Outcome, Option<Sequence>)>,
 ) -> holdback_status_t {
     guard(|| {
         // SAFETY: the caller vouches for it.
         let out = unsafe { SizedOut::optional(out, "outcome") }?;
 
-        let outcome = write()?;
+        let (outcome, sequence) = write()?;
         let status = outcome.status();
         if let Some(out) = out {
-            out.fill(holdback_outcome_t::new(outcome));
+            out.fill(holdback_outcome_t::new(outcome, sequence));
         }
         Ok(status)
     })
@@ -246,7 +334,53 @@ pub unsafe extern "C" fn holdback_cache_write(
     outcome: *mut holdback_outcome_t,
 ) -> holdback_status_t {
     // SAFETY: the header's rule for sized structs.
-    unsafe { give_outcome(outcome, || Ok(cache_of(cache)?.write(write_at(write)?)?)) }
+    unsafe {
+        give_outcome(outcome, || {
+            let receipt = cache_of(cache)?.write_ref(Given::at(write)?.borrowed()?)?;
+            Ok((receipt.outcome, receipt.sequence))
+        })
+    }
+}
+
+/// Makes `count` writes, which share their syncs and loads, and returns once all have ended. Each succeeds
+/// or fails by itself, and the call returns the first error. `statuses` has room for `count`, or is NULL.
+/// So has `outcomes`, each with its size set.
+///
+/// Ownership: gives each of `outcomes[i].value`. Threads: any.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn holdback_cache_write_many(
+    cache: Option<&holdback_cache_t>,
+    writes: *const holdback_write_t,
+    count: usize,
+    statuses: *mut holdback_status_t,
+    outcomes: *mut holdback_outcome_t,
+) -> holdback_status_t {
+    with_cache(cache, |cache| {
+        let counted = |is_null: bool| if is_null { 0 } else { count };
+        // SAFETY: the header's rules for buffers and sized structs.
+        let (writes, statuses, outcomes) = unsafe {
+            let outcomes = each_sized(outcomes, counted(outcomes.is_null()), "outcomes")?;
+            let outcomes = outcomes.map(|out| SizedOut::new(out.cast_mut(), "outcomes"));
+            let outcomes: Vec<_> = outcomes.collect::<Result<_>>()?;
+            let statuses = room(statuses, counted(statuses.is_null()), "statuses")?;
+            (writes_at(writes, count), statuses, outcomes)
+        };
+        // What a write has if the call is refused before any is made.
+        statuses.fill(MaybeUninit::new(HOLDBACK_ERROR_INVALID));
+        let writes = writes?;
+        let writes: Vec<_> = writes.iter().map(Given::borrowed).collect::<Result<_>>()?;
+        let (mut statuses, mut outcomes) = (statuses.iter_mut(), outcomes.into_iter());
+        let mut first_error = Ok(());
+        for ended in cache.write_many(writes) {
+            let status = (ended.as_ref()).map_or_else(status::of_error, |it| it.outcome.status());
+            tell(statuses.next(), status);
+            match (ended, outcomes.next()) {
+                (Ok(it), Some(out)) => out.fill(holdback_outcome_t::new(it.outcome, it.sequence)),
+                (ended, _) => first_error = first_error.and(ended.map(drop)),
+            }
+        }
+        Ok(first_error?)
+    })
 }
 
 /// Deletes every key, from the store too. It is a write like any other, and keeps its place among them.

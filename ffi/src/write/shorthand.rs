@@ -40,11 +40,8 @@ pub unsafe extern "C" fn holdback_cache_put(
     value_len: usize,
 ) -> holdback_status_t {
     // SAFETY: the header's rule for buffers.
-    run(cache, None, || unsafe {
-        Ok(Write::put(
-            key_at(key, key_len)?,
-            value_at(value, value_len, "value")?,
-        ))
+    with_cache(cache, |cache| unsafe {
+        Ok(cache.put(key_at(key, key_len)?, value_at(value, value_len, "value")?)?)
     })
 }
 

@@ -112,3 +112,70 @@ TEST(paced_writes_all_complete_through_the_descriptor) {
         finish(cache);
     }
 }
+
+TEST(sessions_syncs_checkpoints_and_deliveries_complete) {
+    holdback_cache_t *cache = open_cache();
+    holdback_completions_t *completions;
+    holdback_session_t *session;
+    OK(holdback_completions_new(cache, 8, &completions));
+    holdback_write_t writes[] = {*WRITE(PUT, "a", .value = "1", .value_len = 1), *WRITE(INCREMENT, "b", .amount = 1)};
+    OK(holdback_completions_session(completions, writes, 2, 1));
+    holdback_completion_t done = collect(completions);
+    CHECK(done.tag == 1 && done.status == HOLDBACK_NOT_FOUND && done.counter == 1 && holds(cache, "a", NULL));
+
+    OK(holdback_cache_begin(cache, &session));
+    OK(holdback_session_put(session, TEXT("b"), TEXT("5")));
+    OK(holdback_completions_commit(completions, session, 2));
+    uint64_t first = collect(completions).sequence;
+    OK(holdback_completions_session(completions, writes, 2, 3));
+    done = collect(completions);
+    CHECK(first > 0 && done.status == HOLDBACK_OK && done.sequence > first && holds(cache, "b", "6"));
+
+    uint64_t last = done.sequence;
+    OK(holdback_completions_when_delivered(completions, last, PATIENCE_MS, 4));
+    OK(holdback_completions_sync(completions, 5));
+    done = collect(completions);
+    CHECK(done.tag == 5 && done.status == HOLDBACK_OK && stats_of(cache).pending_writes == 2);
+    OK(holdback_completions_checkpoint(completions, PATIENCE_MS, 6));
+    for (int i = 0; i < 2; i++) {
+        done = collect(completions);
+        CHECK(done.status == HOLDBACK_OK && done.sequence == (done.tag == 4 ? last : 0));
+    }
+    holdback_completions_free(completions);
+    finish(cache);
+}
+
+TEST(fetch_tells_whether_it_is_overtaken) {
+    holdback_cache_t *cache = open_cache();
+    holdback_completions_t *completions;
+    bool is_overtaken;
+    OK(holdback_completions_new(cache, 8, &completions));
+    EXPECT(HOLDBACK_ERROR_INVALID, holdback_completions_is_overtaken(completions, &is_overtaken));
+    OK(holdback_completions_fetch(completions, TEXT("k"), 1));
+    CHECK(!collect(completions).is_overtaken);
+    OK(holdback_cache_put(cache, TEXT("k"), TEXT("1")));
+    OK(holdback_completions_is_overtaken(completions, &is_overtaken));
+    CHECK(is_overtaken);
+    OK(holdback_completions_fetch(completions, TEXT("k"), 2));
+    OK(holdback_cache_put(cache, TEXT("k"), TEXT("2")));
+    holdback_completion_t done = collect(completions);
+    CHECK(done.is_overtaken && is(&done.value, "1"));
+    holdback_completions_free(completions);
+    finish(cache);
+}
+
+TEST(host_that_never_collects_is_refused_and_its_failed_writes_are_reported) {
+    holdback_cache_t *cache = open_cache();
+    holdback_completions_t *completions;
+    holdback_session_t *session;
+    OK(holdback_completions_new(cache, 2, &completions));
+    OK(holdback_cache_begin(cache, &session));
+    OK(holdback_session_put(session, TEXT("k"), TEXT("word")));
+    OK(holdback_completions_submit(completions, WRITE(INCREMENT, "k", .amount = 1), 1, NULL));
+    OK(holdback_completions_when_delivered(completions, 0, PATIENCE_MS, 2));
+    FAILS(HOLDBACK_ERROR_BUSY, "not been collected", holdback_completions_sync(completions, 3));
+    holdback_completions_free(completions);
+    OK(holdback_session_commit(session));
+    FAILS(HOLDBACK_ERROR_WRITES_FAILED, "not a number", holdback_cache_sync(cache));
+    finish(cache);
+}

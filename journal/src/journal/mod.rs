@@ -6,6 +6,7 @@ mod released;
 mod tests;
 
 use std::io;
+use std::ops::Range;
 use std::sync::atomic::AtomicBool;
 use std::task::{Poll, Waker};
 
@@ -227,8 +228,24 @@ impl Journal {
         }))
     }
 
+    /// Reads a part of the durable record at `address`. No checksum covers a part, so the caller needs
+    /// one of its own.
+    ///
+    /// # Errors
+    /// As [`Journal::read`].
+    pub fn read_unchecked(&self, address: Address, part: Range<usize>) -> Result<Vec<u8>, Error> {
+        let lane = address.lane();
+        let positions = address.position()..self.spans()[lane.index()].end;
+        (LaneReader::new(&self.region, lane, positions, 0).part(part)).map_err(
+            |fault| match fault {
+                Fault::Bad(..) => Error::Released,
+                Fault::Unread(error) => error,
+            },
+        )
+    }
+
     /// Each lane's unreleased, durable stretch.
-    fn spans(&self) -> [std::ops::Range<u64>; LANES] {
+    fn spans(&self) -> [Range<u64>; LANES] {
         let superblock = self.superblock.lock();
         let tails = self.tails(&superblock);
         std::array::from_fn(|lane| superblock.lanes[lane].head..tails[lane])

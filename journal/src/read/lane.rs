@@ -198,6 +198,24 @@ impl<'a> LaneReader<'a> {
         Ok(first.sequence)
     }
 
+    /// Copies some bytes of the next record, and checks nothing. Each frame but the last fills its segment.
+    pub fn part(mut self, mut part: Range<usize>) -> Result<Vec<u8>, Fault> {
+        let (geometry, mut bytes) = (self.region.geometry, Vec::with_capacity(part.len()));
+        while !part.is_empty() {
+            let frame = frame::frame_start(geometry, self.position);
+            let start = frame + HEADER_BYTES as u64;
+            self.position = geometry.segment_end(frame);
+            let room = (self.position - start) as usize;
+            if part.start < room {
+                let len = part.end.min(room) - part.start;
+                let fetched = self.fetch(start + part.start as u64, len)?;
+                bytes.extend_from_slice(&self.buffer[fetched]);
+            }
+            part = part.start.saturating_sub(room)..part.end.saturating_sub(room);
+        }
+        Ok(bytes)
+    }
+
     #[inline]
     pub fn payload(&self) -> &[u8] {
         if self.joined.is_empty() {

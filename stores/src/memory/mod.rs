@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use holdback::store::{Batch, Change, MarkCheck, MarkMove, Rehearsal};
-use holdback::{Key, Store, StoreError, Value};
+use holdback::{Key, Shape, Store, StoreError, Value};
 use parking_lot::{Mutex, RwLock};
 
 use faults::Faults;
@@ -45,6 +45,7 @@ struct Shared {
     observer: Mutex<Option<Observer>>,
     faults: Faults,
     loads: AtomicU64,
+    load_calls: AtomicU64,
     applies: AtomicU64,
     changes_applied: AtomicU64,
     steps_rehearsed: AtomicU64,
@@ -220,6 +221,11 @@ impl MemoryStore {
         self.0.loads.load(Relaxed)
     }
 
+    /// In how many calls they have been.
+    pub fn load_calls(&self) -> u64 {
+        self.0.load_calls.load(Relaxed)
+    }
+
     /// How many batches with changes have committed.
     pub fn applies(&self) -> u64 {
         self.0.applies.load(Relaxed)
@@ -251,6 +257,7 @@ impl MemoryStore {
         let values = values.collect();
         drop(data);
         self.0.loads.fetch_add(keys.len() as u64, Relaxed);
+        (self.0.load_calls).fetch_add((!keys.is_empty()).into(), Relaxed);
         for key in keys {
             self.0.faults.wait_if_held(Some(key));
         }
@@ -329,6 +336,10 @@ impl Store for MemoryStore {
 
     fn describe(&self) -> String {
         "a memory store".into()
+    }
+
+    fn admits_unseen(&self, _: &[u8], _: Shape) -> bool {
+        true
     }
 
     fn admit_command(&self, _: &Change) -> Result<(), StoreError> {

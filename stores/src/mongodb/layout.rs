@@ -1,6 +1,6 @@
 //! How a key and its value become a document, and back.
 
-use holdback::{StoreError, Value};
+use holdback::{Shape, StoreError, Value};
 use mongodb::bson::raw::CString;
 use mongodb::bson::spec::BinarySubtype;
 use mongodb::bson::{RawArrayBuf, RawBinaryRef, RawBsonRef, RawDocument, RawDocumentBuf};
@@ -68,12 +68,12 @@ impl Layout {
             .chain(&self.expiry)
     }
 
-    pub fn admit(&self, value: &Value) -> Result<(), StoreError> {
-        if value.len() > MAX_VALUE_BYTES {
+    pub fn admit(&self, value: Shape) -> Result<(), StoreError> {
+        if value.len > MAX_VALUE_BYTES {
             return Err(StoreError::rejected(format_args!(
                 "a document cannot hold this value: it has {} bytes, and the limit is \
                  {MAX_VALUE_BYTES}",
-                value.len()
+                value.len
             )));
         }
         admit_extras(value, self.flags.is_some(), self.expiry.is_some())

@@ -15,7 +15,7 @@ use std::fmt;
 use std::sync::OnceLock;
 
 use holdback::store::{Batch, Change, MarkCheck};
-use holdback::{Key, Store, StoreError, Value};
+use holdback::{Key, Shape, Store, StoreError, Value};
 
 use crate::Options;
 use crate::rules::{check_options, locate};
@@ -130,7 +130,11 @@ impl Store for MongodbStore {
     }
 
     fn admit(&self, _: &[u8], value: Option<&Value>) -> Result<(), StoreError> {
-        value.map_or(Ok(()), |value| self.layout.admit(value))
+        value.map_or(Ok(()), |value| self.layout.admit(value.shape()))
+    }
+
+    fn admits_unseen(&self, _: &[u8], shape: Shape) -> bool {
+        self.layout.admit(shape).is_ok()
     }
 
     fn admit_command(&self, _: &Change) -> Result<(), StoreError> {

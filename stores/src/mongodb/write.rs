@@ -89,7 +89,7 @@ impl Collection {
                 match change {
                     Change::Put(key, value) => {
                         // The result of a merge has not been admitted.
-                        self.layout.admit(value)?;
+                        self.layout.admit(value.shape())?;
                         let more = key.len() + value.len() + STATEMENT_BYTES;
                         if bytes + more > COMMAND_BYTES {
                             self.put(transaction, &puts)?;

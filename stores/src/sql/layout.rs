@@ -1,6 +1,6 @@
 //! A user's [`Table`] matched against the real one: what fits in it, and how rows become values.
 
-use holdback::{StoreError, Value};
+use holdback::{Shape, StoreError, Value};
 
 use super::{Capacity, Catalog, Column, Form, Kind, Param, Put, Row, Statement, Syntax};
 use crate::Table;
@@ -115,12 +115,23 @@ impl Layout {
         let Some(value) = value else { return Ok(()) };
         let checked = self.value.holds.check(value);
         checked.map_err(|cause| self.value.refuse("value", &cause))?;
-        admit_extras(value, self.flags.is_some(), self.expiry.is_some())?;
+        self.admit_extras(value.shape())
+    }
+
+    pub fn admits_unseen(&self, key: &[u8], shape: Shape) -> bool {
+        let holds = &self.value.holds;
+        (holds.form != Form::Text && shape.len <= holds.max_bytes)
+            && self.key.holds.check(key).is_ok()
+            && self.admit_extras(shape).is_ok()
+    }
+
+    fn admit_extras(&self, shape: Shape) -> Result<(), StoreError> {
+        admit_extras(shape, self.flags.is_some(), self.expiry.is_some())?;
         if let Some(flags) = &self.flags {
-            flags.check("flags value", value.flags().into())?;
+            flags.check("flags value", shape.flags.into())?;
         }
         if let Some(expiry) = &self.expiry {
-            expiry.check("expiry", value.expires_at().unwrap_or(0))?;
+            expiry.check("expiry", shape.expires_at.unwrap_or(0))?;
         }
         Ok(())
     }

@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use holdback::store::{Batch, Change, MarkCheck, Rehearsal, StoreErrorKind};
-use holdback::{Key, Store, StoreError, Value};
+use holdback::{Key, Shape, Store, StoreError, Value};
 use parking_lot::Mutex;
 
 use super::patience::Patience;
@@ -162,7 +162,11 @@ impl Store for SqlStore {
             )));
         }
         let (flags, expiry) = (self.table.flags.is_some(), self.table.expiry.is_some());
-        value.map_or(Ok(()), |value| admit_extras(value, flags, expiry))
+        value.map_or(Ok(()), |value| admit_extras(value.shape(), flags, expiry))
+    }
+
+    fn admits_unseen(&self, key: &[u8], shape: Shape) -> bool {
+        (self.schema.get()).is_some_and(|schema| schema.latest().layout.admits_unseen(key, shape))
     }
 
     fn admit_command(&self, command: &Change) -> Result<(), StoreError> {
@@ -235,6 +239,9 @@ macro_rules! forward_to_sql_store {
                 }
                 fn admit(&self, key: &[u8], value: Option<&Value>) -> Result<()> {
                     self.0.admit(key, value)
+                }
+                fn admits_unseen(&self, key: &[u8], shape: holdback::Shape) -> bool {
+                    self.0.admits_unseen(key, shape)
                 }
                 fn admit_command(&self, command: &Change) -> Result<()> {
                     self.0.admit_command(command)

@@ -8,4 +8,5 @@ mod journal;
 mod medium;
 mod model;
 mod sessions;
+mod tasks;
 mod world;

@@ -98,7 +98,7 @@ fn builder(policy: Policy) -> Builder {
     Cache::builder("model")
         .policy(policy)
         .max_delay(HOUR)
-        .memory(0)
+        .memory(1)
         .sweep_interval(None)
 }
 

@@ -17,6 +17,8 @@ pub(crate) struct Planned {
     pub effect: Option<Effect>,
     /// Whether it edits a value that is in memory.
     pub was_cached: bool,
+    /// Whether it has no condition.
+    pub is_plain: bool,
     /// What an increment must answer.
     sum: Option<u64>,
 }
@@ -103,6 +105,7 @@ impl Planned {
             write,
             effect,
             was_cached,
+            is_plain: !(1..=2).contains(&kind),
             sum,
         }
     }

@@ -97,7 +97,7 @@ impl Setup {
             !basic.has_queues && !basic.changes_policy && basic.policy != Policy::Unordered;
         let max_lag = Duration::from_millis(pick(rng, &[300, 5000]));
         let mut setup = Self {
-            memory_bytes: pick(rng, &[0, 0, 1 << 20]),
+            memory_bytes: pick(rng, &[u64::from(!seed.is_multiple_of(3)), 1, 1 << 20]),
             max_lag: (rng.u8(..6) == 0).then_some(max_lag),
             rejects_clears: basic.has_poison && rng.bool(),
             has_deferred_constraint: basic.has_poison && basic.keeps_marks && rng.bool(),
@@ -160,7 +160,7 @@ impl Setup {
             has_outages: rng.u8(..4) > 0,
             has_disk_faults: !medium.is_pmem() && rng.u8(..4) == 0,
             largest_value: pick(rng, &[100, 3000, 3000, 12_000]),
-            memory_bytes: 0,
+            memory_bytes: 1,
             max_lag: None,
             rejects_clears: false,
             has_deferred_constraint: false,

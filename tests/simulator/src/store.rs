@@ -289,6 +289,10 @@ impl Store for SimulatedStore {
         Ok(self.0.shared.lock().database.marks.get(name).cloned())
     }
 
+    fn admits_unseen(&self, _: &[u8], _: holdback::Shape) -> bool {
+        true
+    }
+
     fn admit_command(&self, _: &Change) -> Result<(), StoreError> {
         Ok(())
     }

@@ -4,7 +4,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use fastrand::Rng;
 use holdback::simulation::{self, Host};
-use holdback::{Cache, Durability, Error, JournalError, Merge, Outcome, Ticket, Value, Write};
+use holdback::{
+    Cache, Durability, Error, JournalError, Merge, Outcome, Ticket, Value, Write, WriteRef,
+};
 use parking_lot::Mutex;
 
 use crate::database::POISON;
@@ -108,10 +110,9 @@ impl Workload {
         let answer = if is_clear {
             cache.clear()
         } else if kind < 10 {
-            let mut session = cache.begin();
-            session.set_durability(durability);
-            queue.into_iter().for_each(|queue| session.set_queue(queue));
-            let mut body = || {
+            let mut body = |session: &mut holdback::Session<'_>| {
+                session.set_durability(durability);
+                queue.into_iter().for_each(|queue| session.set_queue(queue));
                 let evictions = cache.stats().evictions;
                 for planned in &planned {
                     has_evicted = cache.stats().evictions > evictions;
@@ -130,7 +131,18 @@ impl Workload {
                 }
                 Ok(())
             };
-            body().and_then(|()| session.commit())
+            match id % 3 {
+                // It may read a submitted write that is not durable yet.
+                0 => cache.session(body),
+                way => {
+                    let mut session = cache.begin();
+                    // A task's steps would wait for ever for one of the drain's that they ran inside of.
+                    body(&mut session).and_then(|()| match way {
+                        1 if !world.is_stepping.load(Relaxed) => session.submit()?.wait().map(drop),
+                        _ => session.commit(),
+                    })
+                }
+            }
         } else {
             let write = queue.into_iter().fold(
                 planned[0].write.clone().durability(durability),
@@ -149,6 +161,17 @@ impl Workload {
                         ticket = Some(submitted);
                         Ok(())
                     })
+                }
+                20..30
+                    if let (Some(Effect::Put(_, value)), true) =
+                        (&planned[0].effect, planned[0].is_plain) =>
+                {
+                    let parts = value.split_at(value.len() / 3);
+                    let parts = [parts.0, parts.1];
+                    let put = WriteRef::put_parts(first_key, &parts).flags(value.flags());
+                    let put =
+                        (put.expires_at(value.expires_at().unwrap_or(0))).durability(durability);
+                    (cache.write_ref(queue.into_iter().fold(put, WriteRef::queue))).map(drop)
                 }
                 _ => cache.write(write).map(|outcome| planned[0].check(&outcome)),
             }

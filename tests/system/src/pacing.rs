@@ -171,7 +171,7 @@ fn close_does_not_wait_for_a_stuck_store() {
 fn slow_store_is_sent_each_key_of_a_backlog_only_a_few_times() {
     const KEYS: usize = 1500;
     let rig = Rig::on(holdback::Medium::Emulated);
-    let cache = rig.open_with(|builder| builder.journal_size(128 << 20).memory(0).max_delay(HOUR));
+    let cache = rig.open_with(|builder| builder.journal_size(128 << 20).memory(1).max_delay(HOUR));
     cache.pause();
     for index in 0..10 * KEYS {
         cache

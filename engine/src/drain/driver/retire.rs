@@ -170,10 +170,9 @@ impl Driver {
 
     /// Works out the value that the store now holds under a key's pending merges.
     fn rebase(&self, rebase: Rebase) -> Option<(Key, Pin)> {
-        let value_of = |payload: &[u8]| Record::decode(payload)?.value_of(&rebase.key);
         let old = match &rebase.base {
             Base::Known(value) => value.clone(),
-            Base::Journal(place) => self.parts.log.read(*place, value_of).flatten().ok()?,
+            Base::Journal(place) => self.parts.log.value_of(*place, &rebase.key).ok()?,
             Base::Store | Base::Behind(_) => return None,
         };
         rebase.over(old, &self.parts.options.operators)
@@ -237,10 +236,7 @@ impl Driver {
     pub(super) fn note_delivered_letter(&mut self, letter: Sequence) -> Result<()> {
         if let Some(delivered) = self.shelf.letters.get(letter) {
             let (log, index) = (self.parts.log.clone(), &self.parts.index);
-            let keys = delivered.traces.chunk_by(|one, other| one.0 == other.0);
-            let rebases = index
-                .note_delivered_letter(letter, keys.map(|it| &it[0].0))
-                .into_iter();
+            let rebases = (index.note_delivered_letter(letter, delivered.keys())).into_iter();
             let mut pins: Vec<_> = rebases.filter_map(|rebase| self.rebase(rebase)).collect();
             // No record of the log stands for this commit.
             let furthest = self.crews.queues.iter().map(|queue| queue.sent).max();

@@ -13,7 +13,7 @@ pub(super) enum Node<'a> {
     Text(Cow<'a, str>),
     Object(IndexMap<Cow<'a, str>, Member<'a>>),
     Array(Vec<Node<'a>>),
-    /// A member that was removed, or is about to be made.
+    /// A member that is about to be made.
     Missing,
 }
 
@@ -44,6 +44,10 @@ impl<'a> Node<'a> {
             *self = Self::Object(IndexMap::new());
         }
         self.open()?;
+        if rest.is_empty() && matches!(action, Action::Unset) {
+            self.unset(name);
+            return Ok(());
+        }
         let child = match (self, parse_index(name)) {
             (Self::Object(members), _) if creates => {
                 let member = members.entry(name.into()).or_insert_with(|| Member {
@@ -73,39 +77,67 @@ impl<'a> Node<'a> {
         }
     }
 
+    fn unset(&mut self, name: &str) {
+        match (self, parse_index(name)) {
+            (Self::Object(members), _) => drop(members.shift_remove(name)),
+            (Self::Array(elements), Some(at)) if at < elements.len() => {
+                elements[at] = "null".into()
+            }
+            _ => {}
+        }
+    }
+
+    fn text(&self) -> Cow<'_, str> {
+        if let Self::Text(text) = self {
+            return Cow::Borrowed(text);
+        }
+        let mut text = String::new();
+        self.print(&mut text);
+        text.into()
+    }
+
+    /// A missing array starts empty.
+    fn elements(&mut self) -> Result<&mut Vec<Self>, String> {
+        match self {
+            Self::Missing => *self = Self::Array(Vec::new()),
+            Self::Text(text) if text.starts_with('[') => self.open()?,
+            _ => {}
+        }
+        match self {
+            Self::Array(elements) => Ok(elements),
+            _ => Err("the value is not an array".into()),
+        }
+    }
+
     fn change(&mut self, action: &Action<'a>) -> Result<(), String> {
-        // No other path of the edit leads through here, so this node has not been opened.
-        let old = match self {
-            Self::Text(Cow::Borrowed(text)) => Some(*text),
-            _ => None,
-        };
-        let elements = || text::elements(old.unwrap_or("[]")).ok_or("the value is not an array");
-        let array =
-            |elements: Vec<&'a str>| Self::Array(elements.into_iter().map(Self::from).collect());
-        *self = match action {
-            Action::Set(value) => Self::from(*value),
-            Action::Unset => Self::Missing,
+        match action {
+            Action::Set(value) => *self = Self::from(*value),
+            Action::Unset => unreachable!("it is its parent that changes"),
             Action::Inc(amount) => {
-                Self::Text(Number::parse(old.unwrap_or("0"))?.plus(*amount)?.into())
+                let old = match self {
+                    Self::Missing => Number::Integer(0),
+                    _ => Number::parse(&self.text())?,
+                };
+                *self = Self::Text(old.plus(*amount)?.into());
             }
-            Action::Push(values) => array([&elements()?[..], values].concat()),
+            Action::Push(values) => {
+                (self.elements()?).extend(values.iter().copied().map(Self::from))
+            }
             Action::AddToSet(values) => {
-                let mut elements = elements()?;
-                let mut absent: HashSet<_> = values.iter().copied().map(text::identity).collect();
-                for element in &elements {
-                    absent.remove(&text::identity(element));
+                let elements = self.elements()?;
+                let identity = |value: &&str| text::identity(value).into_owned();
+                let mut absent: HashSet<_> = values.iter().map(identity).collect();
+                for element in elements.iter() {
+                    absent.remove(&*text::identity(&element.text()));
                 }
-                let values = values.iter().copied();
-                elements.extend(values.filter(|value| absent.remove(&text::identity(value))));
-                array(elements)
+                let new = values.iter().filter(|it| absent.remove(&identity(it)));
+                elements.extend(new.copied().map(Self::from));
             }
-            Action::Pull(_) if old.is_none() => Self::Missing,
             Action::Pull(value) => {
-                let (mut elements, unwanted) = (elements()?, text::identity(value));
-                elements.retain(|element| text::identity(element) != unwanted);
-                array(elements)
+                let unwanted = text::identity(value);
+                (self.elements()?).retain(|element| text::identity(&element.text()) != unwanted);
             }
-        };
+        }
         Ok(())
     }
 
@@ -147,8 +179,7 @@ impl<'a> Node<'a> {
             }
             Self::Object(members) => {
                 out.push('{');
-                let is_there = |member: &&Member<'a>| !matches!(member.value, Self::Missing);
-                for (index, member) in members.values().filter(is_there).enumerate() {
+                for (index, member) in members.values().enumerate() {
                     out.extend((index > 0).then_some(','));
                     out.push_str(&member.quoted_name);
                     out.push(':');

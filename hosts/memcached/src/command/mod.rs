@@ -205,3 +205,15 @@ impl Action {
         }))
     }
 }
+
+impl Action {
+    /// Whether it loads its key if that is not cached.
+    pub(crate) fn needs_value(&self) -> bool {
+        match self {
+            Self::Store(storage) => storage.mode != StoreMode::Set || storage.version.is_some(),
+            Self::Get | Self::Inspect(_) | Self::Invalidate(..) => true,
+            Self::Delete(_) | Self::Count(_) | Self::Touch(_) => true,
+            _ => false,
+        }
+    }
+}

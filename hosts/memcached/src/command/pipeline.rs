@@ -117,6 +117,11 @@ impl<Tag> Pipeline<Tag> {
         }
     }
 
+    /// Whether several reads wait for their keys.
+    pub fn is_loading(&self) -> bool {
+        self.loads > 1
+    }
+
     /// Whether a write has no place in the journal yet. Only the last one can be in that state.
     pub fn has_queued_write(&self) -> bool {
         let mut newest_first = self.slots.iter().rev();

@@ -7,6 +7,7 @@
 use std::io::{self, ErrorKind};
 use std::task::Waker;
 
+use holdback::Key;
 use mio::event::Event;
 use mio::{Interest, Registry, Token};
 
@@ -22,8 +23,8 @@ use crate::wire::{Encoder, Parser};
 /// A turn ends after this many steps of the parser or this many reads, so that others get theirs.
 const STEPS_PER_TURN: usize = 512;
 const READS_PER_TURN: usize = 4;
-/// How many steps to look ahead, for values to load, while a write waits.
-const PREFETCH_STEPS: usize = 64;
+/// How many steps to look ahead, for values to load, while commands wait.
+const PREFETCH_STEPS: usize = 256;
 
 /// How a turn ended.
 pub(super) enum Turn {
@@ -228,7 +229,9 @@ impl Connection {
             if let Some(request) = &step.request {
                 let (command, reply) = (&request.command, &request.reply);
                 if !buffers.pipeline.admits(command) {
-                    self.prefetch(buffers, executor);
+                    if buffers.pipeline.has_queued_write() {
+                        self.prefetch(buffers, executor);
+                    }
                     let request_bytes = step.consumed;
                     return Pause::NeedsAnswers { request_bytes };
                 }
@@ -252,25 +255,34 @@ impl Connection {
             let consumed = step.consumed;
             self.prefetched_bytes = self.prefetched_bytes.saturating_sub(consumed);
             buffers.input.consume(consumed);
+            if buffers.pipeline.is_loading() {
+                self.prefetch(buffers, executor);
+            }
         }
     }
 
-    /// Writes keep their order, so a run of them that each miss would take a load and a sync
-    /// apiece. Loading ahead lets them go together.
+    /// Writes keep their order, and few reads may load at once, so a run of misses would take many loads.
+    /// Loading ahead lets them go together.
     fn prefetch(&mut self, buffers: &Buffers, executor: &Executor) {
-        if self.prefetched_bytes > 0 || !buffers.pipeline.has_queued_write() {
+        if self.prefetched_bytes > 0 {
             return;
         }
-        let mut parser = self.parser;
+        let (mut parser, mut keys, mut starts) = (self.parser, Vec::new(), Vec::new());
         for _ in 0..PREFETCH_STEPS {
             let step = parser.parse(&buffers.input.bytes()[self.prefetched_bytes..]);
             if step.is_stuck() {
                 break;
             }
-            self.prefetched_bytes += step.consumed;
-            if let Some(request) = &step.request {
-                executor.prefetch(&request.command);
+            if let Some(request) =
+                (step.request.as_ref()).filter(|it| it.command.action.needs_value())
+            {
+                keys.push(Key::new(&request.command.key));
+                starts.push(self.prefetched_bytes);
             }
+            self.prefetched_bytes += step.consumed;
+        }
+        if let Some(first_left) = starts.get(executor.prefetch(&keys)) {
+            self.prefetched_bytes = *first_left;
         }
     }
 

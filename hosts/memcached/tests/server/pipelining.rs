@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::io::Write;
+use std::time::Duration;
 
 use fastrand::Rng;
 use holdback::{Medium, Value};
@@ -110,4 +111,21 @@ fn a_random_pipeline_answers_as_if_it_ran_one_by_one() {
             client.expect(&replies);
         });
     }
+}
+
+#[test]
+fn a_cold_get_of_many_keys_loads_them_together() {
+    let fixture = Fixture::new();
+    let keys: Vec<_> = (0..1000).map(|index| format!("k{index}")).collect();
+    (keys.iter()).for_each(|key| fixture.store.insert(key, Value::new(key)));
+    let mut client = fixture.client();
+    // So that misses overlap, as they do on a database.
+    fixture.store.set_latency(Duration::from_millis(2));
+    let blocks: String = keys.iter().map(|key| value_block(key, key)).collect();
+    client.check(
+        &format!("get {}\r\n", keys.join(" ")),
+        &(blocks + "END\r\n"),
+    );
+    let calls = fixture.store.load_calls();
+    assert!(calls < 100, "1,000 keys took {calls} loads");
 }

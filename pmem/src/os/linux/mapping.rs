@@ -7,6 +7,8 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::{io, ptr};
 
+use memmap2::{MmapOptions, MmapRaw};
+
 use super::device::{BlockDevice, DaxDevice};
 use super::nvdimm::NvdimmRegion;
 use super::{PAGE_BYTES, extents, failed_to, sysfs, system_call};
@@ -24,7 +26,7 @@ const READ_PLATFORM: &str = "read the persistent memory's bad blocks";
 
 #[derive(Debug)]
 enum Backing {
-    PageCache,
+    PageCache(#[allow(dead_code, reason = "it unmaps when dropped")] MmapRaw),
     FsDax,
     DeviceDax(NvdimmRegion),
 }
@@ -58,7 +60,7 @@ impl Mapping {
 
     pub fn deep_flush(&self, start: *mut u8, len: usize) -> io::Result<()> {
         match &self.backing {
-            Backing::PageCache => Ok(()),
+            Backing::PageCache(_) => Ok(()),
             Backing::DeviceDax(region) => region.deep_flush(),
             Backing::FsDax => {
                 let skew = start.addr() % PAGE_BYTES as usize;
@@ -78,7 +80,7 @@ impl Mapping {
             .align_bytes()
             .map_err(failed_to("read the device's alignment"))?;
         // The kernel picks an aligned address by itself.
-        let mapping = Self::map(
+        let mapping = Self::map_synchronously(
             file,
             len.next_multiple_of(align),
             Backing::DeviceDax(region),
@@ -100,11 +102,10 @@ impl Mapping {
             return Err(Error::Unsupported(reason.into()));
         }
         check_length(len, metadata.len())?;
-        let backing = match mode {
-            Mode::Dax => Backing::FsDax,
-            Mode::Emulated => Backing::PageCache,
+        let mapping = match mode {
+            Mode::Dax => Self::map_synchronously(file, len, Backing::FsDax)?,
+            Mode::Emulated => Self::map_page_cache(file, len)?,
         };
-        let mapping = Self::map(file, len, backing)?;
         fill_holes(file, metadata, len).map_err(failed_to("allocate the file's space"))?;
         let platform = match mode {
             Mode::Dax => file_platform(file, metadata, len).map_err(failed_to(READ_PLATFORM))?,
@@ -113,13 +114,20 @@ impl Mapping {
         Ok((mapping, platform))
     }
 
-    fn map(file: &File, len: u64, backing: Backing) -> Result<Self, Error> {
-        let len = len as usize;
-        let flags = match backing {
-            Backing::PageCache => libc::MAP_SHARED,
-            // Plain MAP_SHARED would ignore MAP_SYNC where it cannot be honoured.
-            _ => libc::MAP_SHARED_VALIDATE | MAP_SYNC,
-        };
+    fn map_page_cache(file: &File, len: u64) -> Result<Self, Error> {
+        let mapped = MmapOptions::new().len(len as usize).map_raw(file);
+        let mapped = mapped.map_err(map_failure)?;
+        Ok(Self {
+            start: mapped.as_mut_ptr(),
+            len: mapped.len(),
+            backing: Backing::PageCache(mapped),
+        })
+    }
+
+    /// memmap2 cannot ask for `MAP_SYNC`.
+    fn map_synchronously(file: &File, len: u64, backing: Backing) -> Result<Self, Error> {
+        // Plain MAP_SHARED would ignore MAP_SYNC where it cannot be honoured.
+        let (len, flags) = (len as usize, libc::MAP_SHARED_VALIDATE | MAP_SYNC);
         let access = libc::PROT_READ | libc::PROT_WRITE;
         // SAFETY: the kernel chooses the address, so no existing memory is replaced.
         let start = unsafe { libc::mmap(ptr::null_mut(), len, access, flags, file.as_raw_fd(), 0) };
@@ -137,10 +145,7 @@ impl Mapping {
             (Some(libc::EOPNOTSUPP | libc::EINVAL), Backing::FsDax) => Error::Unsupported(
                 "the file is not on a file system mounted with DAX (MAP_SYNC was refused)".into(),
             ),
-            (Some(libc::ENODEV), _) => {
-                Error::Unsupported("the file system cannot map files".into())
-            }
-            _ => failed_to("map the file")(cause),
+            _ => map_failure(cause),
         })
     }
 
@@ -148,7 +153,7 @@ impl Mapping {
     pub fn prefault(&self, range: Range<u64>, platform: &Platform) -> io::Result<()> {
         let limit = match self.backing {
             // More would only push the first pages out again.
-            Backing::PageCache => MAX_PREFAULT_BYTES.min(memory_bytes() / 2),
+            Backing::PageCache(_) => MAX_PREFAULT_BYTES.min(memory_bytes() / 2),
             _ => MAX_PREFAULT_BYTES,
         };
         for part in platform.sound_parts(range.start.min(limit)..range.end.min(limit)) {
@@ -173,8 +178,17 @@ impl Mapping {
 
 impl Drop for Mapping {
     fn drop(&mut self) {
-        // SAFETY: this is the range that mmap returned, and no reference into it exists.
-        unsafe { libc::munmap(self.start.cast(), self.len) };
+        if !matches!(self.backing, Backing::PageCache(_)) {
+            // SAFETY: this is the range that mmap returned, and no reference into it exists.
+            unsafe { libc::munmap(self.start.cast(), self.len) };
+        }
+    }
+}
+
+fn map_failure(cause: io::Error) -> Error {
+    match cause.raw_os_error() {
+        Some(libc::ENODEV) => Error::Unsupported("the file system cannot map files".into()),
+        _ => failed_to("map the file")(cause),
     }
 }
 

@@ -14,6 +14,7 @@ mod races;
 mod resize;
 mod sabotage;
 mod stores;
+mod submitted;
 mod sweeps;
 mod volumes;
 

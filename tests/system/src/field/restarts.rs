@@ -117,7 +117,7 @@ fn open_on_sqlite(folder: &str, medium: Medium) -> Cache {
         .journal_size(JOURNAL_BYTES)
         .medium(medium)
         .max_delay(std::time::Duration::from_millis(5))
-        .memory(0)
+        .memory(1)
         .open(SqliteStore::open(format!("{folder}/store.db")).unwrap())
         .unwrap()
 }

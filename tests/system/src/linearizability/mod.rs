@@ -1,4 +1,5 @@
-//! Real threads on a few keys, over a tiny cache and a store that is slow and fails.
+//! Real threads on a few keys, over a tiny cache or none, and a store that is slow and fails. Half of the
+//! calls go through the async API.
 //!
 //! `HOLDBACK_SEED` chooses the calls, and `HOLDBACK_ROUNDS` repeats each test with further seeds.
 
@@ -11,7 +12,9 @@ use std::time::Duration;
 
 use checker::{Step, Timed, first_violation};
 use fastrand::Rng;
-use holdback::{Cache, Error, Merge, Outcome, Policy, StoreError, Value, Write};
+use holdback::{
+    AsyncCache, AsyncSession, Cache, Error, Merge, Outcome, Policy, StoreError, Value, Write,
+};
 use parking_lot::Mutex;
 
 use crate::rig::*;
@@ -34,6 +37,7 @@ struct History<'a> {
     ballast: Vec<u8>,
     patience: Duration,
     cache: &'a Cache,
+    tasks: AsyncCache,
     clock: AtomicU64,
     calls: Mutex<Vec<(&'static str, Timed)>>,
 }
@@ -59,7 +63,9 @@ impl History<'_> {
 
     fn get(&self, key: &'static str, random: &mut Rng) -> Option<Value> {
         let began = self.now();
-        let value = match random.usize(..4) {
+        let value = match random.usize(..8) {
+            4..7 => block_on(self.tasks.get(key)),
+            7 => block_on(self.tasks.get_many(&[key, KEYS[0]])).map(|mut it| it.swap_remove(0)),
             0 => self.cache.fetch(key).wait(),
             1 => self
                 .cache
@@ -125,6 +131,15 @@ impl History<'_> {
                 _ => {
                     let ((write, made), began) = (self.choose_write(key, &mut random), self.now());
                     match choice {
+                        5 | 7 if random.bool() => {
+                            let body = async |it: &mut AsyncSession| it.write(write.clone()).await;
+                            let outcome = block_on(self.tasks.session(body));
+                            self.record(key, began, outcome.map(|outcome| step(outcome, made)));
+                        }
+                        6 | 8 | 9 if random.bool() => {
+                            let outcome = block_on(self.tasks.write(write));
+                            self.record(key, began, outcome.map(|outcome| step(outcome, made)));
+                        }
                         5 | 6 => {
                             outstanding =
                                 Some((key, began, made, self.cache.submit(write).unwrap()))
@@ -179,7 +194,7 @@ fn check(rig: &Rig, seed: u64, trouble: Trouble) {
     };
     let builder = rig
         .builder()
-        .memory(0)
+        .memory((seed + trouble as u64 + u64::from(rig.medium.is_pmem())) % 2)
         .max_delay(Duration::from_millis(1))
         .max_batch(8);
     let cache = builder.open(store).unwrap();
@@ -199,6 +214,7 @@ fn check(rig: &Rig, seed: u64, trouble: Trouble) {
             LONG
         },
         cache: &cache,
+        tasks: cache.to_async(),
         clock: AtomicU64::new(1),
         calls: Mutex::default(),
     };

@@ -1,6 +1,7 @@
 //! A journal in a folder of its own, a store, and the few moves that most tests make.
 
 mod database;
+mod executor;
 mod file;
 mod hooked;
 mod process;
@@ -15,6 +16,7 @@ use holdback_stores::MemoryStore;
 use tempfile::TempDir;
 
 pub use database::Database;
+pub use executor::{block_on, poll_once};
 pub use file::FaultyFile;
 pub use hooked::{Call, Hooked};
 pub use process::{child, child_argument, is_alone};
@@ -110,7 +112,7 @@ impl Rig {
 
     /// With room for a few dozen small entries, so that [`churn`] is quick.
     pub fn open_tiny(&self) -> Cache {
-        self.open_with(|builder| builder.memory(0))
+        self.open_with(|builder| builder.memory(1))
     }
 
     /// Leaves the journal as it is at this instant, as a crash would. No write may be under way.

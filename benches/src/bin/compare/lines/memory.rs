@@ -23,12 +23,20 @@ const BUDGET_BYTES: u64 = 64 * MIB;
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(10);
 
 pub fn measure(bench: &Bench) -> Result<Vec<Case>> {
-    let with = |records| bench.at_each_size(|bytes| compare(bench, bench.count(records), bytes));
-    Ok([with(100_000)?, with(1_000_000)?].concat())
+    let with = |records, budget_bytes| {
+        bench.at_each_size(|bytes| compare(bench, bench.count(records), bytes, budget_bytes))
+    };
+    let cached = [with(100_000, BUDGET_BYTES)?, with(1_000_000, BUDGET_BYTES)?];
+    Ok([cached.concat(), with(1_000_000, 0)?].concat())
 }
 
-fn compare(bench: &Bench, records: u32, bytes: usize) -> Result<Case> {
-    let name = format!("{}, {} keys", size_name(bytes), number(records.into()));
+fn compare(bench: &Bench, records: u32, bytes: usize, budget_bytes: u64) -> Result<Case> {
+    let memory = if budget_bytes == 0 { ", no memory" } else { "" };
+    let name = format!(
+        "{}, {} keys{memory}",
+        size_name(bytes),
+        number(records.into())
+    );
     let bounds = Cell::new(Vec::new());
     let mut contest = Contest::new(bench, name, "MiB");
     let turn = || {
@@ -36,12 +44,16 @@ fn compare(bench: &Bench, records: u32, bytes: usize) -> Result<Case> {
         let mut child = Command::new(std::env::current_exe()?);
         child.arg("memory-child").arg(site.journal());
         child.arg(disk.folder().join("store.db"));
-        child.args([records.to_string(), bytes.to_string()]);
+        child.args([
+            records.to_string(),
+            bytes.to_string(),
+            budget_bytes.to_string(),
+        ]);
         let output = child.stderr(Stdio::inherit()).output()?;
         ensure!(output.status.success(), "the measured process failed");
         let [peak_bytes, keys]: [u64; 2] = serde_json::from_slice(&output.stdout)?;
         let key_bytes = size_of::<RecordKey>() as u64;
-        let bound = BUDGET_BYTES * 115 / 100 + 32 * MIB + (96 + key_bytes) * keys;
+        let bound = budget_bytes * 115 / 100 + 32 * MIB + (96 + key_bytes) * keys;
         bounds.set([bounds.take(), vec![bound as f32 / MIB as f32]].concat());
         Ok(Turn::of(peak_bytes as f64 / MIB as f64).with_note("Pending keys", keys as f64))
     };
@@ -70,6 +82,7 @@ pub struct Child {
     store: PathBuf,
     records: u32,
     value_bytes: usize,
+    budget_bytes: u64,
 }
 
 impl Child {
@@ -77,7 +90,7 @@ impl Child {
         let backlog = u64::from(self.records) * record_bytes(self.value_bytes);
         let builder = Cache::builder(self.journal).medium(Medium::Emulated);
         let builder = builder.journal_size((backlog * 5 / 2).max(8 * MIB));
-        let cache = (builder.memory(BUDGET_BYTES)).open(SqliteStore::open(&self.store)?)?;
+        let cache = (builder.memory(self.budget_bytes)).open(SqliteStore::open(&self.store)?)?;
         let mut writer = Writer::new(self.records, self.value_bytes);
         // Anonymous memory leaves out the mapped journal and the program's code.
         let memory = || machine::size_bytes("/proc/self/status", "RssAnon");

@@ -21,6 +21,7 @@ mod server;
 mod session;
 mod tail;
 mod tardis;
+mod tasks;
 mod tickets;
 mod ycsb;
 
@@ -57,6 +58,10 @@ pub static LINES: &[Line] = &[
     line("writers", put::from_many_writers, "Sustained: durable puts on the SSD, 64 threads"),
     line("tickets", tickets::measure, "Sustained: durable puts on the SSD, 256 in flight from 1 thread"),
     line("session", session::measure, "Burst: syncs on the SSD for a session of ten keys"),
+    line("hot-key", session::on_hot_key, "Sustained: sessions on one key, on the SSD, 64 threads"),
+    line("large-session", session::when_large, "Burst, and then its drain: 50,000 merges in one session, and a read behind 500 edits"),
+    line("uncached", put::without_cache, "Burst and sustained: durable puts with no memory for a cache, on emulated pmem"),
+    line("async", tasks::measure, "Sustained: hits and 10,000 writing tasks against the blocking API, and a slow store"),
     line("tail", tail::measure, "With a backlog: the p99 of a put while checkpointing and compacting"),
     line("hit", hit::measure, "No writes: Zipfian hits, 1 and 2 threads"),
     line("hit-ratio", hit_ratio::measure, "Not timed: hit ratios on the traces in --traces"),

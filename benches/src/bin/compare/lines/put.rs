@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 use holdback::Medium;
+use holdback_benches::array_store::ArrayStore;
 use holdback_stores::SqliteStore;
 
 use crate::bench::{Bench, DEFAULT_JOURNAL_BYTES, Site, record_bytes, size_name};
@@ -183,4 +184,32 @@ pub fn from_many_writers(bench: &Bench) -> Result<Vec<Case>> {
         contest.ratio_to_best(stored, &peers, Target::None);
         contest.run(7)
     })
+}
+
+pub fn without_cache(bench: &Bench) -> Result<Vec<Case>> {
+    let paced = |pace: &str, bytes| {
+        let half = bench.journal_bytes(DEFAULT_JOURNAL_BYTES) / 2 / record_bytes(bytes);
+        let is_burst = pace == "burst";
+        let work = Work {
+            medium: Medium::Emulated,
+            load: match is_burst {
+                true => Load::of_steps(half).sampled(),
+                false => Load::lasting(bench.millis(800)).sampled(),
+            },
+            is_burst,
+            ..Work::on_ssd(bench, bytes, 1)
+        };
+        let uncached = |_: &Site| {
+            let store = ArrayStore::new(work.records(), bytes);
+            Subject::open(bench.site(work.medium)?, store, |it| it.memory(0))
+        };
+        let name = format!("{}, {pace}", size_name(bytes));
+        let mut contest = Contest::new(bench, name, "puts/s").with_warm_up();
+        let without = contest.ours("no memory", || work.on(uncached))?;
+        let with = contest.theirs("every key cached", || work.holdback())?;
+        contest.ratio(without, with, Target::AtLeast(1.0));
+        contest.run(9)
+    };
+    let at = |pace| bench.at_each_size(|bytes| paced(pace, bytes));
+    Ok([at("burst")?, at("sustained")?].concat())
 }

@@ -8,11 +8,11 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Instant;
 
-use holdback::{Cache, Lookup, Medium, Outcome, Ticket, Value, Write};
+use holdback::{Cache, Key, Lookup, Medium, Outcome, Ticket, Value, Write};
 
 use super::chores::{Chore, Chores, Receipt};
 use super::stats::Statistics;
-use super::{Action, Answer, Command, Inspection, StoreMode, tally, writes};
+use super::{Action, Answer, Command, Inspection, tally, writes};
 use crate::counters::Tally;
 use crate::marks::accesses::Accesses;
 use crate::marks::{Entry, Mark, Marks};
@@ -112,19 +112,9 @@ impl Executor {
         self.statistics.monitor.tally(self.thread)
     }
 
-    /// Starts loading the value that a write will need when its turn comes.
-    pub fn prefetch(&self, command: &Command<'_>) {
-        let needs_value = match command.action {
-            Action::Store(storage) => storage.mode != StoreMode::Set || storage.version.is_some(),
-            Action::Inspect(inspection) => inspection.touch.is_some(),
-            Action::Delete(_) | Action::Invalidate(..) | Action::Count(_) | Action::Touch(_) => {
-                true
-            }
-            _ => false,
-        };
-        if needs_value {
-            drop(self.read(&command.key));
-        }
+    /// Starts loading the first of these keys, and says how many.
+    pub fn prefetch(&self, keys: &[Key]) -> usize {
+        self.cache.prefetch(keys)
     }
 
     #[inline]
@@ -259,7 +249,7 @@ impl<'a> Call<'a> {
             .cache
             .submit(write.arrived(self.arrived).always_queued())
         {
-            Ok(ticket) => Progress::Writing(ticket),
+            Ok(ticket) => Progress::Writing(ticket.unreported()),
             Err(error) => Progress::Ready(Answer::Failed(error.into())),
         }
     }

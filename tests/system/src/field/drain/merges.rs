@@ -33,7 +33,7 @@ fn with_each_edit(test: impl Fn(&Rig, Cache, &dyn Fn(&Cache))) {
     for edit in [Write::increment("k", 1), Write::merge("k", Merge::add(1))] {
         under(&WRITE_BACK, |rig| {
             rig.seed("k", "10");
-            let cache = rig.open_with(|builder| builder.memory(0));
+            let cache = rig.open_with(|builder| builder.memory(1));
             assert_eq!(read(&cache, "k"), "10");
             test(&rig, cache, &|cache| {
                 drop(cache.write(edit.clone()).unwrap())

@@ -1,12 +1,16 @@
 //! A write of one key, and what it makes of that key's value.
 
+mod borrowed;
+
 use std::time::{Duration, Instant};
+
+pub use borrowed::{Receipt, WriteRef};
 
 use crate::error::{check_key, check_value_len};
 use crate::merge::Operators;
 use crate::merge::edit::{Edit, Verb, parse_count};
 use crate::record::{Effect, Merged, QueueId};
-use crate::{Durability, Error, Key, Merge, Result, Value, Version};
+use crate::{Durability, Error, Key, Merge, Result, Shape, Value, Version};
 
 /// A write of one key, for [`Cache::write`](crate::Cache::write), [`Cache::submit`](crate::Cache::submit)
 /// or [`Session::write`](crate::Session::write). Flags, an expiry or a value to insert that its kind
@@ -95,6 +99,13 @@ impl Outcome {
     /// Whether anything was written.
     pub fn is_written(&self) -> bool {
         !matches!(self, Self::NotFound | Self::Exists)
+    }
+
+    pub(crate) fn count(self) -> Option<u64> {
+        match self {
+            Self::Counter(count) => Some(count),
+            _ => None,
+        }
     }
 }
 
@@ -392,6 +403,17 @@ impl Write {
         }))))
     }
 
+    /// That of a value of `len` bytes which it puts at the Unix time `time`.
+    #[inline]
+    pub(crate) fn shape(&self, len: usize, time: Duration) -> Shape {
+        let expires_at = crate::value::expiry(self.expiry.unix_seconds(time));
+        Shape {
+            len,
+            flags: self.flags,
+            expires_at: expires_at.map(u64::from),
+        }
+    }
+
     fn fall_back(&self, refusal: Outcome) -> Result<Effect, Outcome> {
         match (&self.fallback, refusal) {
             (Some(value), Outcome::NotFound) => Ok(Effect::Put(Value::clone(value))),
@@ -402,6 +424,9 @@ impl Write {
     /// What to tell the caller about `effect`, once its value has a version.
     #[inline]
     pub(crate) fn outcome(&self, effect: &Effect) -> Outcome {
+        if let Effect::Lent(version) = effect {
+            return Outcome::Stored(*version);
+        }
         match (&self.action, effect.value()) {
             (_, Some(value)) if self.returns_value => Outcome::Returned(value.clone()),
             (Action::Merge(_), _) => Outcome::Merged,
