@@ -108,6 +108,9 @@ typedef struct holdback_volume_builder_t holdback_volume_builder_t;
 // calls that overlap in both time and range may mix.
 typedef struct holdback_volume_t holdback_volume_t;
 
+// Tells whether a scan's read of a key has been overtaken. It lasts for one call of the callback.
+typedef struct holdback_watch_t holdback_watch_t;
+
 // How a call ended: `HOLDBACK_OK`, a positive answer, or a negative `HOLDBACK_ERROR_*`. Later
 // releases may add errors.
 typedef int32_t holdback_status_t;
@@ -231,7 +234,8 @@ typedef struct {
     // does it in one transaction with the batch's mark moves, and fails with
     // `HOLDBACK_ERROR_STORE_FENCED` if a mark does not hold what its move starts from.
     holdback_status_t (*apply)(void *context, holdback_batch_t *batch);
-    // Loads several keys in one round trip. It leaves empty the values of those that have none.
+    // Loads several keys in one round trip, such as misses that come at the same time. It
+    // leaves empty the values of those that have none.
     holdback_status_t (*load_many)(void *context,
                                    const holdback_bytes_t *keys,
                                    size_t count,
@@ -245,8 +249,8 @@ typedef struct {
     holdback_status_t (*admit)(void *context, const holdback_change_t *change);
     // The same for SQL and commands. Without this the store takes none.
     holdback_status_t (*admit_command)(void *context, const holdback_change_t *change);
-    // Lists with `holdback_scan_push`, for preloading, up to `limit` keys that start with `prefix`.
-    // They come in a fixed order of your choice, from behind `after`, which is NULL at the start.
+    // Lists with `holdback_scan_push`, for preloading and scans, up to `limit` keys that start with
+    // `prefix`. They come in a fixed order of your choice, from behind `after`, which is NULL at the start.
     holdback_status_t (*scan)(void *context,
                               const holdback_bytes_t *prefix,
                               const holdback_bytes_t *after,
@@ -350,6 +354,9 @@ typedef struct {
     // Where the write would return `HOLDBACK_NOT_FOUND`, it writes this value, with its own flags and
     // expiry. The reference stays yours.
     const holdback_value_t *or_insert;
+    // In place of `value`: its pieces, one behind the other.
+    const holdback_bytes_t *parts;
+    size_t part_count;
 } holdback_write_t;
 
 // What a write has made, beyond its status. A sized struct.
@@ -361,6 +368,9 @@ typedef struct {
     uint64_t counter;
     // The value after a touch or with `HOLDBACK_RETURNING`, which you must release. Else it is empty.
     holdback_value_t value;
+    // The write's record in the journal. It is 0 in a session, and if the write wrote nothing or went
+    // straight to the store.
+    uint64_t sequence;
 } holdback_outcome_t;
 
 // How a miss on a derived entry takes in the pending sessions that map to it: a `HOLDBACK_ON_MISS_*`.
@@ -386,6 +396,11 @@ typedef struct {
     uint64_t counter;
     // What a fetch has found, or a write has returned. You must release it.
     holdback_value_t value;
+    // The record of a write or a session, as in `holdback_outcome_t`. For word of delivery, how far the
+    // store has come.
+    uint64_t sequence;
+    // 1 if a fetch's key has been written, cleared or invalidated since it began, and else 0.
+    uint64_t is_overtaken;
 } holdback_completion_t;
 
 // What a closed cache has left in its journal. The next opening takes it up. A sized struct.
@@ -397,11 +412,21 @@ typedef struct {
     uint64_t dead_letters;
     // What held the pending ones up, or "" if only the time limit is known to have.
     char cause[HOLDBACK_CAUSE_BYTES];
+    // The submitted writes that have failed, and that nobody has been told of.
+    uint64_t failed_writes;
 } holdback_closed_t;
 
 // Takes one key, which lasts for the call. Any status but `HOLDBACK_OK` ends the listing, which
 // then returns it.
 typedef holdback_status_t (*holdback_key_fn)(void *context, const void *key, size_t key_len);
+
+// Takes one key and its value, which last for the call. Any status but `HOLDBACK_OK` ends the scan, which
+// then returns it.
+typedef holdback_status_t (*holdback_entry_fn)(void *context,
+                                               const void *key,
+                                               size_t key_len,
+                                               const holdback_value_t *value,
+                                               const holdback_watch_t *watch);
 
 // An acknowledged write that the store has rejected. It stays in the journal. A lent struct.
 typedef struct {
@@ -679,6 +704,9 @@ typedef struct {
 
 // Holdback never causes this one: it is for your callbacks to return.
 #define HOLDBACK_ERROR_CALLBACK -10
+
+// Submitted writes have failed, and their completions were freed before they were collected.
+#define HOLDBACK_ERROR_WRITES_FAILED -11
 
 // The key is empty or too long.
 #define HOLDBACK_ERROR_KEY_LENGTH -20
@@ -1077,7 +1105,8 @@ holdback_status_t holdback_builder_set_medium(holdback_builder_t *builder, holdb
 // Ownership: borrows. Threads: one at a time.
 holdback_status_t holdback_builder_set_create(holdback_builder_t *builder, bool create);
 
-// The memory for cached entries, their overhead included. The default is 64 MiB.
+// The memory for cached entries, their overhead included. The default is 64 MiB. With 0, for a host with a
+// cache of its own, no value is kept.
 //
 // Ownership: borrows. Threads: one at a time.
 holdback_status_t holdback_builder_set_memory(holdback_builder_t *builder, uint64_t bytes);
@@ -1270,6 +1299,17 @@ holdback_status_t holdback_cache_write(const holdback_cache_t *cache,
                                        const holdback_write_t *write,
                                        holdback_outcome_t *outcome);
 
+// Makes `count` writes, which share their syncs and loads, and returns once all have ended. Each succeeds
+// or fails by itself, and the call returns the first error. `statuses` has room for `count`, or is NULL.
+// So has `outcomes`, each with its size set.
+//
+// Ownership: gives each of `outcomes[i].value`. Threads: any.
+holdback_status_t holdback_cache_write_many(const holdback_cache_t *cache,
+                                            const holdback_write_t *writes,
+                                            size_t count,
+                                            holdback_status_t *statuses,
+                                            holdback_outcome_t *outcomes);
+
 // Deletes every key, from the store too. It is a write like any other, and keeps its place among them.
 //
 // Ownership: borrows. Threads: any.
@@ -1456,7 +1496,8 @@ holdback_status_t holdback_session_merge_derived(holdback_session_t *session,
                                                  const holdback_merge_t *merge);
 
 // Runs `body` in a session, commits that, and returns the body's status. After a conflict it runs the
-// body again, up to the cache's timeout.
+// body again, up to the cache's timeout. The body may read a write whose sync is under way, and this
+// returns only once that is durable.
 //
 // Ownership: lends the session to `body`. Threads: any.
 holdback_status_t holdback_cache_session(const holdback_cache_t *cache,
@@ -1592,7 +1633,7 @@ holdback_status_t holdback_completions_fd(const holdback_completions_t *completi
 // Writes of one key take effect in the order of submission. So do those of different keys, unless one
 // is queued for a load, a lease, room or the store. `is_queued` tells, and may be NULL.
 //
-// Ownership: borrows; it copies the key and the value. Threads: one at a time.
+// Ownership: borrows, and is done with the key and the value when it returns. Threads: one at a time.
 holdback_status_t holdback_completions_submit(holdback_completions_t *completions,
                                               const holdback_write_t *write,
                                               uint64_t tag,
@@ -1607,25 +1648,71 @@ holdback_status_t holdback_completions_fetch(holdback_completions_t *completions
                                              size_t key_len,
                                              uint64_t tag);
 
+// Starts a session of `count` writes, with the first one's queue and durability. If one writes nothing,
+// as when a version has changed, none does. The completion then has its status, and its index in `counter`.
+//
+// It follows the writes of its keys that were submitted before. Later ones may pass it until it completes.
+//
+// Ownership: borrows; it copies the keys and the values. Threads: one at a time.
+holdback_status_t holdback_completions_session(holdback_completions_t *completions,
+                                               const holdback_write_t *writes,
+                                               size_t count,
+                                               uint64_t tag);
+
+// Starts the commit of a session from `holdback_cache_begin`.
+//
+// Ownership: takes `session`, also if it fails. Threads: one at a time.
+holdback_status_t holdback_completions_commit(holdback_completions_t *completions,
+                                              holdback_session_t *session,
+                                              uint64_t tag);
+
+// Starts a `holdback_cache_sync`.
+//
+// Ownership: borrows. Threads: one at a time.
+holdback_status_t holdback_completions_sync(holdback_completions_t *completions, uint64_t tag);
+
+// Starts a `holdback_cache_checkpoint`.
+//
+// Ownership: borrows. Threads: one at a time.
+holdback_status_t holdback_completions_checkpoint(holdback_completions_t *completions,
+                                                  uint64_t timeout_ms,
+                                                  uint64_t tag);
+
+// Asks for word once the store has every write up to `sequence`. It starts no checkpoint. The completion is
+// an error after `timeout_ms`, or if that write is a dead letter or lies behind one that halts its queue.
+//
+// Ownership: borrows. Threads: one at a time.
+holdback_status_t holdback_completions_when_delivered(holdback_completions_t *completions,
+                                                      uint64_t sequence,
+                                                      uint64_t timeout_ms,
+                                                      uint64_t tag);
+
 // Collects a call that has ended, in no fixed order, or returns `HOLDBACK_EMPTY`.
 //
 // Ownership: gives `completion->value`. Threads: one at a time.
 holdback_status_t holdback_completions_next(holdback_completions_t *completions,
                                             holdback_completion_t *completion);
 
-// Frees the completions. Writes that were submitted are not taken back. Stop polling the descriptor first.
+// Tells anew whether the fetch that has just been collected is overtaken. A host with several threads asks
+// under the lock that guards its own entry.
+//
+// Ownership: borrows. Threads: one at a time.
+holdback_status_t holdback_completions_is_overtaken(holdback_completions_t *completions, bool *is_overtaken);
+
+// Frees the completions. Writes that were submitted are not taken back, and if one fails from now on, the
+// next sync, checkpoint or close says so. Stop polling the descriptor first.
 // If the cache's handles are all gone, this stops the cache, and waits as `holdback_cache_free` does.
 //
 // Ownership: takes `completions`. Threads: alone.
 void holdback_completions_free(holdback_completions_t *completions);
 
-// Returns once every write so far is durable in the journal, deferred ones included.
+// Returns once every write so far is durable in the journal, deferred and submitted ones included.
 //
 // Ownership: borrows. Threads: any.
 holdback_status_t holdback_cache_sync(const holdback_cache_t *cache);
 
-// Returns once every write so far is in the store. With consistency points, that is every write before
-// the last point. If it fails, the writes stay in the journal.
+// Returns once every write so far is in the store, submitted ones included. With consistency points, that
+// is every write before the last point. If it fails, the writes stay in the journal.
 //
 // Ownership: borrows. Threads: any.
 holdback_status_t holdback_cache_checkpoint(const holdback_cache_t *cache, uint64_t timeout_ms);
@@ -1635,8 +1722,8 @@ holdback_status_t holdback_cache_checkpoint(const holdback_cache_t *cache, uint6
 // Ownership: borrows. Threads: any.
 holdback_status_t holdback_cache_consistency_point(const holdback_cache_t *cache);
 
-// Refuses further writes, delivers the pending ones for up to `timeout_ms`, and stops the cache. That
-// some are left is no error: `closed` tells, and may be NULL.
+// Waits for the submitted writes, refuses further ones, delivers those that are pending, and stops the
+// cache, in up to `timeout_ms`. That some are left is no error: `closed` tells, and may be NULL.
 //
 // Ownership: borrows, so the handle must still be freed. Threads: any.
 holdback_status_t holdback_cache_close(const holdback_cache_t *cache,
@@ -1693,6 +1780,41 @@ holdback_status_t holdback_cache_preload_prefix(const holdback_cache_t *cache,
                                                 const void *prefix,
                                                 size_t prefix_len,
                                                 size_t *loaded);
+
+// Shows `visit` each key that starts with `prefix` and has a value, once, as a read would see it. Those
+// with pending writes come first, and then the store's. A key that gets or loses its value meanwhile may
+// be left out.
+//
+// Ownership: borrows. Threads: any.
+holdback_status_t holdback_cache_scan(const holdback_cache_t *cache,
+                                      const void *prefix,
+                                      size_t prefix_len,
+                                      holdback_entry_fn visit,
+                                      void *context);
+
+// Tells whether the key has been written, cleared or invalidated since the scan read it. Ask under the
+// lock that guards your own entry.
+//
+// Ownership: borrows. Threads: any.
+holdback_status_t holdback_watch_is_overtaken(const holdback_watch_t *watch, bool *is_overtaken);
+
+// Tells whether the write at `sequence` is known to be the key's newest, so that a host may cache its
+// value. That is no longer known once the store has the write.
+//
+// Ownership: borrows. Threads: any.
+holdback_status_t holdback_cache_is_newest(const holdback_cache_t *cache,
+                                           const void *key,
+                                           size_t key_len,
+                                           uint64_t sequence,
+                                           bool *is_newest);
+
+// Gives the sequence of the newest write, and that up to which the store has every write but for dead
+// letters. Either may be NULL. It starts no checkpoint.
+//
+// Ownership: borrows. Threads: any.
+holdback_status_t holdback_cache_sequences(const holdback_cache_t *cache,
+                                           uint64_t *last,
+                                           uint64_t *delivered);
 
 // Lists the dead letters, oldest first.
 //

@@ -37,6 +37,8 @@ pub struct Scan<'a> {
     stored: Option<StoredKeys>,
     page: std::vec::IntoIter<Scanned>,
     page_keys: usize,
+    /// The first read that has failed. The other keys that are listed come before it.
+    failure: Option<Error>,
 }
 
 struct StoredKeys {
@@ -66,6 +68,7 @@ impl Scan<'_> {
     fn turn_page(&mut self) -> Result<bool> {
         let engine = self.cache.engine();
         if self.unread.is_empty() {
+            self.failure.take().map_or(Ok(()), Err)?;
             let page = self.stored.as_mut().map(|it| it.next_page(engine));
             let Some(keys) = page.transpose()?.flatten() else {
                 return Ok(false);
@@ -77,7 +80,11 @@ impl Scan<'_> {
         let keys: Vec<_> = self.unread.drain(first..).rev().collect();
         let watch = |key: &Key| Watch::new(engine, key.clone());
         let watches: Vec<_> = keys.iter().map(watch).collect();
-        let values = engine.preload(&keys)?;
+        let mut note = |error| _ = self.failure.get_or_insert(error);
+        let values = engine.preload_each(&keys).into_iter();
+        let values: Vec<_> = values
+            .map(|it| it.map_err(&mut note).unwrap_or(None))
+            .collect();
         let largest = values.iter().flatten().map(|value| value.len()).max();
         self.page_keys = (PAGE_BYTES / largest.unwrap_or(0).max(1)).clamp(1, PAGE_KEYS);
         let scanned = |((key, value), watch): ((_, Option<_>), _)| {
@@ -139,6 +146,7 @@ impl Cache {
             stored: Some(StoredKeys::new(prefix)),
             page: Vec::new().into_iter(),
             page_keys: 16,
+            failure: None,
         }
     }
 

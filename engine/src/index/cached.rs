@@ -27,6 +27,7 @@ const ENTRY_BYTES: u64 = 144;
 const MIN_CAPACITY_BYTES: u64 = 4 * ENTRY_BYTES + 2 * crate::limits::MAX_KEY_BYTES as u64;
 /// A larger value is freed as soon as it is replaced.
 const MAX_LINGERING_BYTES: usize = 2048;
+const MOST_FREED_AT_ONCE: usize = 4096;
 
 /// Where an entry has come from.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -456,7 +457,11 @@ impl Cached {
 
     /// Empties the cache, for a clear that supersedes every place.
     pub fn discard(&mut self) {
-        self.restart();
+        let old = self.restart();
+        if old.len() > MOST_FREED_AT_ONCE {
+            // The caller has a lock, and may be on an executor. If no thread starts, it frees them after all.
+            let _ = std::thread::Builder::new().spawn(move || drop(old));
+        }
     }
 
     pub fn clear(&mut self, pending: &mut Pending) {

@@ -43,6 +43,11 @@ use crate::runtime::{Runtime, Signal};
 /// A smaller shard could not cache values of a few MiB.
 const MIN_SHARD_BYTES: u64 = 4 << 20;
 
+/// Only no memory at all leaves a shard with none.
+fn share(memory_bytes: u64, shards: u64) -> u64 {
+    (memory_bytes / shards).max(memory_bytes.min(1))
+}
+
 /// A shard, and what goes with it outside its lock.
 #[repr(C)]
 pub(crate) struct Cell {
@@ -91,7 +96,7 @@ impl Index {
             shard: RwLock::new(Shard::new(
                 options,
                 (
-                    options.memory_bytes.div_ceil(count),
+                    share(options.memory_bytes, count),
                     log.usage().size_bytes / count,
                 ),
                 &hasher,
@@ -150,7 +155,7 @@ impl Index {
 
     pub fn set_memory(&self, bytes: u64) {
         self.is_off.store(bytes == 0, Relaxed);
-        let share = bytes.div_ceil(self.cells.len() as u64);
+        let share = share(bytes, self.cells.len() as u64);
         (self.iter()).for_each(|cell| cell.shard.write().set_capacity(share));
     }
 

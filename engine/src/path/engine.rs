@@ -154,7 +154,7 @@ impl Engine {
             let placed = placed.unwrap_or_else(|stopped| Err(stopped).into());
             let failure = placed.answer.as_ref().err().cloned();
             kept.keep(placed);
-            engine.queued.end(number, bytes, failure);
+            engine.queued.end(number, failure);
         });
         Ok(Started::promised(promise, Some(claim)))
     }

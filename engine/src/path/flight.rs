@@ -18,6 +18,8 @@ use crate::{Error, Key, Merge, Result, Sequence, StoreMode, Value};
 /// A value that is at hand is given although the deadline has passed, unless its merges take this long.
 const MERGING_GRACE: Duration = Duration::from_millis(10);
 
+type Failed = (Error, (Key, Flight));
+
 /// How a flight will get its value.
 struct Route {
     base: Base,
@@ -32,17 +34,20 @@ impl Engine {
         answer
     }
 
-    /// Works out the flights' answers, and gives them to all on board.
-    pub(super) async fn fly_all(&self, flights: &[(Key, Flight)], wait: Wait) {
+    /// Works out the flights' answers, and gives them to all on board. Those that have shared a load which
+    /// has failed are left to the caller.
+    pub(super) async fn fly_all(&self, flights: &[(Key, Flight)], wait: Wait) -> Vec<Failed> {
         let flown = self.guard(pin!(self.fly_together(flights, wait))).await;
-        if let Err(stopped) = flown {
-            let unanswered = flights.iter().filter(|(_, it)| it.peek(|_| ()).is_none());
-            unanswered
-                .for_each(|(key, flight)| self.end_flight(key, flight, &Err(stopped.clone())));
-        }
+        flown.unwrap_or_else(|stopped| {
+            for (key, flight) in flights.iter().filter(|(_, it)| it.peek(|_| ()).is_none()) {
+                self.end_flight(key, flight, &Err(stopped.clone()));
+            }
+            Vec::new()
+        })
     }
 
-    async fn fly_together(&self, flights: &[(Key, Flight)], wait: Wait) -> Result<()> {
+    async fn fly_together(&self, flights: &[(Key, Flight)], wait: Wait) -> Result<Vec<Failed>> {
+        let mut failed = Vec::new();
         let (mut direct, mut others) = (Vec::new(), Vec::new());
         for (key, flight) in flights {
             match (flights.len() > 1).then(|| self.route(key, flight)) {
@@ -64,7 +69,10 @@ impl Engine {
                     Ok(values) => {
                         (self.land(key, flight, &route, values[index].take(), wait)).await
                     }
-                    Err(error) => Err(error.clone()),
+                    Err(error) => {
+                        failed.push((error.clone(), (key.clone(), Arc::clone(flight))));
+                        continue;
+                    }
                 };
                 match landed.transpose() {
                     Some(answer) => self.end_flight(key, flight, &answer),
@@ -75,7 +83,7 @@ impl Engine {
         for (key, flight) in others {
             self.end_flight(key, flight, &self.fly(key, flight, wait).await);
         }
-        Ok(())
+        Ok(failed)
     }
 
     async fn fly(&self, key: &[u8], flight: &Flight, wait: Wait) -> Result<Option<Value>> {
@@ -93,7 +101,7 @@ impl Engine {
         }
     }
 
-    fn end_flight(&self, key: &[u8], flight: &Flight, answer: &Result<Option<Value>>) {
+    pub(super) fn end_flight(&self, key: &[u8], flight: &Flight, answer: &Result<Option<Value>>) {
         if answer.is_err() {
             unlist(&mut self.index.lock_key(key), key, flight);
         }

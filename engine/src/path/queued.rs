@@ -19,19 +19,25 @@ pub(crate) struct Queued {
     state: Mutex<State>,
     /// Raised when the oldest has ended.
     pub advanced: Signal,
-    /// Raised when what they hold has fallen to half of the limit.
-    pub eased: Signal,
 }
 
 #[derive(Default)]
 struct State {
     count: u64,
-    open: BTreeMap<u64, Listener>,
+    open: BTreeMap<u64, Open>,
     bytes: usize,
+    /// The part of those that nobody waits for.
+    dropped_bytes: usize,
     /// The failures that wait in tickets.
     unread: HashMap<u64, Error>,
     /// How many others nobody has been told of, and the first.
     unheard: Option<(u64, Error)>,
+}
+
+struct Open {
+    listener: Listener,
+    bytes: usize,
+    is_dropped: bool,
 }
 
 /// Who is to hear of a write's failure.
@@ -62,7 +68,12 @@ impl Queued {
         }
         (state.count, state.bytes) = (state.count + 1, state.bytes + bytes);
         let number = state.count;
-        state.open.insert(number, Listener::Ticket);
+        let open = Open {
+            listener: Listener::Ticket,
+            bytes,
+            is_dropped: false,
+        };
+        state.open.insert(number, open);
         Ok(Claim {
             queued: Arc::clone(self),
             number,
@@ -71,20 +82,22 @@ impl Queued {
     }
 
     /// Calls wakers, so the caller holds no lock.
-    pub fn end(&self, number: u64, bytes: usize, failure: Option<Error>) {
+    pub fn end(&self, number: u64, failure: Option<Error>) {
         let mut state = self.state.lock();
         let is_oldest = state.open.keys().next() == Some(&number);
-        let listener = state.open.remove(&number).expect("it ends once");
-        (failure.into_iter()).for_each(|error| state.note_failure(number, listener, error));
-        let has_eased = (state.bytes - bytes..state.bytes).contains(&(MAX_QUEUED_BYTES / 2));
-        state.bytes -= bytes;
+        let open = state.open.remove(&number).expect("it ends once");
+        (failure.into_iter()).for_each(|error| state.note_failure(number, open.listener, error));
+        state.bytes -= open.bytes;
+        state.dropped_bytes -= if open.is_dropped { open.bytes } else { 0 };
         drop(state);
         if is_oldest {
             self.advanced.raise_unlocked();
         }
-        if has_eased {
-            self.eased.raise_unlocked();
-        }
+    }
+
+    /// Whether there is room for a write whose caller waits for it. Those callers bound their own.
+    pub fn admits_awaited(&self) -> bool {
+        self.state.lock().dropped_bytes < MAX_QUEUED_BYTES
     }
 
     /// The number of the newest write that is queued, if any is.
@@ -110,7 +123,10 @@ impl Queued {
     /// For a cache that has stopped: the writes that have failed or now must, and that nobody knows of.
     pub fn count_unreported(&self) -> u64 {
         let state = self.state.lock();
-        let open = state.open.values().filter(|it| **it != Listener::Nobody);
+        let open = state
+            .open
+            .values()
+            .filter(|it| it.listener != Listener::Nobody);
         (open.count() + state.unread.len()) as u64 + state.unheard.as_ref().map_or(0, |it| it.0)
     }
 }
@@ -122,14 +138,21 @@ pub(crate) struct Claim {
     heir: Listener,
 }
 
-impl Drop for Claim {
-    fn drop(&mut self) {
-        let mut state = self.queued.state.lock();
-        if let Some(listener) = state.open.get_mut(&self.number) {
-            *listener = self.heir;
+impl Claim {
+    fn pass_on(&self, is_dropped: bool) {
+        let state = &mut *self.queued.state.lock();
+        if let Some(open) = state.open.get_mut(&self.number) {
+            (open.listener, open.is_dropped) = (self.heir, is_dropped);
+            state.dropped_bytes += if is_dropped { open.bytes } else { 0 };
         } else if let Some(error) = state.unread.remove(&self.number) {
             state.note_failure(self.number, self.heir, error);
         }
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        self.pass_on(true);
     }
 }
 
@@ -162,8 +185,9 @@ impl<T: Clone> Started<T> {
 
     /// Leaves a failure to this call's answer alone.
     pub fn disclaim(&mut self) {
-        if let Some(mut claim) = self.claim.take() {
+        if let Some(claim) = &mut self.claim {
             claim.heir = Listener::Nobody;
+            claim.pass_on(false);
         }
     }
 
@@ -196,7 +220,9 @@ impl<T: Clone> Started<T> {
     #[inline]
     pub fn take(&mut self) -> Placed<T> {
         let spent = Stage::Spent(self.sequence());
-        self.disclaim();
+        if let Some(mut claim) = self.claim.take() {
+            claim.heir = Listener::Nobody;
+        }
         let placed = match std::mem::replace(&mut self.stage, spent) {
             Stage::Promised(promise) => promise.peek(Placed::clone),
             Stage::Placed(placed) => Some(placed),

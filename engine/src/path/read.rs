@@ -93,7 +93,7 @@ impl Engine {
     }
 
     pub async fn miss(&self, key: &[u8], wait: Wait) -> Result<Option<Value>> {
-        let boarding = self.board_flight(Tally::Counted, key, wait.caller)?;
+        let boarding = self.board_flight(Tally::Counted, key)?;
         match (&boarding, wait.caller) {
             (Boarding::Lead(flight), Caller::Thread) => return self.fly_now(key, flight, wait),
             (Boarding::Lead(flight), Caller::Task) => {
@@ -104,12 +104,20 @@ impl Engine {
         self.join(boarding, wait).await
     }
 
+    /// Bounds the reads whose callers may not stay for the answer.
+    pub fn admit_load(&self) -> Result<()> {
+        match self.flying.load(Relaxed) < MAX_QUEUED_LOADS {
+            true => Ok(()),
+            false => Err(Error::Busy),
+        }
+    }
+
     /// Starts a read, and never waits.
     pub fn fetch(&self, key: &[u8]) -> Started<Option<Value>> {
         if let Some(value) = self.peek(key) {
             return Placed::from(Ok(value)).into();
         }
-        match self.board_flight(Tally::Counted, key, Caller::Task) {
+        match (self.admit_load()).and_then(|()| self.board_flight(Tally::Counted, key)) {
             Err(error) => Placed::from(Err(error)).into(),
             Ok(Boarding::Hit(value)) => Placed::from(Ok(value)).into(),
             Ok(Boarding::Join(flight)) => Started::promised(flight, None),
@@ -124,7 +132,7 @@ impl Engine {
     /// Starts to load the first keys, and counts those. It tells nobody how that ends.
     pub fn prefetch(&self, keys: &[&[u8]]) -> usize {
         let keys = &keys[..keys.len().min(self.loads.lock().most_keys())];
-        if self.index.is_off() {
+        if self.index.is_off() || self.admit_load().is_err() {
             return keys.len();
         }
         let wait = self.wait(Caller::Task);
@@ -148,6 +156,14 @@ impl Engine {
         block(self.read_many(Tally::Uncounted, &keys, self.wait(Caller::Thread)))
     }
 
+    /// Like [`Engine::preload`], with each key's own answer.
+    pub fn preload_each(&self, keys: &[Key]) -> Vec<Result<Option<Value>>> {
+        let keys: Vec<_> = keys.iter().map(AsRef::as_ref).collect();
+        let wait = self.wait(Caller::Thread);
+        let boarded = self.board_many(Tally::Uncounted, &keys, wait).into_iter();
+        boarded.map(|it| block(self.join(it?, wait))).collect()
+    }
+
     async fn read_many(
         &self,
         tally: Tally,
@@ -167,7 +183,7 @@ impl Engine {
         let board = |key: &&[u8]| {
             let boarding = match self.peek_as(tally, key) {
                 Some(value) => Boarding::Hit(value),
-                None => self.board_flight(tally, key, wait.caller)?,
+                None => self.board_flight(tally, key)?,
             };
             if let Boarding::Lead(flight) = &boarding {
                 led.push((Key::new(key), Arc::clone(flight)));
@@ -181,14 +197,11 @@ impl Engine {
         boarded
     }
 
-    fn board_flight(&self, tally: Tally, key: &[u8], caller: Caller) -> Result<Boarding> {
+    fn board_flight(&self, tally: Tally, key: &[u8]) -> Result<Boarding> {
         check_key(key)?;
         let cell = self.index.of(key);
         if tally == Tally::Counted {
             cell.misses.fetch_add(1, Relaxed);
-        }
-        if caller == Caller::Task && self.flying.load(Relaxed) >= MAX_QUEUED_LOADS {
-            return Err(Error::Busy);
         }
         let mut shard = self.index.lock(cell);
         self.board.check_readable()?;
@@ -205,12 +218,18 @@ impl Engine {
     /// Others may be on board, and a task may be dropped. So it leaves its flights to a task of our own.
     fn launch(&self, flights: Vec<(Key, Flight)>, wait: Wait) {
         if wait.caller == Caller::Thread {
-            return block(self.fly_all(&flights, wait));
+            for (error, (key, flight)) in block(self.fly_all(&flights, wait)) {
+                self.end_flight(&key, &flight, &Err(error));
+            }
+            return;
         }
         let engine = self.shared();
         self.flying.fetch_add(flights.len(), Relaxed);
         Task::spawn(&self.pools.reads, async move {
-            engine.fly_all(&flights, wait).await;
+            // They may be different callers', and only one of their keys may be to blame.
+            for (_, flight) in engine.fly_all(&flights, wait).await {
+                engine.launch(vec![flight], wait);
+            }
             engine.flying.fetch_sub(flights.len(), Relaxed);
         });
     }

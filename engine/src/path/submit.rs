@@ -40,13 +40,6 @@ impl Engine {
         self.park(shard, write.clone())
     }
 
-    /// Like [`Engine::submit`], but waits while too much is queued.
-    pub async fn submit_when_eased(&self, write: &Write) -> Result<Started<Outcome>> {
-        let submit = || Some(self.submit(write)).filter(|it| !matches!(it, Err(Error::Busy)));
-        let submitted = (self.runtime).until(&self.queued.eased, self.wait(Caller::Task), submit);
-        (submitted.await).unwrap_or_else(|| Err(self.board.timed_out("earlier writes")))
-    }
-
     fn park(&self, mut shard: Locked<'_>, write: Write) -> Result<Started<Outcome>> {
         let claim = (self.queued).begin(parked_bytes(&write), write.is_always_queued)?;
         let (key, promise) = (write.key.clone(), Arc::new(Promise::new()));
@@ -110,7 +103,7 @@ impl Engine {
         drop(shard);
         let failure = placed.answer.as_ref().err().cloned();
         parked.promise.keep(placed);
-        (self.queued).end(parked.number, parked_bytes(&parked.write), failure);
+        (self.queued).end(parked.number, failure);
         has_more
     }
 

@@ -128,6 +128,9 @@ pub trait AsyncStore: Send + Sync + 'static {
 
     /// How long a call may take, or each chunk of a batch. Its future is then dropped, and the call counts
     /// as [ambiguous](super::StoreErrorKind::Ambiguous). The default is 30 s.
+    ///
+    /// Without marks, [`AsyncStore::apply`] has no limit but its own, since a request that is given up could
+    /// land on a later write.
     fn time_limit(&self) -> Duration {
         Duration::from_secs(30)
     }
@@ -138,8 +141,8 @@ pub trait AsyncStore: Send + Sync + 'static {
     where
         Self: Sized,
     {
-        let (time_limit, store) = (self.time_limit(), Arc::new(self));
-        let (bridge, task) = Bridge::new(store.clone(), time_limit);
+        let store = Arc::new(self);
+        let (bridge, task) = Bridge::new(store.clone());
         drop(spawn(task));
         SpawnedStore { store, bridge }
     }
@@ -177,7 +180,9 @@ impl<S: AsyncStore> SpawnedStore<S> {
         &self,
         call: impl FnOnce(Arc<S>) -> F,
     ) -> Result<T, StoreError> {
-        self.bridge.call(None, |_| call(Arc::clone(&self.store)))
+        (self.bridge).call(self.store.time_limit(), None, |_| {
+            call(Arc::clone(&self.store))
+        })
     }
 }
 
@@ -190,9 +195,14 @@ impl<S: AsyncStore> Store for SpawnedStore<S> {
     fn apply(&self, batch: &mut Batch<'_>) -> Result<(), StoreError> {
         let (store, marks) = (Arc::clone(&self.store), batch.marks().to_vec());
         let is_ordered = batch.is_ordered();
-        self.bridge.call(Some(batch), |thread| async move {
-            (store.apply(&mut AsyncBatch::new(marks, is_ordered, thread))).await
-        })
+        let time_limit = match store.keeps_marks() {
+            true => store.time_limit(),
+            false => Duration::MAX,
+        };
+        self.bridge
+            .call(time_limit, Some(batch), |thread| async move {
+                (store.apply(&mut AsyncBatch::new(marks, is_ordered, thread))).await
+            })
     }
 
     fn load_many(&self, keys: &[&[u8]]) -> Result<Vec<Option<Value>>, StoreError> {

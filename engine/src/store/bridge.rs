@@ -106,18 +106,17 @@ impl Drop for Reply {
 /// The threads' side.
 pub(super) struct Bridge {
     inbox: Arc<Mutex<Inbox>>,
-    time_limit: Duration,
 }
 
 impl Bridge {
-    pub fn new(store: Arc<dyn Send + Sync>, time_limit: Duration) -> (Self, StoreTask) {
+    pub fn new(store: Arc<dyn Send + Sync>) -> (Self, StoreTask) {
         let inbox = Arc::<Mutex<Inbox>>::default();
         let task = StoreTask {
             inbox: Arc::clone(&inbox),
             calls: Vec::new(),
             _store: store,
         };
-        (Self { inbox, time_limit }, task)
+        (Self { inbox }, task)
     }
 
     fn wake(&self, edit: impl FnOnce(&mut Inbox)) {
@@ -131,6 +130,7 @@ impl Bridge {
     /// Blocks until the task has run the future that `call` makes, and meanwhile feeds it `batch`.
     pub fn call<T: Send + 'static, F: Future<Output = Result<T, StoreError>> + Send + 'static>(
         &self,
+        time_limit: Duration,
         mut batch: Option<&mut Batch<'_>>,
         call: impl FnOnce(Sender<Message<T>>) -> F,
     ) -> Result<T, StoreError> {
@@ -143,7 +143,7 @@ impl Bridge {
         self.wake(|inbox| inbox.calls.extend(call.take_if(|_| !inbox.is_closed)));
         drop(call);
         loop {
-            match (messages.recv_timeout(self.time_limit), &mut batch) {
+            match (messages.recv_timeout(time_limit), &mut batch) {
                 (Ok(Message::Answer(answer)), _) => return answer,
                 (Ok(Message::WantsChunk(reply)), Some(batch)) => {
                     let chunk = batch.next_chunk().map(|chunk| chunk.map(Vec::from));
@@ -153,8 +153,7 @@ impl Bridge {
                     drop(waiting);
                     self.wake(|_| {});
                     return Err(StoreError::ambiguous(format_args!(
-                        "it has not answered in {:?}\n  on its executor's own thread, use only the async API",
-                        self.time_limit
+                        "it has not answered in {time_limit:?}\n  on its executor's own thread, use only the async API"
                     )));
                 }
                 _ => {

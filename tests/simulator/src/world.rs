@@ -17,6 +17,7 @@ use crate::{Ledger, Setup};
 
 /// More waits than this in one life are a livelock.
 const MOST_WAITS: u64 = 200_000;
+const TASK_STEPS_AT_A_TIME: u64 = 8;
 
 /// All that outlives a crash.
 #[derive(Clone)]
@@ -40,6 +41,7 @@ pub(crate) struct Shared {
     /// It moves only between calls, so that the model knows when each was committed.
     pub unix_time: Duration,
     waits: u64,
+    task_steps: u64,
     pub effort: Effort,
     /// The time that has gone into calls which ran inside others.
     pub interleaved: Duration,
@@ -145,6 +147,7 @@ impl Snapshot {
                 now: Duration::from_millis(1),
                 unix_time,
                 waits: 0,
+                task_steps: 0,
                 effort: Effort::default(),
                 interleaved: Duration::ZERO,
             }),
@@ -334,8 +337,20 @@ impl World {
         let index = self.shared.lock().rng.usize(..);
         let mut kinds = [Work::Job, Work::Load, Work::Write];
         self.rng().shuffle(&mut kinds);
-        let has_run = kinds.into_iter().any(|work| self.run(&cache, work, index));
-        if has_run { Duration::ZERO } else { next }
+        let ran = kinds
+            .into_iter()
+            .find(|work| self.run(&cache, *work, index));
+        // Each step here wakes the tasks that wait for the drain, so their work alone must not stop the clock.
+        let shared = &mut *self.shared.lock();
+        shared.task_steps = match ran {
+            Some(Work::Load | Work::Write) => (shared.task_steps + 1) % TASK_STEPS_AT_A_TIME,
+            _ => 0,
+        };
+        match ran {
+            Some(Work::Job) => Duration::ZERO,
+            _ if shared.task_steps > 0 => Duration::ZERO,
+            _ => next,
+        }
     }
 
     /// Steps the drain, and says when it wants its next step.

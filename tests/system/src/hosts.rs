@@ -290,7 +290,10 @@ fn scan_gives_each_key_once_as_a_read_would_see_it() {
             (scan(&cache, ""), first.watch.is_overtaken()),
             ("c=1".into(), true)
         );
+        cache.checkpoint(LONG).unwrap();
         rig.store.set_down(true);
+        cache.merge("cold", Merge::add(1)).unwrap();
+        cache.put("d", "1").unwrap();
         assert!(matches!(
             cache.scan("").collect::<Vec<_>>()[..],
             [Ok(_), Err(Error::Store(_))]
@@ -319,4 +322,22 @@ fn submitted_session_is_whole_or_not_at_all() {
         assert!(cache.close(LONG).unwrap().is_drained());
         assert_eq!(rig.rows(), "built=v k=v n=12");
     });
+}
+
+#[test]
+fn many_writes_that_each_need_a_load_are_never_refused_as_busy() {
+    let rig = Rig::new();
+    let cache = rig.open_with(|builder| builder.journal_size(64 << 20));
+    let count = holdback::limits::MAX_QUEUED_LOADS + 100;
+    let hold = |key: usize| rig.store.hold_load(key.to_string());
+    let holds: Vec<_> = (0..count).step_by(16).map(hold).collect();
+    let submit = |key: usize| cache.submit(Write::add(key.to_string(), "v").always_queued());
+    let tickets: Vec<_> = (0..count).map(submit).collect();
+    wait_until(|| cache.stats().misses == count as u64);
+    drop(holds);
+    assert!(
+        tickets
+            .into_iter()
+            .all(|it| it.unwrap().wait().unwrap().is_written())
+    );
 }

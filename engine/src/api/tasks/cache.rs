@@ -107,10 +107,11 @@ impl AsyncCache {
     #[inline]
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
         let (engine, key) = (&*self.engine, key.as_ref());
-        match engine.peek(key) {
-            Some(value) => Ok(value),
-            None => Box::pin(engine.miss(key, engine.wait(Caller::Task))).await,
+        if let Some(value) = engine.peek(key) {
+            return Ok(value);
         }
+        engine.admit_load()?;
+        Box::pin(engine.miss(key, engine.wait(Caller::Task))).await
     }
 
     /// As [`Cache::get_as`].
@@ -122,6 +123,7 @@ impl AsyncCache {
 
     /// As [`Cache::get_many`].
     pub async fn get_many(&self, keys: &[impl AsRef<[u8]>]) -> Result<Vec<Option<Value>>> {
+        self.engine.admit_load()?;
         let keys: Vec<_> = keys.iter().map(AsRef::as_ref).collect();
         (self.engine.get_many(&keys, self.engine.wait(Caller::Task))).await
     }
@@ -137,10 +139,11 @@ impl AsyncCache {
         let engine = &self.engine;
         let started = engine.commits.start(&engine.runtime);
         let call = match engine.submit(&write) {
-            Err(Error::Busy) => Box::pin(engine.submit_when_eased(&write)).await,
+            Err(Error::Busy) if engine.queued.admits_awaited() => {
+                engine.submit(&write.always_queued())
+            }
             call => call,
         };
-        drop(write);
         let answer = engine.answer(call?).await;
         engine.commits.stop(&engine.runtime, started);
         answer

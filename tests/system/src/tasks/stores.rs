@@ -160,3 +160,35 @@ fn writes_outlast_the_stores_executor() {
     rig.open().close(LONG).unwrap();
     assert_eq!(rig.rows(), "k=v");
 }
+
+#[test]
+fn batch_that_nothing_would_fence_is_never_given_up() {
+    struct Unmarked(Remote, Arc<AtomicUsize>);
+    impl AsyncStore for Unmarked {
+        async fn load(&self, key: &[u8]) -> Result<Option<Value>, StoreError> {
+            self.0.load(key).await
+        }
+
+        async fn apply(&self, batch: &mut AsyncBatch) -> Result<(), StoreError> {
+            self.1.fetch_add(1, SeqCst);
+            tokio::time::sleep(self.time_limit() * 3).await;
+            self.0.apply(batch).await
+        }
+
+        fn time_limit(&self) -> Duration {
+            BRIEF
+        }
+    }
+    let (rig, batches) = (Rig::new(), Arc::default());
+    on_one_thread(async {
+        let store = Unmarked(Remote::new(&rig), Arc::clone(&batches)).spawn(tokio::spawn);
+        let cache = rig.builder().open_async(store).await.unwrap();
+        let before = batches.load(SeqCst);
+        cache.put("k", "v").await.unwrap();
+        cache.checkpoint(LONG / 4).await.unwrap();
+        assert_eq!(
+            (batches.load(SeqCst) - before, rig.rows()),
+            (1, "k=v".into())
+        );
+    });
+}

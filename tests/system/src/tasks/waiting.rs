@@ -62,6 +62,23 @@ fn executor_goes_on_while_its_tasks_wait_for_the_store_and_for_room() {
 }
 
 #[test]
+fn writes_that_tasks_have_dropped_are_bounded() {
+    let rig = Rig::new();
+    let (cache, large) = (rig.open().to_async(), vec![0; 1 << 20]);
+    let mut holder = cache.begin();
+    block_on(holder.put("k", "1")).unwrap();
+    let put = || Box::pin(cache.put("k", &large));
+    let mut awaited: Vec<_> = (0..20).map(|_| put()).collect();
+    assert!(
+        awaited
+            .iter_mut()
+            .all(|it| poll_once(it.as_mut()).is_pending())
+    );
+    drop(awaited);
+    fails!(block_on(put()), Error::Busy);
+}
+
+#[test]
 fn tasks_wait_ends_at_the_timeout_or_when_a_lease_expires() {
     let rig = Rig::new();
     let cache = rig.open_with(|it| it.timeout(BRIEF)).to_async();
@@ -124,6 +141,10 @@ fn concurrent_misses_share_store_calls_and_a_bad_key_fails_alone() {
     let (others, bad) = (fetch_all(50), cache.fetch("bad"));
     check(others);
     fails!(bad.wait(), Error::Store(_));
+
+    cache.invalidate_all();
+    assert_eq!(cache.prefetch(&["0", "bad", "1"]), 3);
+    assert_eq!([read(&cache, "0"), read(&cache, "1")], ["0", "1"]);
 }
 
 #[test]
