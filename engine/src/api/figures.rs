@@ -8,7 +8,8 @@ use crate::path::Engine;
 
 pub(super) fn stats(engine: &Engine) -> Stats {
     let usage = engine.log.usage();
-    let (retained_bytes, retained_time) = engine.log.retained(&usage);
+    let sent = (engine.board.status.lock().queues.iter().map(|it| it.sent)).max();
+    let (retained_bytes, retained_time) = engine.log.retained(&usage, sent.unwrap_or_default());
     // Before the shards, so that no record is counted as retired and not as journaled.
     let status = engine.board.status.lock();
     let (counts, unhealed) = (status.counts, status.unhealed);

@@ -6,7 +6,7 @@ use super::layers::Layer;
 use super::pins::{Base, Kept, Pin, Rebase};
 use super::shard::Shard;
 use crate::log::Place;
-use crate::record::{Body, Effect, Merged};
+use crate::record::{Body, Effect, Holds, Merged};
 use crate::{Key, Sequence, Value};
 
 /// With no cached value, each read of a key applies all its pending merges.
@@ -51,17 +51,23 @@ impl Shard {
     }
 
     /// Adds to a record the base that reads need under its merge, if the journal has none. The merge
-    /// is the record's first effect on `key`. [`Shard::note_base`] follows the append.
-    pub fn add_base(&self, key: &[u8], merged: &mut Merged, body: &mut Body) {
+    /// is the record's first effect on `key`. The record has room for the value that it was applied to,
+    /// and `spare_bytes` more. A larger one stays in memory alone. [`Shard::note_base`] follows the append.
+    pub fn add_base(&self, key: &[u8], merged: &mut Merged, body: &mut Body, spare_bytes: usize) {
         let is_stored = |newest: Place| {
             self.pending.has_delivered(newest) && (newest.is_letter() || !self.has_letter(key))
         };
-        merged.has_base = self.newest(key).is_none_or(is_stored);
-        if merged.has_base {
+        let bytes = |value: &Option<Value>| value.as_ref().map_or(0, |it| it.len());
+        let fits = |pin: &&Pin| bytes(&pin.value) <= bytes(&merged.before) + spare_bytes;
+        merged.holds = if self.newest(key).is_none_or(is_stored) {
             body.base(key, None, merged.before.as_ref());
-        } else if let Some(pin) = self.unkept_pin(key, merged) {
+            Holds::Base
+        } else if let Some(pin) = self.unkept_pin(key).filter(fits) {
             body.base(key, Some(pin.under.sequence), pin.value.as_ref());
-        }
+            Holds::Pin
+        } else {
+            Holds::Nothing
+        };
     }
 
     pub(super) fn rebase(&self, key: &Key) -> Option<Rebase> {
@@ -85,22 +91,16 @@ impl Shard {
     }
 
     pub fn note_base(&mut self, key: &[u8], merged: &Merged) {
-        if let Some(pin) = self.unkept_pin(key, merged).cloned() {
+        if merged.holds == Holds::Pin
+            && let Some(pin) = self.unkept_pin(key).cloned()
+        {
             let kept = Kept::InRecord;
             self.pending.pins.insert(key, Pin { kept, ..pin });
         }
     }
 
-    /// One that may be too large for the record of `merged` stays in memory alone. That has room for the
-    /// value that the merge was applied to.
-    fn unkept_pin(&self, key: &[u8], merged: &Merged) -> Option<&Pin> {
-        let bytes = |value: &Option<Value>| value.as_ref().map_or(0, |it| it.len() as u64);
-        let fits =
-            |pin: &Pin| bytes(&pin.value) <= bytes(&merged.before).max(self.journal_bytes / 16);
-        self.pending
-            .pins
-            .get(key)
-            .filter(|pin| pin.kept == Kept::Nowhere && fits(pin))
+    fn unkept_pin(&self, key: &[u8]) -> Option<&Pin> {
+        (self.pending.pins.get(key)).filter(|pin| pin.kept == Kept::Nowhere)
     }
 
     /// Keeps the store's value under a key's merges, which a load has found, if there is room.

@@ -18,7 +18,7 @@ use super::waiting::{Flight, Parked};
 use super::watches::Watches;
 use crate::log::Place;
 use crate::options::Options;
-use crate::record::{Derived, Effect, Trace};
+use crate::record::{Derived, Effect, Holds, Trace};
 use crate::runtime::Moment;
 use crate::{Key, Policy, Sequence, Value};
 
@@ -132,7 +132,7 @@ impl Shard {
         } else {
             None
         };
-        if matches!(&effect, Effect::Merged(merged) if merged.has_base) {
+        if matches!(&effect, Effect::Merged(merged) if merged.holds == Holds::Base) {
             self.remember(&key, Trace::Base, place, time);
         }
         // A load may have cached the key after this merge had found it missing.
@@ -222,7 +222,7 @@ impl Shard {
     pub(super) fn drop_staged_results(&mut self, key: Option<&[u8]>) {
         for (own, effect) in self.staged.iter_mut().filter_map(|it| it.change.as_mut()) {
             if let Effect::Merged(merged) = effect
-                && !merged.has_base
+                && merged.holds != Holds::Base
                 && key.is_none_or(|key| **own == *key)
             {
                 *effect = Effect::Merge(merged.merge.clone());

@@ -38,13 +38,15 @@ impl Reach {
         }
     }
 
-    /// The earliest moment that the store could be healed from.
-    fn oldest(&mut self, floor: Sequence, usage: &Usage) -> Option<Sample> {
-        let is_gone = |it: &Sample| {
+    /// How many of the samples are of moments that the store could not be healed from.
+    fn gone(&self, floor: Sequence, usage: &Usage) -> usize {
+        self.samples.partition_point(|it| {
             it.delivered < floor || it.released_bytes + usage.retained_bytes < usage.released_bytes
-        };
-        self.samples.drain(..self.samples.partition_point(is_gone));
-        self.samples.front().copied()
+        })
+    }
+
+    fn is_behind(&self, sequence: Sequence) -> bool {
+        (self.samples.back()).is_none_or(|last| last.delivered < sequence)
     }
 
     fn push(&mut self, sample: Sample) {
@@ -89,13 +91,19 @@ impl Log {
         self.state.lock().floor()
     }
 
+    /// The floor once the store has come further. Compaction gives up the originals of the records that
+    /// it moves.
+    fn next_floor(&self) -> Sequence {
+        let floor = self.floor().max(self.compacted_through());
+        floor.max(self.reach.lock().compacted)
+    }
+
     pub(super) fn note_reach(&self, delivered: Sequence, usage: &Usage) {
-        let (floor, compacted) = (self.floor(), self.compacted_through());
+        let floor = self.next_floor();
         let mut reach = self.reach.lock();
-        if (reach.samples.back()).is_none_or(|last| last.delivered < delivered) {
-            // Compaction gives up the originals of the records that it moves.
-            let floor = floor.max(compacted).max(reach.compacted);
-            reach.oldest(floor, usage);
+        if reach.is_behind(delivered) {
+            let gone = reach.gone(floor, usage);
+            reach.samples.drain(..gone);
             reach.push(Sample {
                 at: self.runtime.now(),
                 delivered,
@@ -105,9 +113,16 @@ impl Log {
     }
 
     /// The bytes that this opening has delivered and could again, and how long ago it began with them.
-    pub fn retained(&self, usage: &Usage) -> (u64, Duration) {
-        let floor = self.floor();
-        let oldest = self.reach.lock().oldest(floor, usage);
+    /// The store may have the writes up to `sent`.
+    pub fn retained(&self, usage: &Usage, sent: Sequence) -> (u64, Duration) {
+        let (floor, next_floor) = (self.floor(), self.next_floor());
+        let reach = self.reach.lock();
+        let floor = if reach.is_behind(sent) {
+            next_floor
+        } else {
+            floor
+        };
+        let oldest = reach.samples.get(reach.gone(floor, usage));
         oldest.map_or_else(Default::default, |oldest| {
             let bytes = usage.released_bytes.saturating_sub(oldest.released_bytes);
             (bytes, self.runtime.now().saturating_sub(oldest.at))

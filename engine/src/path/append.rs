@@ -187,8 +187,9 @@ impl Engine {
             return self.append(queue, &parts).map(Some);
         }
         let mut body = Body::default();
+        let spare_bytes = self.spare_bytes(Body::effect_bytes(key, effect));
         if let Effect::Merged(merged) = effect {
-            shard.add_base(key, merged, &mut body);
+            shard.add_base(key, merged, &mut body, spare_bytes);
         }
         if self.lacks_feature(&body, [&*effect].into_iter()) {
             return Ok(None);
@@ -211,9 +212,16 @@ impl Engine {
         Ok(appended)
     }
 
+    /// How much a record of this size may still grow.
+    #[inline]
+    pub(super) fn spare_bytes(&self, bytes: usize) -> usize {
+        let limit = MAX_SESSION_BYTES.min(self.log.max_record_bytes() - RECORD_SLACK_BYTES);
+        limit.saturating_sub(bytes)
+    }
+
     #[inline]
     pub(super) fn check_size(&self, bytes: usize) -> Result<()> {
-        let limit = MAX_SESSION_BYTES.min(self.log.max_record_bytes() - RECORD_SLACK_BYTES);
+        let limit = self.spare_bytes(0);
         if bytes <= limit {
             Ok(())
         } else {

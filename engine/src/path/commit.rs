@@ -197,9 +197,11 @@ impl Engine {
         commit.check_bases(time, undone)?;
 
         let (mut bases, mut extras, mut seen) = (Body::default(), Body::default(), HashSet::new());
+        let bytes = commit.body.bytes.len() + commit.base_bytes;
         for (key, effect) in commit.effects.iter_mut().filter(|_| commit.base_bytes > 0) {
             if let (true, Effect::Merged(merged)) = (seen.insert(key.clone()), effect) {
-                shards[&self.index.shard_of(key)].add_base(key, merged, &mut bases);
+                let spare_bytes = self.spare_bytes(bytes + bases.bytes.len());
+                shards[&self.index.shard_of(key)].add_base(key, merged, &mut bases, spare_bytes);
             }
         }
         if self.lacks_feature(&bases, commit.effects.iter().map(|(_, effect)| effect)) {

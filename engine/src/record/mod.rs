@@ -163,8 +163,17 @@ pub(crate) struct Merged {
     pub merge: Merge,
     pub before: Option<Value>,
     pub after: Value,
-    /// Whether its record holds `before` as a base.
-    pub has_base: bool,
+    pub holds: Holds,
+}
+
+/// Which value the record of a merge has with it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Holds {
+    Nothing,
+    /// The one that it was applied to.
+    Base,
+    /// The one under an earlier merge of its key.
+    Pin,
 }
 
 impl Merged {

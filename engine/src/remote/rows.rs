@@ -186,6 +186,11 @@ impl Rows {
         }
     }
 
+    /// Whether the main row was last found without this opening's first move.
+    pub fn predates_opening(&self) -> bool {
+        self.rows[0].mark.epoch != self.epoch
+    }
+
     /// The dead letter that a queue's row names as delivered.
     pub fn last_letter(&self, queue: QueueId) -> Sequence {
         self.rows[queue.index()].mark.letter

@@ -43,6 +43,8 @@ pub(crate) struct Progress {
     /// It may have those up to here.
     pub sent: Sequence,
     pub is_failing: bool,
+    /// The queues that it commits together with, itself included.
+    pub crew: QueueSet,
 }
 
 #[derive(Clone, Copy, Default)]

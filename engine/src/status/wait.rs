@@ -103,13 +103,9 @@ impl Board {
             let Some(listed) = status.letters.get(&letter) else {
                 return Some(Ok(()));
             };
-            let queue = QueueId(listed.queue_id);
-            let queues = match self.flags.has_points {
-                true => QueueSet::first(status.queues.len()),
-                false => QueueSet::of(queue),
-            };
-            let is_ahead = status.queues[queue.index()].checkpointed < letter;
-            let halt = status.halt(queues, Sequence(u64::MAX)).filter(|_| is_ahead);
+            let queue = status.queues[QueueId(listed.queue_id).index()];
+            let halt = status.halt(queue.crew, Sequence(u64::MAX));
+            let halt = halt.filter(|_| queue.checkpointed < letter);
             status.refusal.clone().or(halt).map(Err)
         })
     }

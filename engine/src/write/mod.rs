@@ -9,7 +9,7 @@ pub use borrowed::{Receipt, WriteRef};
 use crate::error::{check_key, check_value_len};
 use crate::merge::Operators;
 use crate::merge::edit::{Edit, Verb, parse_count};
-use crate::record::{Effect, Merged, QueueId};
+use crate::record::{Effect, Holds, Merged, QueueId};
 use crate::{Durability, Error, Key, Merge, Result, Shape, Value, Version};
 
 /// A write of one key, for [`Cache::write`](crate::Cache::write), [`Cache::submit`](crate::Cache::submit)
@@ -399,7 +399,7 @@ impl Write {
             merge,
             before: current.cloned(),
             after,
-            has_base: false,
+            holds: Holds::Nothing,
         }))))
     }
 

@@ -46,6 +46,10 @@ impl World {
         // A batch that was under way may still make new dead letters, and each needs a retry.
         for round in 0.. {
             let (drained, after) = (cache.checkpoint(PATIENCE), self.effort());
+            // The bounds then hold for the copy in which it has been enlarged.
+            if drained.is_err() && round >= ROUNDS_BEFORE_LAST_RESORT && self.is_outgrown(cache) {
+                return Err(Outgrown);
+            }
             let spent = Effort {
                 steps: after.steps - before.steps,
                 calls: after.calls - before.calls,
@@ -61,9 +65,6 @@ impl World {
             );
             match drained {
                 Ok(()) => break,
-                Err(_) if round >= ROUNDS_BEFORE_LAST_RESORT && self.is_outgrown(cache) => {
-                    return Err(Outgrown);
-                }
                 Err(Error::DeadLetter(_) | Error::TimedOut { .. }) => {
                     self.clear_letters(cache, round)
                 }

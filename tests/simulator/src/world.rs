@@ -299,7 +299,7 @@ impl World {
             && self.is_stepping.load(Relaxed)
             && self.disk.is_writing_superblock()
         {
-            self.ledger.guard(|| hook(self));
+            self.run_as_other(&hook);
         }
     }
 
@@ -311,9 +311,13 @@ impl World {
 
     pub(crate) fn interleave(&self) {
         let hook = self.hooks.lock().interleave.clone();
+        hook.iter().for_each(|hook| self.run_as_other(hook));
+    }
+
+    /// Runs what another thread would, and notes how long that holds up the only one.
+    fn run_as_other(&self, hook: &Hook) {
         let (started, before) = (self.now(), self.shared.lock().interleaved);
-        hook.into_iter()
-            .for_each(|hook| self.ledger.guard(|| hook(self)));
+        self.ledger.guard(|| hook(self));
         let shared = &mut *self.shared.lock();
         shared.interleaved = before + (shared.now - started);
     }

@@ -93,7 +93,9 @@ impl Driver {
         let is_listed = |letter| self.shelf.letters.get(letter).is_some();
         let letter = (queues.iter()).find_map(|queue| self.rows.lost_letter(queue, is_listed));
         let lacks = self.lacks();
-        if letter.is_none() && !queues.iter().any(|it| lacks[it.index()].is_behind()) {
+        // Loads tell by the main row that other queues may have lost something, so it is not fenced alone.
+        let may_hide = queues != self.crews.all() && self.rows.predates_opening();
+        if letter.is_none() && !may_hide && !queues.iter().any(|it| lacks[it.index()].is_behind()) {
             // The marks that were behind may have come from a replica.
             (self.healing.iter_mut()).for_each(|healing| healing.lacks.clone_from(&lacks));
             return Ok(());

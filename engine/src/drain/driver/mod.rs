@@ -421,13 +421,13 @@ impl Driver {
             _ => StoreMode::Normal,
         };
         status.queues.clear();
-        status
-            .queues
-            .extend(crews.queues.iter().map(|queue| Progress {
-                checkpointed: queue.checkpointed(),
-                sent: queue.sent,
-                is_failing: queue.failure.is_some(),
-            }));
+        let queues = crews.all().iter().zip(&crews.queues);
+        status.queues.extend(queues.map(|(id, queue)| Progress {
+            checkpointed: queue.checkpointed(),
+            sent: queue.sent,
+            is_failing: queue.failure.is_some(),
+            crew: crews.crew(id).queues,
+        }));
         status.unseen_failures =
             (status.unseen_failures).saturating_sub(std::mem::take(&mut self.seen_failures));
         (status.failure, status.counts) = (crews.failure().cloned(), self.counts);

@@ -1,11 +1,15 @@
-//! A store without marks, and a full journal that must still hold the values under its merges.
+//! The values under merges, which the journal must hold for an outage, and for a store without marks
+//! even when it is full.
 
-use holdback::{Cache, Medium, Merge, WhenRejected, simulation};
+use std::time::Duration;
+
+use holdback::{Cache, Medium, Merge, WhenRejected, Write, simulation};
 use holdback_simulator::Setup;
 use holdback_simulator::disk::{Disk, Image, SMALL_BYTES};
+use holdback_simulator::store::Weather;
 use holdback_simulator::world::Life;
 
-use crate::{MEDIA, PATIENCE, power_cuts_during, started};
+use crate::{MEDIA, PATIENCE, power_cuts_during, read, started};
 
 const VALUE: [u8; 7000] = [b'v'; 7000];
 
@@ -100,5 +104,27 @@ fn bases_beyond_the_reserve_ask_for_a_larger_journal_and_drain_from_it() {
             cache.retry_dead_letter(letter.sequence).unwrap();
         }
         assert_drains(&life, &cache, MERGES);
+    }
+}
+
+#[test]
+fn a_value_under_a_blind_merge_is_journaled_if_the_next_record_has_room_for_it() {
+    for medium in MEDIA {
+        let setup = Setup::plain(medium);
+        let (life, cache) = started(&setup);
+        let lifetime = Duration::from_secs(5);
+        let expiring = Write::put("log", [b'.'; 30_000]).ttl(lifetime);
+        cache.write(expiring).unwrap();
+        cache.checkpoint(PATIENCE).unwrap();
+        cache.pause();
+        cache.invalidate_all();
+        life.pass_unix_time(2 * lifetime);
+        cache.merge("log", Merge::append("a")).unwrap();
+        assert_eq!(read(&cache, "log").unwrap(), "a");
+        cache.merge("log", Merge::append("b")).unwrap();
+
+        let life = life.snapshot().revive(&setup, 1);
+        life.set_weather(Weather::Down);
+        assert_eq!(read(&life.open().unwrap(), "log").unwrap(), "ab");
     }
 }

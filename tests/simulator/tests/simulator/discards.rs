@@ -1,7 +1,10 @@
 //! Power cuts at every moment of a discard, which must take back all of its session or none.
 
+use std::time::Duration;
+
 use holdback::{Cache, Error, Medium, Merge, Sequence, WhenRejected, Write};
 use holdback_simulator::Setup;
+use holdback_simulator::disk::SMALL_BYTES;
 use holdback_simulator::store::Weather;
 use holdback_simulator::world::Life;
 
@@ -149,5 +152,40 @@ fn an_append_to_a_discarded_put_goes_to_the_value_before_it() {
         assert_eq!(read(&cache, "k").unwrap(), "old+");
         cache.checkpoint(PATIENCE).unwrap();
         assert_eq!(rows(&life), "k=old+");
+    }
+}
+
+#[test]
+fn two_letters_that_halt_one_group_from_different_queues_can_be_discarded() {
+    for medium in MEDIA {
+        let setup = Setup {
+            rejects_clears: false,
+            ..picky(medium, WhenRejected::Halt)
+        };
+        let (life, cache) = started(&setup);
+        let queue = cache.queue("x").unwrap();
+        cache.pause();
+        let mut session = cache.begin();
+        session.set_queue(queue);
+        session.put("with", "1").unwrap();
+        session.command(b"command!!").unwrap();
+        session.commit().unwrap();
+        cache.clear().unwrap();
+        // After a restart, all that has been compacted is one group.
+        for _ in 0..SMALL_BYTES / 2000 {
+            cache.put("hot", [b'.'; 2000]).unwrap();
+            (0..40).any(|_| life.work() > Duration::ZERO);
+        }
+        cache.put("hot", "1").unwrap();
+        let life = life.snapshot().revive(&setup, 1);
+        let cache = life.open().unwrap();
+
+        let discarded = cache.discard(oldest_letter(&cache));
+        let Err(Error::DeadLetter(clear)) = discarded else {
+            panic!("the letter in its way is not named: {discarded:?}");
+        };
+        cache.discard(clear.sequence).unwrap();
+        cache.checkpoint(PATIENCE).unwrap();
+        assert_eq!(rows(&life), "hot=1");
     }
 }

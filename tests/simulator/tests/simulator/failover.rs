@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use holdback::{Cache, Error, Merge};
+use holdback::{Cache, Error, Merge, Write};
 use holdback_simulator::Setup;
 use holdback_simulator::disk::SMALL_BYTES;
 use holdback_simulator::store::Weather;
@@ -104,4 +104,47 @@ fn miss_that_finds_a_loss_after_a_slow_outage_waits_for_the_healing() {
     life.set_weather(Weather::Fine);
     life.pass(Duration::from_secs(5));
     assert_eq!(read(&cache, "k").unwrap(), "1");
+}
+
+#[test]
+fn window_ends_as_soon_as_the_store_may_have_compacted_records() {
+    for medium in MEDIA {
+        let (life, cache) = started(&Setup::plain(medium));
+        cache.pause();
+        for _ in 0..SMALL_BYTES / 2000 {
+            cache.put("hot", [b'.'; 2000]).unwrap();
+            (0..40).any(|_| life.work() > Duration::ZERO);
+        }
+        let pause = Duration::from_secs(100);
+        life.pass(pause);
+        assert!(cache.stats().retained_time >= pause);
+        cache.resume();
+        while rows(&life).is_empty() {
+            life.work();
+        }
+        assert!(cache.stats().retained_time < pause);
+    }
+}
+
+#[test]
+fn fence_of_the_main_queue_does_not_hide_what_another_lost_before_a_restart() {
+    for medium in MEDIA {
+        let setup = Setup::plain(medium);
+        let (life, cache) = started(&setup);
+        let queue = cache.queue("y").unwrap();
+        let backup = life.snapshot().database;
+        cache.write(Write::put("lost", "1").queue(queue)).unwrap();
+        cache.checkpoint(PATIENCE).unwrap();
+
+        let life = life.snapshot().revive(&setup, 1);
+        let cache = life.open().unwrap();
+        life.set_weather(Weather::Down);
+        cache.put("later", "1").unwrap();
+        cache.checkpoint(Duration::from_secs(1)).unwrap_err();
+        life.restore(&backup);
+        life.set_weather(Weather::Fine);
+        cache.checkpoint(PATIENCE).unwrap();
+        assert_eq!(read(&cache, "lost").unwrap(), "1");
+        assert_eq!(rows(&life), "later=1 lost=1");
+    }
 }

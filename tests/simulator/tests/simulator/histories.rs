@@ -93,6 +93,7 @@ fn rare_histories_keep_every_promise() {
         (Medium::Dax, 30_169_168_942_727_196),
         (Medium::Dax, 30_169_369_279_463_485),
         (Medium::Ssd, 30_169_381_426_167_987),
+        (Medium::Ssd, 30_177_553_675_190_300),
     ] {
         let is_traced = false;
         let run = Run {
