@@ -159,10 +159,11 @@ impl Groups {
                 if let Some(failure) = region.failure() {
                     return Poll::Ready(Err(failure));
                 }
-                let is_known = |(known, other): &(Sequence, Waker)| {
-                    *known == sequence && other.will_wake(waker)
-                };
-                if !state.wakers.iter().rev().take(256).any(is_known) {
+                // A first poll is mostly for the newest record, and then nothing is searched.
+                let is_known = (state.wakers.iter().rev().take(256))
+                    .take_while(|(known, _)| *known >= sequence)
+                    .any(|(known, other)| *known == sequence && other.will_wake(waker));
+                if !is_known {
                     state.wakers.push((sequence, waker.clone()));
                 }
                 self.request(&mut state, sequence);

@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::api::{Builder, Cache, Lookup, Ticket};
 use crate::error::catch_panic;
 use crate::log::file::thread_failure;
-use crate::path::Engine;
+use crate::path::{Engine, Started};
 use crate::runtime::{Caller, Promise};
 use crate::typed::{Decode, decode};
 use crate::{Closed, Error, Merge, Outcome, Result, Stats, Store, Value, Version, Write};
@@ -138,15 +138,19 @@ impl AsyncCache {
     pub async fn write(&self, write: Write) -> Result<Outcome> {
         let engine = &self.engine;
         let started = engine.commits.start(&engine.runtime);
-        let call = match engine.submit(&write) {
-            Err(Error::Busy) if engine.queued.admits_awaited() => {
-                engine.submit(&write.always_queued())
-            }
-            call => call,
-        };
-        let answer = engine.answer(call?).await;
+        let answer = engine.answer(self.start(write)?).await;
         engine.commits.stop(&engine.runtime, started);
         answer
+    }
+
+    /// Lets go of `write` at once, while its value is still in the CPU's cache.
+    fn start(&self, write: Write) -> Result<Started<Outcome>> {
+        match self.engine.submit(&write) {
+            Err(Error::Busy) if self.engine.queued.admits_awaited() => {
+                self.engine.submit(&write.always_queued())
+            }
+            call => call,
+        }
     }
 
     /// As [`Cache::put`].
