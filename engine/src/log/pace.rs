@@ -95,7 +95,8 @@ impl Line {
 
     fn due(&self, turn: Turn) -> Moment {
         let owed = (turn.0.get() as f64 - self.paid_bytes).max(0.0);
-        self.paid_at + Duration::from_secs_f64(owed * self.cost).min(self.longest_wait)
+        let seconds = (owed * self.cost).min(self.longest_wait.as_secs_f64());
+        self.paid_at + Duration::from_secs_f64(seconds)
     }
 
     fn has_come(&self, turn: Turn, now: Moment) -> bool {
@@ -355,6 +356,17 @@ mod tests {
         line.mode = Mode::Lifted;
         line.update(NOW);
         assert!(line.has_come(turn, NOW));
+    }
+
+    #[test]
+    fn an_empty_batch_after_a_lull_leaves_the_pace_as_it_was() {
+        let (mut line, later) = (line(0.5), NOW + Duration::from_secs(600));
+        line.drained.note(0, Duration::from_millis(5), later);
+        let turn = line.charge(Sequence(1), 100_000, later).unwrap();
+        assert_eq!(
+            ((line.due(turn) - later).as_secs_f64() * 1e3).round(),
+            100.0
+        );
     }
 
     #[test]

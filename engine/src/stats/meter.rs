@@ -20,8 +20,11 @@ fn fade(age: Duration) -> f64 {
 }
 
 impl Meter {
-    /// Counts a batch that has just ended.
+    /// Counts a batch that has just ended. One that only moved a mark says nothing about the speed.
     pub fn note(&mut self, writes: u64, took: Duration, now: Moment) {
+        if writes == 0 {
+            return;
+        }
         let fade = fade(now.saturating_sub(self.at));
         *self = Self {
             writes: self.writes * fade + writes as f64,
