@@ -147,6 +147,8 @@ fn servers_trouble_is_not_blamed_on_a_statement(kind: Kind) {
 
 fn servers_defaults_neither_break_our_statements_nor_change_the_users(kind: Kind) {
     let server = Server::start(kind);
+    // The new binary log could not complete a commit that the kill has left prepared.
+    server.administer("FLUSH ENGINE LOGS").unwrap();
     server.kill();
     server.restart_with(&["--log-bin=binary", "--binlog-format=STATEMENT"]);
     let database = Database::on(&server);
