@@ -258,7 +258,8 @@ impl Letters {
         lone.map(|letter| letter.place.sequence)
     }
 
-    /// Adds to `ended` the letters that a record makes needless, which the mark has passed.
+    /// Adds to `ended` the letters that a record makes needless, which the mark has passed. The set must
+    /// not be that of [`Letters::replaced_by`], which may end a letter and spare an earlier one.
     pub fn superseded_by(
         &self,
         sequence: Sequence,

@@ -36,14 +36,14 @@ impl Driver {
         let (mut ending, mut halted) = (BTreeSet::new(), Vec::new());
         let mut count = delivery.map_or(0, |it| it.tally.records + it.tally.letters);
         if delivery.is_none() || !self.shelf.letters.is_empty() {
-            let mut reads = Vec::new();
+            let (mut reads, mut replaced) = (Vec::new(), BTreeSet::new());
             count = self.walk(&marks, None, |sequence, record| {
                 let letters = &self.shelf.letters;
                 match letters.get(sequence) {
                     _ if sequence <= state.marked(record.header.queue) => {}
                     Some(letter) if letter.has_halted => halted.push(sequence),
                     Some(letter) => {
-                        letters.replaced_by(letter, parts.options.policy.coalesces(), &mut ending)
+                        letters.replaced_by(letter, parts.options.policy.coalesces(), &mut replaced)
                     }
                     None => {
                         letters.superseded_by(sequence, record, &mut ending);
@@ -54,6 +54,7 @@ impl Driver {
                     }
                 }
             })?;
+            ending.append(&mut replaced);
             (reads.into_iter())
                 .for_each(|(letter, reader)| self.shelf.letters.note_reader(letter, reader));
         }

@@ -94,6 +94,7 @@ fn rare_histories_keep_every_promise() {
         (Medium::Dax, 30_169_369_279_463_485),
         (Medium::Ssd, 30_169_381_426_167_987),
         (Medium::Ssd, 30_177_553_675_190_300),
+        (Medium::Dax, 30_180_079_938_043_985),
     ] {
         let is_traced = false;
         let run = Run {

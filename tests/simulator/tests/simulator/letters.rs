@@ -1,9 +1,9 @@
-//! Power cuts while a dead letter leaves a journal that has no room to say so.
+//! How dead letters end.
 
-use holdback::WhenRejected;
+use holdback::{Policy, WhenRejected};
 use holdback_simulator::Setup;
 
-use crate::{MEDIA, power_cuts_during, started};
+use crate::{MEDIA, PATIENCE, power_cuts_during, rows, started};
 
 #[test]
 fn a_crash_in_a_discard_costs_no_other_letter() {
@@ -45,5 +45,40 @@ fn a_crash_in_a_discard_costs_no_other_letter() {
             let oldest = letters.first().map(|letter| letter.sequence);
             assert_eq!(oldest, Some(first), "{medium}, cut {seed}");
         }
+    }
+}
+
+#[test]
+fn a_put_supersedes_every_letter_of_its_key_though_its_batch_also_replaces_some() {
+    for (medium, policy) in MEDIA
+        .into_iter()
+        .zip([Policy::Ordered; 2])
+        .chain([(MEDIA[0], Policy::Journaled)])
+    {
+        let setup = Setup {
+            policy,
+            has_poison: true,
+            rehearses: true,
+            when_rejected: WhenRejected::SetAside,
+            ..Setup::plain(medium)
+        };
+        let (life, cache) = started(&setup);
+        cache.put("a", "!first").unwrap();
+        cache.append("a", " and more").unwrap();
+        cache.checkpoint(PATIENCE).unwrap_err();
+        assert_eq!(cache.dead_letters().len(), 2);
+
+        cache.pause();
+        for value in ["!second", "!third", "good"] {
+            cache.put("a", value).unwrap();
+        }
+        cache.resume();
+        let drained = cache.checkpoint(PATIENCE);
+        assert_eq!(
+            (cache.dead_letters().len(), &*rows(&life)),
+            (0, "a=good"),
+            "{policy}"
+        );
+        drained.unwrap();
     }
 }
