@@ -36,6 +36,14 @@ pub(crate) fn expiry(unix_seconds: Option<u64>) -> Option<NonZeroU64> {
     unix_seconds.and_then(|at| NonZeroU64::new(at.min(i64::MAX as u64)))
 }
 
+/// Fills `target` with `parts`, which are as long together.
+#[inline]
+pub(crate) fn join_into(mut target: &mut [u8], parts: &[&[u8]]) {
+    for part in parts {
+        (target.split_off_mut(..part.len()).expect("it fits")).copy_from_slice(part);
+    }
+}
+
 /// Shared bytes, with 32 flag bits and an optional expiry. Cloning copies no bytes.
 ///
 /// Two values are equal when their bytes, flags and expiry are; versions are not compared.
@@ -59,21 +67,20 @@ impl Value {
         }
     }
 
-    /// `parts` have `len` bytes together.
+    /// `parts` have that length together.
     #[inline]
-    pub(crate) fn joined(parts: &[&[u8]], len: usize) -> Self {
-        if let [bytes] = parts {
-            return Self::new(bytes);
-        }
-        let mut bytes: Arc<[u8]> = std::iter::repeat_n(0, len).collect();
-        let mut rest = Arc::get_mut(&mut bytes).expect("it is new");
-        for part in parts {
-            (rest.split_off_mut(..part.len()).expect("it fits")).copy_from_slice(part);
-        }
+    pub(crate) fn joined(parts: &[&[u8]], shape: Shape) -> Self {
+        let bytes = if let [bytes] = *parts {
+            bytes.into()
+        } else {
+            let mut bytes: Arc<[u8]> = std::iter::repeat_n(0, shape.len).collect();
+            join_into(Arc::get_mut(&mut bytes).expect("it is new"), parts);
+            bytes
+        };
         Self {
             bytes,
-            flags: 0,
-            expires_at: None,
+            flags: shape.flags,
+            expires_at: expiry(shape.expires_at),
             version: Version::NONE,
         }
     }

@@ -45,4 +45,11 @@ impl SharedHint {
     pub fn prefetch(self) {
         cpu::prefetch_line(ptr::without_provenance(self.0));
     }
+
+    /// Like [`prefetch`], for overwriting the bytes, if there are `len` of them.
+    #[inline]
+    pub fn prefetch_with(self, len: usize) {
+        let len = 2 * size_of::<usize>() + len;
+        prefetch_range(ptr::without_provenance(self.0), len);
+    }
 }

@@ -125,8 +125,9 @@ impl Cache {
     /// [`Write::put`] to [`Cache::write`].
     #[inline]
     pub fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
-        match self.engine().index.is_off() {
-            true => self.write_ref(WriteRef::put(key, value.as_ref())).map(drop),
+        let value = value.as_ref();
+        match self.engine().lends(value.len()) {
+            true => self.write_ref(WriteRef::put(key, value)).map(drop),
             false => self.write(Write::put(key, value)).map(drop),
         }
     }

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use super::cache::Cache;
 use super::ticket::Ticket;
-use crate::path::Engine;
+use crate::path::{Engine, MOST_TOGETHER};
 use crate::runtime::Caller;
-use crate::{Key, Outcome, Receipt, Result, Sequence, Value, Write, WriteRef};
+use crate::{Error, Key, Outcome, Receipt, Result, Sequence, Value, Write, WriteRef};
 
 /// Tells whether a read has been overtaken, so that a host never caches a stale value.
 pub struct Watch {
@@ -93,19 +93,39 @@ impl Cache {
         Ok(Ticket::new(engine, call, started))
     }
 
-    /// Makes several writes, which share their syncs and loads, and returns once all have ended. Each
+    /// Makes several writes, which share their syncs, fences and loads, and returns once all have ended. Each
     /// succeeds or fails by itself. They are ordered as by [`Cache::submit`].
     pub fn write_many<'a>(
         &self,
         writes: impl IntoIterator<Item = impl Into<WriteRef<'a>>>,
     ) -> Vec<Result<Receipt>> {
-        let submit = |write: WriteRef<'a>| self.submit_ref(write.always_queued());
-        let tickets: Vec<_> = writes.into_iter().map(Into::into).map(submit).collect();
-        let end = |mut ticket: Ticket<Outcome>| {
-            let (outcome, sequence) = (ticket.block()?, ticket.sequence());
-            Ok(Receipt { outcome, sequence })
-        };
-        tickets.into_iter().map(|it| it.and_then(end)).collect()
+        let (engine, mut writes) = (self.engine(), writes.into_iter().map(Into::into).fuse());
+        let (mut ended, mut tickets) = (Vec::with_capacity(writes.size_hint().0), Vec::new());
+        let (mut next, mut last) = (Vec::with_capacity(MOST_TOGETHER), None);
+        let receipt = |outcome, sequence| Receipt { outcome, sequence };
+        while let Some(first) = writes.next() {
+            next.push(first);
+            next.extend(writes.by_ref().take(MOST_TOGETHER - 1));
+            let mut rest = next.drain(..);
+            while rest.len() > 0 {
+                let before = ended.len();
+                engine.place_together(rest.as_slice(), |placed| {
+                    // They are durable, and turns come in order.
+                    last = placed.awaits.turn.or(last);
+                    ended.push(placed.answer.map(|it| receipt(it, placed.sequence)));
+                });
+                if let Some(write) = rest.nth(ended.len() - before) {
+                    tickets.push((ended.len(), self.submit_ref(write.always_queued())));
+                    // Until its ticket has ended.
+                    ended.push(Err(Error::Closed));
+                }
+            }
+        }
+        for (at, ticket) in tickets {
+            ended[at] = ticket.and_then(|mut it| Ok(receipt(it.block()?, it.sequence())));
+        }
+        last.into_iter().for_each(|turn| engine.log.pace.wait(turn));
+        ended
     }
 
     /// Starts a session of `writes`, and never waits. It gives their outcomes, up to the first that writes

@@ -130,6 +130,7 @@ fn assemble(
         waiting_clears: AtomicUsize::new(0),
         tokens: AtomicU64::new(0),
         help: Mutex::default(),
+        is_on_pmem: log.medium().is_pmem(),
         commits: Stopwatch::new(log.medium().is_pmem() && !options.policy.is_synchronous()),
         options,
         runtime,

@@ -20,7 +20,8 @@ use super::slot_index::SlotIndex;
 use super::spared::Spared;
 use super::versions::Versions;
 use crate::log::Place;
-use crate::{Key, Value, Version};
+use crate::value::{expiry, join_into};
+use crate::{Key, Shape, Value, Version};
 
 /// An entry's slot, its share of the index and the queues, and its allocation's header.
 const ENTRY_BYTES: u64 = 144;
@@ -198,7 +199,7 @@ impl Cached {
         self.versions.is_some()
     }
 
-    /// A write has the key's bucket, and then its entry, fetched from DRAM while it does other work.
+    /// A write has the key's bucket, and then its entry and value, fetched from DRAM while it does other work.
     #[inline]
     pub fn prefetch_bucket(&self, hash: u64) {
         match &self.versions {
@@ -208,11 +209,11 @@ impl Cached {
     }
 
     #[inline]
-    pub fn prefetch_entry(&self, hash: u64, pending: &Pending) {
+    pub fn prefetch_entry(&self, hash: u64, overwritten_bytes: usize, pending: &Pending) {
         if let Some((slot, hint)) = self.index.candidates(hash).next() {
             prefetch(&self.slots[slot as usize]);
             prefetch(&self.places[slot as usize]);
-            hint.prefetch();
+            hint.prefetch_with(overwritten_bytes);
         } else {
             self.prefetch_admission(hash, pending);
         }
@@ -318,6 +319,29 @@ impl Cached {
         if self.bytes() > self.capacity() {
             self.make_room(Some(slot), pending);
         }
+    }
+
+    /// [`Cached::set`] in the memory of the key's old value, if that is as long and nobody else holds it.
+    #[inline]
+    pub fn overwrite(
+        &mut self,
+        (key, hash): (&[u8], u64),
+        (parts, shape): (&[&[u8]], Shape),
+        place: Place,
+        pending: &mut Pending,
+    ) -> Option<Version> {
+        let (slot, _) = self.find(hash, key)?;
+        let entry = self.slots[slot as usize].as_mut()?;
+        let is_fit = |bytes: &&mut Arc<[u8]>| bytes.len() == shape.len && !entry.is_oversized;
+        join_into(Arc::get_mut(entry.bytes.as_mut().filter(is_fit)?)?, parts);
+        let version = Version(self.next_version);
+        self.next_version += 1;
+        (entry.flags, entry.expires_at) = (shape.flags, expiry(shape.expires_at));
+        (entry.version, entry.origin) = (version, Origin::Stored);
+        entry.rank.note_use();
+        let old = std::mem::replace(&mut self.places[slot as usize], place);
+        pending.hand_over(key, old, place);
+        Some(version)
     }
 
     /// Keeps a value that was read and not written, and gives it its version.

@@ -60,6 +60,15 @@ pub(crate) struct Cell {
 
 pub(crate) type Locked<'a> = RwLockWriteGuard<'a, Shard>;
 
+pub(crate) struct LockedSet<'a>(&'a Index, Vec<Option<Locked<'a>>>);
+
+impl<'a> LockedSet<'a> {
+    #[inline]
+    pub fn of(&mut self, hash: u64) -> &mut Locked<'a> {
+        (self.1[self.0.index_of(hash)].as_mut()).expect("the key's shard is among them")
+    }
+}
+
 /// Clones share the shards.
 #[derive(Clone)]
 pub(crate) struct Index {
@@ -127,6 +136,14 @@ impl Index {
         self.lock(self.of(key))
     }
 
+    /// Locks the shards of the keys with these hashes.
+    pub fn lock_hashed(&self, hashes: impl Iterator<Item = u64>) -> LockedSet<'_> {
+        let mut is_wanted = vec![false; self.cells.len()];
+        hashes.for_each(|hash| is_wanted[self.index_of(hash)] = true);
+        let lock = |(cell, is_wanted): (_, bool)| is_wanted.then(|| self.lock(cell));
+        LockedSet(self, self.iter().zip(is_wanted).map(lock).collect())
+    }
+
     /// Locks each shard in turn.
     pub fn lock_each(&self) -> impl Iterator<Item = Locked<'_>> {
         self.iter().map(|cell| self.lock(cell))
@@ -182,6 +199,11 @@ impl Index {
     #[inline]
     fn index_of(&self, hash: u64) -> usize {
         ((u64::from((hash >> 25) as u32) * self.cells.len() as u64) >> 32) as usize
+    }
+
+    #[inline]
+    pub fn hash(&self, key: &[u8]) -> u64 {
+        self.hasher.hash_one(key)
     }
 
     #[inline]

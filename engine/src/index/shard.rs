@@ -20,7 +20,10 @@ use crate::log::Place;
 use crate::options::Options;
 use crate::record::{Derived, Effect, Holds, Trace};
 use crate::runtime::Moment;
-use crate::{Key, Policy, Sequence, Value};
+use crate::{Key, Policy, Sequence, Shape, Value, Version};
+
+/// More cache misses than this do not overlap.
+const MOST_PREFETCHED: usize = 64;
 
 /// A record's effect on one key or, with `None`, its clear of all.
 pub(super) struct Staged {
@@ -86,13 +89,25 @@ impl Shard {
 
     #[inline]
     pub fn publish_durable(&mut self, durable: impl Fn() -> Sequence) {
+        if self.is_behind(&durable) {
+            self.publish_through(durable());
+        }
+    }
+
+    fn publish_through(&mut self, durable: Sequence) {
+        let is_durable = |staged: &Staged| staged.place.sequence <= durable;
+        let ready = self.staged.iter().take_while(|it| is_durable(it));
+        for (key, _) in ready
+            .take(MOST_PREFETCHED)
+            .filter_map(|it| it.change.as_ref())
+        {
+            (self.cached).prefetch_entry(self.cached.hash(key), 0, &self.pending);
+        }
         while let Some(Staged {
             change,
             place,
             time,
-        }) = self
-            .staged
-            .pop_front_if(|staged| staged.place.sequence <= durable())
+        }) = self.staged.pop_front_if(|it| is_durable(it))
         {
             match change {
                 Some((key, effect)) => self.publish(key, effect, place, time),
@@ -111,9 +126,7 @@ impl Shard {
 
     #[inline]
     pub fn publish(&mut self, key: Key, effect: Effect, place: Place, time: Duration) {
-        let is_carried = self.options.policy != Policy::WriteAround
-            && !self.cached.is_off()
-            && self.pending.can_hand_over(&key);
+        let is_carried = self.is_carried(&key);
         let value = match effect {
             Effect::Put(value) if is_carried => Some(value),
             Effect::Delete if is_carried => None,
@@ -121,6 +134,30 @@ impl Shard {
         };
         self.void_reads(&key);
         (self.cached).set(key, (value, Origin::Stored), Some(place), &mut self.pending);
+    }
+
+    /// Whether the key's entry would carry the place of a put or a delete.
+    #[inline]
+    fn is_carried(&self, key: &[u8]) -> bool {
+        self.options.policy != Policy::WriteAround
+            && !self.cached.is_off()
+            && self.pending.can_hand_over(key)
+    }
+
+    /// Publishes a put of borrowed bytes, if they can [overwrite](Cached::overwrite) the old value.
+    #[inline]
+    pub fn publish_in_place(
+        &mut self,
+        (key, hash): (&[u8], u64),
+        value: (&[&[u8]], Shape),
+        place: Place,
+    ) -> Option<Version> {
+        if !self.is_carried(key) {
+            return None;
+        }
+        let version = (self.cached).overwrite((key, hash), value, place, &mut self.pending)?;
+        self.void_reads(key);
+        Some(version)
     }
 
     fn publish_apart(&mut self, key: Key, effect: Effect, place: Place, time: Duration) {

@@ -158,13 +158,34 @@ impl Log {
         if self.pace.is_lagging() {
             return Err(JournalError::Full);
         }
-        let appended = self.journal.append(parts)?;
+        Ok(self.charge(self.journal.append(parts)?, queue, parts))
+    }
+
+    /// Appends as many of the first writes as can share a fence. Why the next cannot, [`Log::append`] tells.
+    pub fn append_together<'a>(
+        &self,
+        writes: impl Iterator<Item = (QueueId, [&'a [u8]; 3])> + Clone,
+    ) -> impl Iterator<Item = Appended> {
+        let records = writes.clone().map(|(_, parts)| parts);
+        let appended = (!self.pace.is_lagging()).then(|| self.journal.append_together(records));
+        let appended = appended.and_then(Result::ok).unwrap_or_default();
+        (appended.into_iter().zip(writes))
+            .map(|(it, (queue, parts))| self.charge(it, queue, &parts))
+    }
+
+    #[inline(always)]
+    fn charge(
+        &self,
+        appended: holdback_journal::Appended,
+        queue: QueueId,
+        parts: &[&[u8]],
+    ) -> Appended {
         if appended.took_segment {
             self.pace.note_usage(&self.usage());
         }
         let len = parts.iter().map(|part| part.len()).sum::<usize>() as u32;
         let (turn, has_begun) = self.pace.charge(appended.sequence, len.into());
-        Ok(Appended {
+        Appended {
             place: Place {
                 sequence: appended.sequence,
                 address: appended.address,
@@ -175,7 +196,7 @@ impl Log {
             is_durable: appended.is_durable,
             turn,
             presses: appended.took_segment || has_begun,
-        })
+        }
     }
 
     /// Appends a consistency point. The one without which nothing could drain may take the reserve.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::engine::Engine;
 use crate::index::{Awaits, Locked, Placed};
-use crate::limits::{MAX_SESSION_BYTES, MAX_VALUE_BYTES};
+use crate::limits::MAX_SESSION_BYTES;
 use crate::log::Appended;
 use crate::record::{Body, Effect, Features, Header, Kind, LoneChange, QueueId};
 use crate::{Durability, Error, JournalError, Merge, Outcome, Result, Value, Write};
@@ -55,7 +55,10 @@ impl Engine {
             return Ok(None);
         }
 
-        shard.cached.prefetch_entry(hash, &shard.pending);
+        // A staged write's entry is fetched together with others, when they are published.
+        if self.is_on_pmem || write.durability == Durability::Deferred {
+            shard.cached.prefetch_entry(hash, 0, &shard.pending);
+        }
         let appended = match self.append_lone(shard, write, &mut effect, queue, time) {
             Ok(Some(appended)) => appended,
             Ok(None) | Err(JournalError::Full | JournalError::Congested) => return Ok(None),
@@ -65,46 +68,6 @@ impl Engine {
             shard.cached.stamp(value);
         }
         Ok(Some(show(shard, write, effect, appended, time)))
-    }
-
-    /// [`Engine::try_write`] for a put of `parts`, which are copied into the journal alone. It also gives
-    /// `None` for one that is to be refused.
-    #[inline]
-    pub(super) fn try_lend(
-        &self,
-        shard: &mut Locked<'_>,
-        write: &Write,
-        parts: &[&[u8]],
-    ) -> Result<Option<Placed<Outcome>>> {
-        self.board.check_writable()?;
-        let (key, hash) = (&write.key, shard.cached.hash(&write.key));
-        shard.cached.prefetch_bucket(hash);
-        shard.pending.prefetch_bucket(hash);
-        let (time, queue) = (self.runtime.unix_time(), self.queue_for(key, write.queue)?);
-        let shape = write.shape(parts.iter().map(|part| part.len()).sum(), time);
-        let kind = Kind::Session;
-        let start = LoneChange::new(Header { kind, queue, time }, key, Some(shape));
-        let follows_other_queue = || shard.newest(key).is_some_and(|it| it.queue != queue);
-        let may_go = !self.options.policy.is_synchronous()
-            && shape.len <= MAX_VALUE_BYTES
-            && (self.check_size(start.bytes().len() + shape.len + key.len())).is_ok()
-            && self.remote.admits_unseen(key, shape)
-            && !(self.board.has_several_queues() && follows_other_queue())
-            && shard.leases.admit_write(key, || self.runtime.now());
-        if !may_go {
-            return Ok(None);
-        }
-        shard.pending.prefetch_slot(hash);
-        let appended = match *parts {
-            [value] => self.append(queue, &[start.bytes(), value, key]),
-            _ => self.append(queue, &[&[start.bytes()], parts, &[key]].concat()),
-        };
-        let effect = Effect::Lent(shard.cached.new_version());
-        match appended {
-            Ok(appended) => Ok(Some(show(shard, write, effect, appended, time))),
-            Err(JournalError::Full | JournalError::Congested) => Ok(None),
-            Err(cause) => Err(self.log.error(cause)),
-        }
     }
 
     /// Whether a merge may be journaled without its key's value. The store is asked about the value
@@ -232,19 +195,15 @@ impl Engine {
 
 /// Publishes a write that has its place, or stages it.
 #[inline(always)]
-fn show(
+pub(super) fn show(
     shard: &mut Locked<'_>,
     write: &Write,
     effect: Effect,
-    Appended {
-        place,
-        is_durable,
-        turn,
-        ..
-    }: Appended,
+    appended: Appended,
     time: Duration,
 ) -> Placed<Outcome> {
     let (key, answer) = (&write.key, Ok(write.outcome(&effect)));
+    let (place, is_durable, turn) = (appended.place, appended.is_durable, appended.turn);
     shard.records += 1;
     let is_shown = is_durable || (write.durability == Durability::Deferred && shard.may_defer(key));
     match is_shown {

@@ -28,6 +28,7 @@ pub(crate) struct Engine {
     pub options: Arc<Options>,
     pub runtime: Runtime,
     pub log: Arc<Log>,
+    pub is_on_pmem: bool,
     pub index: Index,
     pub remote: Arc<Remote>,
     pub board: Arc<Board>,

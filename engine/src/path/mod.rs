@@ -13,6 +13,7 @@ mod fill;
 mod flight;
 mod gathered;
 mod help;
+mod lend;
 mod loads;
 mod queued;
 mod read;
@@ -25,6 +26,7 @@ mod write;
 
 pub(crate) use engine::{Engine, Pools};
 pub(crate) use fill::{Fill, FillOutcome};
+pub(crate) use lend::MOST_TOGETHER;
 pub(crate) use queued::Started;
 pub(crate) use runs::Runs;
 pub(crate) use session::OpenSession;

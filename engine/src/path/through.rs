@@ -85,14 +85,14 @@ impl Engine {
         self.board.check_writable().and(self.log.check_writable())?;
         let had_backlog = self.board.checkpointed() < self.log.last();
         let time = self.runtime.unix_time();
-        let record = Record {
-            header: Header {
+        let record = Record::unsent(
+            Header {
                 kind: Kind::Session,
                 queue: QueueId::DEFAULT,
                 time,
             },
-            body: &commit.body.bytes,
-        };
+            &commit.body.bytes,
+        );
         commit.check_bases(time, self.index.undone())?;
         let mut bases = Bases::default();
         for (key, effect) in &commit.effects {

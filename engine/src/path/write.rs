@@ -6,7 +6,7 @@ use super::engine::Engine;
 use super::session::{OpenSession, Patience};
 use crate::index::{Access, Locked, Placed};
 use crate::runtime::{Caller, Moment, NEVER, Promise, Wait, block};
-use crate::{Error, Outcome, Result, Write, WriteRef};
+use crate::{Error, Outcome, Result, Write};
 
 /// The answer of a write that has been submitted and is still parked.
 pub(super) type Earlier = Arc<Promise<Placed<Outcome>>>;
@@ -29,19 +29,6 @@ impl Engine {
         }
         drop(shard);
         self.write_behind(earlier, write)
-    }
-
-    /// Gives `None`, and has changed nothing, if the write needs a copy of its value.
-    #[inline]
-    pub fn place_borrowed(&self, write: &WriteRef<'_>) -> Result<Option<Placed<Outcome>>> {
-        let Some((write, parts)) = write.as_plain_put().filter(|_| self.index.is_off()) else {
-            return Ok(None);
-        };
-        let mut shard = self.index.lock_key(&write.key);
-        if shard.parked.contains_key(&write.key) {
-            return Ok(None);
-        }
-        self.guarded(|| self.try_lend(&mut shard, write, parts))
     }
 
     /// Refuses a write that is malformed, or whose time has run out before it came here.

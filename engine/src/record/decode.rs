@@ -11,6 +11,7 @@ use crate::{Error, Key, Merge, Result, Sequence, Value};
 pub(crate) struct Record<'a> {
     pub header: Header,
     pub body: &'a [u8],
+    has_attempt: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -54,6 +55,7 @@ impl<'a> ValueRef<'a> {
         })
     }
 
+    #[inline]
     pub fn to_value(self) -> Value {
         Value::new(self.bytes)
             .with_flags(self.flags)
@@ -77,6 +79,15 @@ impl MergeRef<'_> {
 }
 
 impl<'a> Record<'a> {
+    /// A session that has just been encoded, and that is no fallback.
+    pub fn unsent(header: Header, body: &'a [u8]) -> Self {
+        Self {
+            header,
+            body,
+            has_attempt: false,
+        }
+    }
+
     #[inline]
     pub fn decode(payload: &'a [u8]) -> Result<Self> {
         Self::parse(payload).ok_or(Error::Unreadable("a record"))
@@ -108,10 +119,15 @@ impl<'a> Record<'a> {
         if matches!(kind, Point | LetterEnd) && !body.is_empty() {
             return None;
         }
+        let mut has_attempt = false;
         while !bytes.0.is_empty() {
-            Item::parse(&mut bytes)?;
+            has_attempt |= matches!(Item::parse(&mut bytes)?, Item::Attempt(_));
         }
-        Some(Self { header, body })
+        Some(Self {
+            header,
+            body,
+            has_attempt,
+        })
     }
 
     /// Refuses a record that names what it or a journal of so many `queues` does not have, and shows
@@ -189,6 +205,9 @@ impl<'a> Record<'a> {
 
     #[inline]
     pub fn attempt(&self) -> Option<Attempt> {
+        if !self.has_attempt {
+            return None;
+        }
         self.items().find_map(|item| {
             if let Item::Attempt(attempt) = item {
                 Some(attempt)

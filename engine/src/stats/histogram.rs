@@ -12,11 +12,17 @@ const BOUNDS: usize = 27;
 /// Reading the clock twice would add a fifth to a write on pmem.
 const PMEM_WRITES_PER_SAMPLE: u32 = 64;
 
-fn bound(bucket: usize) -> Duration {
-    if bucket == BOUNDS {
-        return Duration::MAX;
+const BOUND_NANOS: [u64; BOUNDS] = {
+    let (mut bounds, mut bucket) = ([0; BOUNDS], 0);
+    while bucket < BOUNDS {
+        bounds[bucket] = [100, 200, 500][bucket % 3] * 10_u64.pow(bucket as u32 / 3);
+        bucket += 1;
     }
-    Duration::from_nanos([100, 200, 500][bucket % 3] * 10_u64.pow(bucket as u32 / 3))
+    bounds
+};
+
+fn bound(bucket: usize) -> Duration {
+    (BOUND_NANOS.get(bucket).copied()).map_or(Duration::MAX, Duration::from_nanos)
 }
 
 /// How long calls took, in buckets that end at 1, 2 and 5 times the powers of ten.
@@ -93,9 +99,9 @@ impl Stopwatch {
     }
 
     fn record(&self, took: Duration) {
-        let bucket = (0..BOUNDS).find(|bucket| took <= bound(*bucket));
-        self.counts[bucket.unwrap_or(BOUNDS)].fetch_add(1, Relaxed);
-        self.sum_nanos.fetch_add(took.as_nanos() as u64, Relaxed);
+        let nanos = took.as_nanos() as u64;
+        self.counts[BOUND_NANOS.partition_point(|bound| *bound < nanos)].fetch_add(1, Relaxed);
+        self.sum_nanos.fetch_add(nanos, Relaxed);
     }
 
     pub fn histogram(&self) -> Histogram {

@@ -133,7 +133,8 @@ impl<'a> WriteRef<'a> {
         if let Some(parts) = parts.as_ref().map(Parts::as_slice) {
             let len = (parts.iter()).fold(0, |len: usize, part| len.saturating_add(part.len()));
             check_value_len(len)?;
-            write.action = Action::Put(Value::joined(parts, len));
+            // The flags and the expiry are set anew when the write is decided.
+            write.action = Action::Put(Value::joined(parts, write.shape(len, Duration::ZERO)));
         }
         Ok(write)
     }

@@ -80,6 +80,21 @@ impl Journal {
         self.append_as(Claimant::Writer, parts)
     }
 
+    /// Appends as many of the first `records` as can share one fence, each made of three parts. That is
+    /// none on an SSD, and none that would need a fresh segment.
+    ///
+    /// # Errors
+    /// [`Error::Closed`] or [`Error::Failed`], as for [`Journal::append`].
+    pub fn append_together<'a>(
+        &self,
+        records: impl Iterator<Item = [&'a [u8]; 3]> + Clone,
+    ) -> Result<Vec<Appended>, Error> {
+        match &self.writer {
+            Writer::Lanes(lanes) => lanes.append_together(&self.region, records),
+            Writer::Groups(_) => Ok(Vec::new()),
+        }
+    }
+
     /// Like [`Journal::append`], but may take the last reserved space. It is for a small record
     /// without which a full journal could not be drained.
     ///

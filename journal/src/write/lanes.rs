@@ -31,6 +31,26 @@ struct Lane {
     durable_position: AtomicU64,
 }
 
+impl Lane {
+    /// Makes the open group durable.
+    #[inline]
+    fn land(&self, region: &Region, tail: &mut Tail) -> Result<(), Error> {
+        tail.end_group();
+        let mut outcome = tail.group.write(&*region.medium);
+        if !sabotage::is_on(Sabotage::NoFence) {
+            outcome = outcome.and(region.medium.persist());
+        }
+        tail.group.clear();
+        // A failed record stays in flight for good: it may yet turn up in recovery.
+        outcome.map_err(|cause| region.fail(cause))?;
+
+        self.durable_position
+            .store(tail.position, Ordering::Release);
+        self.in_flight_after.store(IDLE, Ordering::Release);
+        Ok(())
+    }
+}
+
 pub(crate) struct Lanes {
     lanes: Box<[CachePadded<Lane>]>,
     last: CachePadded<AtomicU64>,
@@ -74,33 +94,50 @@ impl Lanes {
 
         // Writers take the counter's cache line from each other. It comes over during the copy.
         prefetch(&*self.last);
-        let next = LazyCell::new(|| {
-            // Whoever sees the new sequence also sees that it is in flight.
-            lane.in_flight_after
-                .store(self.last.load(Ordering::Relaxed), Ordering::Release);
-            Sequence(self.last.fetch_add(1, Ordering::SeqCst) + 1)
-        });
-
+        let next = LazyCell::new(|| self.take_sequences(lane, 1));
         let durable = tail.position;
         let address = tail.push(region, &claimed, || *next, parts, durable);
-        tail.end_group();
-        let mut outcome = tail.group.write(&*region.medium);
-        if !sabotage::is_on(Sabotage::NoFence) {
-            outcome = outcome.and(region.medium.persist());
-        }
-        tail.group.clear();
-        // A failed record stays in flight for good: it may yet turn up in recovery.
-        outcome.map_err(|cause| region.fail(cause))?;
-
-        lane.durable_position
-            .store(tail.position, Ordering::Release);
-        lane.in_flight_after.store(IDLE, Ordering::Release);
+        lane.land(region, &mut tail)?;
         Ok(Appended {
             sequence: *next,
             address,
             is_durable: true,
             took_segment: !claimed.is_empty(),
         })
+    }
+
+    /// Appends the first `records`, as far as they fit in a lane's open segment, as one group.
+    pub fn append_together<'a>(
+        &self,
+        region: &Region,
+        records: impl Iterator<Item = [&'a [u8]; 3]> + Clone,
+    ) -> Result<Vec<Appended>, Error> {
+        let (lane, mut tail) = self.lock_free_lane();
+        region.check_writable()?;
+        let count = tail.count_fitting(region, records.clone());
+        if count == 0 {
+            return Ok(Vec::new());
+        }
+        let (first, durable) = (self.take_sequences(lane, count as u64), tail.position);
+        let mut appended = Vec::with_capacity(count);
+        for (parts, sequence) in records.take(count).zip((first.0..).map(Sequence)) {
+            appended.push(Appended {
+                sequence,
+                address: tail.push(region, &[], || sequence, &parts, durable),
+                is_durable: true,
+                took_segment: false,
+            });
+        }
+        lane.land(region, &mut tail).map(|()| appended)
+    }
+
+    /// Gives the first of them.
+    #[inline]
+    fn take_sequences(&self, lane: &Lane, count: u64) -> Sequence {
+        // Whoever sees a new sequence also sees that it is in flight.
+        lane.in_flight_after
+            .store(self.last.load(Ordering::Relaxed), Ordering::Release);
+        Sequence(self.last.fetch_add(count, Ordering::SeqCst) + 1)
     }
 
     #[inline]

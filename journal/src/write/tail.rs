@@ -84,6 +84,28 @@ impl Tail {
         }
     }
 
+    /// What is left of the open segment.
+    #[inline]
+    fn room(&self, region: &Region) -> u64 {
+        self.position.wrapping_neg() & (region.geometry.segment_bytes - 1)
+    }
+
+    /// How many of the first `records` need no fresh segment.
+    pub fn count_fitting<'a>(
+        &self,
+        region: &Region,
+        records: impl Iterator<Item = [&'a [u8]; 3]>,
+    ) -> usize {
+        let mut room = self.room(region) as usize;
+        let fits = |parts: &[&[u8]; 3]| {
+            let bytes = HEADER_BYTES + parts.iter().map(|part| part.len()).sum::<usize>();
+            let fits = room > HEADER_BYTES && bytes <= room;
+            room = room.saturating_sub(bytes);
+            fits
+        };
+        records.take_while(fits).count()
+    }
+
     /// Takes the fresh segments, usually none, that a record of `len` bytes needs.
     #[inline]
     pub fn claim(
@@ -93,9 +115,7 @@ impl Tail {
         claimant: Claimant,
     ) -> Result<Vec<u32>, Error> {
         const HEADER: u64 = HEADER_BYTES as u64;
-        let geometry = region.geometry;
-        let next_segment =
-            self.position + (self.position.wrapping_neg() & (geometry.segment_bytes - 1));
+        let (geometry, next_segment) = (region.geometry, self.position + self.room(region));
         let room = (next_segment - self.position).saturating_sub(HEADER);
         if room > 0 && len as u64 <= room {
             return Ok(Vec::new());

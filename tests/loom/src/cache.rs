@@ -1,6 +1,6 @@
 //! Loads, writes, merges, evictions, checkpoints and shutdown against each other.
 
-use holdback::{Cache, Error, Merge, Policy};
+use holdback::{Cache, Error, Merge, Policy, WriteRef};
 use holdback_journal::MediumKind::{Emulated, Ssd};
 
 use crate::model::{MEDIA, explore};
@@ -50,6 +50,26 @@ fn checkpoint_never_retires_an_overwrite() {
             assert_eq!(world.stored("k"), Some(2));
         });
     }
+}
+
+#[test]
+fn checkpoint_never_passes_puts_that_share_a_fence_in_another_lane() {
+    explore(2, || {
+        let world = World::new(Emulated, &[]);
+        world.cache.put("a", "1").unwrap();
+        let writer = world.spawn(|world| {
+            let puts = ["a", "b"].map(|key| WriteRef::put(key, b"2"));
+            assert!(world.cache.write_many(puts).iter().all(Result::is_ok));
+        });
+        world.cache.put("c", "3").unwrap();
+        world.checkpoint();
+        writer.join().unwrap();
+        world.checkpoint();
+        assert_eq!(
+            ["a", "b", "c"].map(|key| world.stored(key)),
+            [2, 2, 3].map(Some)
+        );
+    });
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! Hosts with a cache of their own.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use holdback::{
@@ -153,6 +153,61 @@ fn borrowed_write_is_a_write_like_any_other() {
                 .with_flags(7)
                 .with_expiry(Some(expiry));
             assert_eq!(open().get("cart").unwrap(), Some(cart));
+        });
+    }
+}
+
+#[test]
+fn put_reuses_the_old_values_memory_unless_a_reader_holds_it() {
+    let rig = Rig::new();
+    let (cache, expiry) = (rig.open(), unix_seconds() + 3600);
+    let get = || cache.get("k").unwrap().unwrap();
+    cache
+        .write(Write::put("k", "one").flags(7).expires_at(expiry))
+        .unwrap();
+    let (address, version) = (get().as_ptr(), get().version());
+    cache.put("k", "two").unwrap();
+    let held = get();
+    assert_eq!((&held, held.as_ptr()), (&Value::new("two"), address));
+    assert!(!cache.compare_and_swap("k", version, "old").unwrap());
+
+    cache.put("k", "six").unwrap();
+    assert_eq!([held, get()], ["two", "six"].map(Value::new));
+    cache.put("k", "ten").unwrap();
+    cache.invalidate("k");
+    assert_eq!(get(), Value::new("ten"));
+}
+
+#[test]
+fn many_puts_keep_their_order_among_other_writes() {
+    for memory in [0, 1 << 20] {
+        under(&WRITE_BACK, |rig| {
+            let open = || rig.open_with(|builder| builder.memory(memory));
+            let (cache, mut random) = (open(), fastrand::Rng::with_seed(1));
+            let queue = cache.queue("other").unwrap();
+            let values = Vec::from_iter((0..3000).map(|at| filler(at, [8, 8, 900, 3000][at % 4])));
+            let mut expected = HashMap::new();
+            let writes = values.iter().map(|value| {
+                let (key, kind) = (format!("k{}", random.u8(..20)), random.u8(..30));
+                expected.insert(key.clone(), (kind > 0).then(|| Value::new(value)));
+                match kind {
+                    0 => Write::delete(key).into(),
+                    1 => WriteRef::put(key, value).queue(queue),
+                    _ => WriteRef::put(key, value),
+                }
+            });
+            let ended = cache.write_many(writes).into_iter().map(Result::unwrap);
+            let sequences: HashSet<_> = ended.map(|it| it.sequence.unwrap()).collect();
+            assert_eq!(sequences.len(), values.len());
+            let is_right =
+                |cache: &Cache| expected.iter().all(|(k, v)| cache.get(k).unwrap() == *v);
+            assert!(is_right(&cache));
+            rig.crash(cache);
+            let cache = open();
+            assert!(is_right(&cache));
+            cache.checkpoint(LONG).unwrap();
+            cache.invalidate_all();
+            assert!(is_right(&cache));
         });
     }
 }

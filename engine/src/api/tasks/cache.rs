@@ -156,10 +156,12 @@ impl AsyncCache {
     /// As [`Cache::put`].
     pub async fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
         let (engine, key, value) = (&self.engine, key.as_ref(), value.as_ref());
-        if engine.index.is_off()
-            && let Some(placed) = engine.place_borrowed(&crate::WriteRef::put(key, value))?
-        {
-            return (Ticket::new(engine, placed.into(), None).await).map(drop);
+        if !engine.lends(value.len()) {
+            return self.write(Write::put(key, value)).await.map(drop);
+        }
+        let started = engine.commits.start(&engine.runtime);
+        if let Some(placed) = engine.place_borrowed(&crate::WriteRef::put(key, value))? {
+            return (Ticket::new(engine, placed.into(), started).await).map(drop);
         }
         self.write(Write::put(key, value)).await.map(drop)
     }

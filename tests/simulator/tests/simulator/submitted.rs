@@ -1,10 +1,12 @@
 //! Writes that nobody waits for, and sessions that read them, under power cuts.
 
-use holdback::{Cache, Medium, Write};
+use std::ops::Range;
+
+use holdback::{Cache, Medium, Write, WriteRef};
 use holdback_simulator::Setup;
 use holdback_simulator::world::Life;
 
-use crate::{MEDIA, PATIENCE, read, started};
+use crate::{MEDIA, PATIENCE, power_cuts_during, read, started};
 
 fn after_power_cut(life: &Life, setup: &Setup, key: &str) -> String {
     let mut cut = life.snapshot();
@@ -81,4 +83,50 @@ fn sessions_on_one_key_share_a_sync() {
         (read(&cache, "n").unwrap(), cache.stats().syncs - before),
         ("20".into(), 1)
     );
+}
+
+#[test]
+fn puts_that_share_a_fence_survive_in_order_and_all_once_they_have_returned() {
+    const KEYS: usize = 7;
+    let value = |put: usize| format!("{put:0width$}", width = 60 + put / 50 * 9);
+    let put = |cache: &Cache, puts: Range<usize>| {
+        let values: Vec<_> = puts.map(|put| (put % KEYS, value(put))).collect();
+        let puts = (values.iter()).map(|(key, it)| WriteRef::put(key.to_string(), it.as_bytes()));
+        assert!(cache.write_many(puts).iter().all(Result::is_ok));
+    };
+    // How many of the puts a cache has, which must be the first ones.
+    let count = |cache: &Cache| {
+        let values = (0..KEYS).map(|key| read(cache, &key.to_string()).unwrap());
+        let mut values: Vec<_> = values
+            .map(|it| (it.parse::<usize>().unwrap(), it))
+            .collect();
+        values.sort();
+        let last = values[0].0..values[0].0 + KEYS;
+        assert_eq!(
+            values,
+            Vec::from_iter(last.clone().map(|put| (put, value(put))))
+        );
+        last.end
+    };
+    let setup = Setup::plain(Medium::Dax);
+    let (life, cache) = started(&setup);
+    put(&cache, 0..KEYS);
+    let cuts = power_cuts_during(&life, || put(&cache, KEYS..200));
+    assert!(cuts.len() < 40, "{} fences", cuts.len());
+    assert_eq!(count(&cache), 200);
+
+    let mut before = KEYS;
+    for (seed, cut) in (0..).zip(cuts) {
+        let life = cut.revive(&setup, seed);
+        let cache = life.open().unwrap();
+        let survivors = count(&cache);
+        assert!(survivors >= before, "{survivors} after {before}");
+        before = survivors;
+        // What was cut must not come back behind new records.
+        put(&cache, 300..300 + KEYS);
+        let mut cut = life.snapshot();
+        cut.image = cut.image.after_clean_cut();
+        assert_eq!(count(&cut.revive(&setup, seed).open().unwrap()), 300 + KEYS);
+    }
+    assert_eq!(after_power_cut(&life, &setup, "3"), value(199));
 }
