@@ -39,6 +39,56 @@ fn key_has_one_row_whether_it_was_stored_as_text_or_blob() {
 }
 
 #[test]
+fn puts_are_sorted_only_where_their_order_cannot_matter() {
+    for (is_ordered, alteration, expected) in [
+        (false, "", "abc"),
+        (true, "", "cab"),
+        (false, "CREATE UNIQUE INDEX one ON holdback_kv (v)", "cab"),
+        (
+            false,
+            "CREATE UNIQUE INDEX one ON holdback_kv (v) WHERE flags",
+            "cab",
+        ),
+        (
+            false,
+            "CREATE TRIGGER own AFTER INSERT ON holdback_kv BEGIN SELECT 1; END",
+            "cab",
+        ),
+    ] {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("shop.db");
+        let (store, user) = (
+            SqliteStore::open(&path).unwrap(),
+            Connection::open(&path).unwrap(),
+        );
+        user.execute_batch(alteration).unwrap();
+        let puts = ["c", "a", "b"].map(|key| Change::Put(Key::new(key), Value::new(key)));
+        (store.apply(&mut Batch::new(&[], &[puts.into()]).ordered(is_ordered))).unwrap();
+        let keys = "SELECT group_concat(k, '' ORDER BY rowid) FROM holdback_kv";
+        let keys: String = user.query_row(keys, [], |row| row.get(0)).unwrap();
+        assert_eq!(keys, expected, "{alteration}");
+    }
+}
+
+#[test]
+fn put_that_breaks_a_partial_unique_index_is_rejected_and_changes_no_other_row() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("shop.db");
+    let (store, user) = (
+        SqliteStore::open(&path).unwrap(),
+        Connection::open(&path).unwrap(),
+    );
+    put(&store, "a", "1").unwrap();
+    (user.execute_batch("CREATE UNIQUE INDEX one ON holdback_kv (flags) WHERE k < 'c'")).unwrap();
+    let error = put(&store, "b", "2").unwrap_err();
+    assert_eq!(error.kind(), StoreErrorKind::Rejected, "{error}");
+    assert_eq!(
+        store.load_many(&[b"a", b"b"]).unwrap(),
+        [Some(Value::new("1")), None]
+    );
+}
+
+#[test]
 fn locked_database_fails_writes_as_transient_and_answers_loads() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("shop.db");

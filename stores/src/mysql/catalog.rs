@@ -98,6 +98,7 @@ pub(super) fn inspect(
         unique_indexes: Catalog::group_by_index(&query(INDEXED)?),
         // ON DUPLICATE KEY would update whichever row collides in any of them.
         hinders_upsert: indexes.len() > 1,
+        is_as_created: false,
         intercepts_writes: !query(TRIGGERS)?.is_empty(),
         undurable: FORWARDING_ENGINES.contains(&&*engine).then(|| {
             format!(

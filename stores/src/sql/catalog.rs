@@ -18,6 +18,9 @@ pub(crate) struct Catalog {
     pub hinders_upsert: bool,
     /// Whether a trigger or the like could skip a write, or send it elsewhere.
     pub intercepts_writes: bool,
+    /// Whether it is known to have just the constraints and triggers that the store creates. The order of
+    /// puts then matters to nothing.
+    pub is_as_created: bool,
     /// If a crash could take back a commit to some part of the table: why, and the way out.
     pub undurable: Option<String>,
     /// The most bytes of data that the server takes in one statement.

@@ -8,11 +8,15 @@ use crate::sql::{Capacity, Catalog, Column, Connection, Form, Kind, Param, Row, 
 /// Completes the message of the default table's own triggers.
 const TWIN: &str = "has a row already, as TEXT or as a BLOB";
 
+/// The last three fields are about triggers of others, triggers of ours, and all unique indexes.
 const TABLE: &str = "
     SELECT list.name, list.strict, own.rootpage, own.sql, EXISTS (
         SELECT 1 FROM sqlite_schema
         WHERE type = 'trigger' AND tbl_name = list.name COLLATE NOCASE AND NOT instr(sql, ?2)
-    )
+    ), (
+        SELECT count(*) FROM sqlite_schema
+        WHERE type = 'trigger' AND tbl_name = list.name COLLATE NOCASE AND instr(sql, ?2)
+    ), (SELECT count(*) FROM pragma_index_list(?1) WHERE \"unique\")
     FROM pragma_table_list(?1) AS list
         LEFT JOIN sqlite_schema AS own ON own.name = list.name AND own.type = 'table'
     WHERE list.schema = 'main'";
@@ -58,6 +62,9 @@ pub(super) fn inspect(
         columns: columns.iter().map(|row| column(row, strict)).collect(),
         // To make room in another column's index, a write would delete the row of another key.
         hinders_upsert: replaces && unique_indexes.len() > 1,
+        is_as_created: (table.integer(5), table.integer(6)) == (Some(2), Some(1))
+            && !table.is_true(4)
+            && columns.len() == 4,
         unique_indexes,
         intercepts_writes: table.is_true(4),
         undurable: None,

@@ -2,6 +2,9 @@
 //!
 //! A key may have been stored as `TEXT` or as a `BLOB`, which never compare equal. Each statement
 //! looks for both, and a put inserts only if it finds neither, so a key never gets a second row.
+//!
+//! The table that the store creates gets its puts sorted by key, which spares most reads and writes of the
+//! index's pages, and as one statement each.
 
 use std::sync::Arc;
 
@@ -13,6 +16,7 @@ pub(super) struct SqliteDialect {
     select: String,
     update: String,
     insert: String,
+    upsert: String,
     delete: String,
     page: String,
 }
@@ -42,7 +46,16 @@ impl SqliteDialect {
             false => "",
         };
         let columns = layout.written().join(", ");
+        let twin = format!(
+            "iif(typeof(?{width}) = 'blob', CAST(?{width} AS TEXT), CAST(?{width} AS BLOB))"
+        );
+        let fields: String = (1..width).map(|n| format!("?{n}, ")).collect();
         Self {
+            upsert: format!(
+                "INSERT INTO {table} ({columns}) \
+                 VALUES ({fields}coalesce((SELECT {key} FROM {table} WHERE {key} = {twin}), ?{width})) \
+                 ON CONFLICT ({key}) DO UPDATE SET {assignments}"
+            ),
             guard: format!("{} WHERE 0", layout.selection()),
             select: format!("{} WHERE {}", layout.selection(), is_key(1)),
             update: format!(
@@ -67,7 +80,15 @@ impl Dialect for SqliteDialect {
         steps.push(Statement::plain(&self.guard).watching().into());
     }
 
-    fn put<'a>(&'a self, puts: &[Put<'a>], _: bool, steps: &mut Vec<Step<'a>>) {
+    fn put<'a>(&'a self, puts: &[Put<'a>], ordered: bool, steps: &mut Vec<Step<'a>>) {
+        if self.layout.catalog.is_as_created {
+            let mut puts = puts.to_vec();
+            if !ordered {
+                puts.sort_unstable_by_key(|(key, _)| *key);
+            }
+            let upsert = |put| Statement::new(&self.upsert, self.layout.bind(put));
+            return steps.extend(puts.into_iter().map(upsert).map(Step::from));
+        }
         steps.extend(puts.iter().map(|&put| {
             let update = Statement::new(&self.update, self.layout.bind(put));
             let insert = Statement::new(&self.insert, update.params.clone());
@@ -126,7 +147,9 @@ mod tests {
             let catalog = catalog::inspect(&mut store, "t").unwrap().unwrap();
             let layout = Layout::new(&SYNTAX, &Table::new("t"), catalog).unwrap();
             let sql = SqliteDialect::new(Arc::new(layout));
-            for sql in [sql.select, sql.update, sql.insert, sql.delete, sql.page] {
+            for sql in [
+                sql.select, sql.update, sql.insert, sql.upsert, sql.delete, sql.page,
+            ] {
                 let mut statement = connection.prepare(&sql).unwrap();
                 let params = vec!["5"; statement.parameter_count()];
                 let mut rows = statement.query(params_from_iter(params)).unwrap();
