@@ -6,15 +6,15 @@ use std::process::{Command, Output};
 
 use tempfile::TempDir;
 
-const PAGE: &str = include_str!("../../docs/performance.md");
+const PAGE: &str = include_str!("../../docs/results.md");
 
-/// A folder with a copy of the performance page, and a small trace.
+/// A folder with a copy of the page of results, and a small trace.
 fn project() -> TempDir {
     let root = TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
     for folder in ["docs", "traces"] {
         fs::create_dir(root.path().join(folder)).unwrap();
     }
-    fs::write(root.path().join("docs/performance.md"), PAGE).unwrap();
+    fs::write(root.path().join("docs/results.md"), PAGE).unwrap();
     let mut random = fastrand::Rng::with_seed(1);
     let keys = (0..5000).flat_map(|_| (random.u32(..40) * random.u32(..40)).to_be_bytes());
     fs::write(
@@ -65,7 +65,7 @@ fn every_line_runs_and_has_its_place_on_the_page() {
     succeeds(root, "--quick --traces traces --record --root .");
     let (results, page) = (
         read(root, "benches/results.jsonl"),
-        read(root, "docs/performance.md"),
+        read(root, "docs/results.md"),
     );
     for run in results.lines() {
         let run: serde_json::Value = serde_json::from_str(run).unwrap();
@@ -84,9 +84,9 @@ fn every_line_runs_and_has_its_place_on_the_page() {
     );
     assert!(!results.contains(root.to_str().unwrap()));
 
-    fs::write(root.join("docs/performance.md"), PAGE).unwrap();
+    fs::write(root.join("docs/results.md"), PAGE).unwrap();
     succeeds(root, "report --root .");
-    assert_eq!(read(root, "docs/performance.md"), page);
+    assert_eq!(read(root, "docs/results.md"), page);
 }
 
 #[test]
@@ -95,7 +95,7 @@ fn mongodb_line_runs_and_has_its_place_on_the_page() {
     let root = project();
     succeeds(root.path(), "drain-mongodb --quick --record --root .");
     assert!(PAGE.contains("<!-- results: drain-mongodb -->"));
-    let page = read(root.path(), "docs/performance.md");
+    let page = read(root.path(), "docs/results.md");
     assert!(page.contains("(charts/drain-mongodb.svg)"));
 }
 

@@ -123,6 +123,18 @@ impl<'a> Contest<'a> {
         Ok(Entrant(Some(self.sides.len() - 1)))
     }
 
+    /// The same for a peer that runs only under `--more-peers`.
+    pub fn further<S: Side + 'a>(
+        &mut self,
+        label: &str,
+        open: impl FnOnce() -> Result<S>,
+    ) -> Result<Entrant> {
+        match self.bench.settings.more_peers {
+            true => self.theirs(label, open),
+            false => Ok(Entrant(None)),
+        }
+    }
+
     pub fn ratio(&mut self, of: Entrant, to: Entrant, target: Target) {
         self.ratio_to_best(of, &[to], target);
     }

@@ -44,7 +44,7 @@ struct Arguments {
     lines: Vec<&'static Line>,
     #[command(flatten)]
     settings: Settings,
-    /// Keep each line's results in benches/results.jsonl, and bring docs/performance.md up to date
+    /// Keep each line's results in benches/results.jsonl, and bring docs/results.md up to date
     #[arg(long)]
     record: bool,
     /// The folder that holds benches/ and docs/ [default: the one that this was built in]
@@ -56,7 +56,7 @@ struct Arguments {
 
 #[derive(clap::Subcommand)]
 enum Command {
-    /// Redraw the charts and tables of docs/performance.md from benches/results.jsonl
+    /// Redraw the charts and tables of docs/results.md from benches/results.jsonl
     Report,
     #[command(hide = true)]
     MemoryChild(lines::memory::Child),

@@ -29,6 +29,9 @@ pub struct Settings {
     /// Also measure this `holdback` command in the server's lines, over SQLite; it may be repeated
     #[arg(long, value_name = "PATH")]
     pub holdback: Vec<PathBuf>,
+    /// Also measure okaywal, and the valkey-server and kvrocks on the PATH
+    #[arg(long)]
+    pub more_peers: bool,
     /// The folder of key traces for hit-ratio
     #[arg(long, value_name = "DIR")]
     pub traces: Option<PathBuf>,
@@ -60,6 +63,10 @@ impl Settings {
         let quick = self.quick.then(|| " --quick".to_owned());
         let rounds = self.rounds.map(|rounds| format!(" --rounds {rounds}"));
         let seconds = (self.seconds).map(|turn| format!(" --seconds {}ms", turn.as_millis()));
-        [quick, rounds, seconds].into_iter().flatten().collect()
+        let peers = self.more_peers.then(|| " --more-peers".to_owned());
+        [quick, rounds, seconds, peers]
+            .into_iter()
+            .flatten()
+            .collect()
     }
 }

@@ -60,8 +60,26 @@ impl Writer {
     /// The same for a record chosen uniformly.
     #[inline]
     pub fn next(&mut self) -> (RecordKey, &[u8]) {
-        let record = self.random.u32(..self.records());
+        let record = self.draw();
         self.next_for(record)
+    }
+
+    #[inline]
+    pub fn draw(&mut self) -> u32 {
+        self.random.u32(..self.records())
+    }
+
+    /// What each of its values is, but for the number at the start.
+    pub fn value(&self) -> &[u8] {
+        &self.value
+    }
+
+    /// [`Writer::next`] in a copy of [`Writer::value`], so that several can be held at once.
+    #[inline]
+    pub fn next_in(&mut self, value: &mut [u8]) -> RecordKey {
+        let (key, next) = self.next();
+        value[..4].copy_from_slice(&next[..4]);
+        key
     }
 
     #[inline]

@@ -24,6 +24,8 @@ const SAMPLES: u32 = 100;
 pub enum Workload {
     /// 50% reads and 50% puts.
     A,
+    /// As A, on keys that are chosen uniformly.
+    Uniform,
     /// 95% reads and 5% puts.
     B,
     /// 50% reads and 50% sessions that read a record and replace it.
@@ -110,7 +112,7 @@ impl Plan {
                 .query(scan_key(first), OnMiss::Overlay, known)?;
         }
         let mix = match self.workload {
-            Workload::A => Mix::A,
+            Workload::A | Workload::Uniform => Mix::A,
             Workload::B | Workload::S => Mix::B,
             Workload::F => Mix::F,
         };
@@ -165,7 +167,10 @@ impl Plan {
     #[inline]
     fn step(self, subject: &Subject, (operations, writer): &mut (Ycsb, Writer)) -> Result<()> {
         let operation = operations.next().context("the operations are endless")?;
-        let (cache, record) = (&subject.cache, operation.record);
+        let (cache, record) = match self.workload {
+            Workload::Uniform => (&subject.cache, writer.draw()),
+            _ => (&subject.cache, operation.record),
+        };
         match (operation.kind, self.workload) {
             (Kind::Read, Workload::S) => drop(self.scan(subject, record)?),
             (Kind::Read, _) => {

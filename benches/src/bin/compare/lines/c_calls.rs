@@ -17,8 +17,7 @@ use crate::results::{Case, Target};
 use crate::subject::MEMORY_BYTES;
 use crate::writer::{Writer, check};
 
-/// A call may take 5% longer.
-const TARGET: Target = Target::AtLeast(0.953);
+const TARGET: Target = Target::AtLeast(0.95);
 
 trait Calls: Sync {
     fn read<T>(&self, key: &[u8], read: impl FnOnce(&[u8]) -> T) -> Result<Option<T>>;

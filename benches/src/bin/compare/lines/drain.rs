@@ -1,4 +1,4 @@
-//! Draining a backlog of new rows into a database, against the same upserts written by hand.
+//! Draining a backlog of new rows into a database, against the same rows sent by hand.
 
 use std::time::{Duration, Instant};
 
@@ -6,62 +6,92 @@ use anyhow::Result;
 use holdback::{Medium, Store};
 use holdback_benches::drive::close;
 use holdback_stores::Options;
-use holdback_test_databases::{Database, MongoDatabase, Mongod, Pooler};
-use mongodb::bson::spec::BinarySubtype;
-use mongodb::bson::{Binary, doc};
-use mongodb::options::{Acknowledgment, UpdateOneModel, WriteConcern};
-use mongodb::{Client, Namespace};
+use holdback_test_databases::{Database, Kind, MongoDatabase, Mongod, Pooler, Server};
+use mongodb::bson::doc;
 
 use crate::bench::{Bench, size_name};
 use crate::contest::{Contest, Turn, Turns};
-use crate::peers::Table;
+use crate::peers::{Table, by_hand};
 use crate::results::{Case, Target};
 use crate::subject::Subject;
 use crate::writer::{Writer, check_store};
 
-const ROWS_PER_UPSERT: usize = 5000;
+/// A side's label, and its way to send a writer's rows. That gives the time that it took.
+type Way<D> = (
+    &'static str,
+    fn(&Bench, &D, &mut Writer) -> Result<Duration>,
+);
 
-type Send<D> = fn(&Bench, &D, &mut Writer) -> Result<Duration>;
+const DIRECT: Way<Database> = ("Holdback", drain_directly);
 
-pub fn into_postgres(bench: &Bench) -> Result<Vec<Case>> {
-    race(
-        bench,
-        [
-            ("Holdback", drain_directly),
-            ("upserts from arrays", upsert),
-        ],
-        postgres_turn,
-    )
+pub fn into_sql(bench: &Bench) -> Result<Vec<Case>> {
+    let postgres: [Way<Database>; _] = [
+        DIRECT,
+        ("upserts from arrays", |_, it, rows| {
+            by_hand::upsert_arrays(it, rows)
+        }),
+        ("COPY, which cannot update", |_, it, rows| {
+            by_hand::copy(it, rows)
+        }),
+    ];
+    let mariadb: [Way<Database>; _] = [
+        DIRECT,
+        ("upserts of 500 rows", |_, it, rows| {
+            by_hand::upsert_lists(it, rows)
+        }),
+    ];
+    let sqlite: [Way<Database>; _] = [
+        DIRECT,
+        ("a prepared upsert", |_, it, rows| {
+            by_hand::upsert_each(it, rows)
+        }),
+    ];
+    let server = Server::start(Kind::Mariadb);
+    let cases = [
+        race(
+            bench,
+            "PostgreSQL, ",
+            &postgres,
+            1.0,
+            turn_in(|| bench.database()),
+        )?,
+        race(
+            bench,
+            "MariaDB, ",
+            &mariadb,
+            1.0,
+            turn_in(|| Database::on(&server)),
+        )?,
+        race(
+            bench,
+            "SQLite, ",
+            &sqlite,
+            1.0,
+            turn_in(|| Database::new(Kind::Sqlite)),
+        )?,
+    ];
+    Ok(cases.concat())
 }
 
 pub fn through_pgbouncer(bench: &Bench) -> Result<Vec<Case>> {
-    let pooled: Send<Database> = |bench, database, writer| {
+    let pooled: Way<Database> = ("Holdback, through PgBouncer", |bench, database, writer| {
         let pooler = Pooler::start(database, &[]);
-        drain(
-            bench,
-            holdback_stores::open(&pooler.url(), &Options::default())?,
-            writer,
-        )
-    };
-    race(
-        bench,
-        [
-            ("Holdback, through PgBouncer", pooled),
-            ("direct drain", drain_directly),
-        ],
-        postgres_turn,
-    )
+        let store = holdback_stores::open(&pooler.url(), &Options::default())?;
+        drain(bench, store, writer)
+    });
+    let ways = [pooled, ("direct drain", drain_directly)];
+    race(bench, "", &ways, 0.8, turn_in(|| bench.database()))
 }
 
 pub fn into_mongodb(bench: &Bench) -> Result<Vec<Case>> {
     let server = Mongod::start("");
-    let ours: Send<MongoDatabase> =
-        |bench, database, writer| drain(bench, database.store(), writer);
-    let sides = [
-        ("Holdback", ours),
-        ("bulk writes in transactions", bulk_write),
+    let ways: [Way<MongoDatabase>; _] = [
+        ("Holdback", |bench, it, rows| drain(bench, it.store(), rows)),
+        ("bulk writes in transactions", |_, it, rows| {
+            by_hand::bulk_write(it, rows)
+        }),
     ];
-    race(bench, sides, |bench, send, mut writer| {
+    race(bench, "", &ways, 1.0, |bench, (_, send), mut writer| {
         let database = MongoDatabase::on(&server);
         let elapsed = send(bench, &database, &mut writer)?;
         check_store(&[writer], &database.store())?;
@@ -70,33 +100,43 @@ pub fn into_mongodb(bench: &Bench) -> Result<Vec<Case>> {
     })
 }
 
-/// The first side must reach 0.8 of the second. `turn` gives a side a new database, and checks it.
+/// The first way must reach `target` of each other. `turn` gives a way a new database, and checks it.
 fn race<D>(
     bench: &Bench,
-    [ours, theirs]: [(&str, Send<D>); 2],
-    turn: impl Fn(&Bench, Send<D>, Writer) -> Result<Duration>,
+    prefix: &str,
+    ways: &[Way<D>],
+    target: f32,
+    turn: impl Fn(&Bench, Way<D>, Writer) -> Result<Duration>,
 ) -> Result<Vec<Case>> {
-    let (rows, bytes, turn) = (bench.count(100_000), bench.value_bytes(), &turn);
-    let side = |send| {
-        Ok(Turns(move || {
-            let elapsed = turn(bench, send, Writer::new(rows, bytes))?;
-            Ok(Turn::of(f64::from(rows) / elapsed.as_secs_f64()))
-        }))
-    };
-    let mut contest = Contest::new(bench, size_name(bytes), "rows/s");
-    let ours = contest.ours(ours.0, || side(ours.1))?;
-    let theirs = contest.theirs(theirs.0, || side(theirs.1))?;
-    contest.ratio(ours, theirs, Target::AtLeast(0.8));
-    Ok(vec![contest.run(5)?])
+    let (rows, turn) = (bench.count(100_000), &turn);
+    bench.at_each_size(|bytes| {
+        let side = |way| {
+            Ok(Turns(move || {
+                let elapsed = turn(bench, way, Writer::new(rows, bytes))?;
+                Ok(Turn::of(f64::from(rows) / elapsed.as_secs_f64()))
+            }))
+        };
+        let mut contest = Contest::new(bench, [prefix, &size_name(bytes)].concat(), "rows/s");
+        let ours = contest.ours(ways[0].0, || side(ways[0]))?;
+        for way in &ways[1..] {
+            let theirs = contest.theirs(way.0, || side(*way))?;
+            contest.ratio(ours, theirs, Target::AtLeast(target));
+        }
+        contest.run(5)
+    })
 }
 
-fn postgres_turn(bench: &Bench, send: Send<Database>, mut writer: Writer) -> Result<Duration> {
-    let database = bench.database();
-    let elapsed = send(bench, &database, &mut writer)?;
-    check_store(&[writer], &database.store())?;
-    // Or the next turn would pay for writing this one's pages out.
-    database.sql("DROP TABLE holdback_kv");
-    Ok(elapsed)
+fn turn_in(
+    new: impl Fn() -> Database,
+) -> impl Fn(&Bench, Way<Database>, Writer) -> Result<Duration> {
+    move |bench, (_, send), mut writer| {
+        let database = new();
+        let elapsed = send(bench, &database, &mut writer)?;
+        check_store(&[writer], &database.store())?;
+        // Or the next turn would pay for writing this one's pages out.
+        database.sql("DROP TABLE holdback_kv");
+        Ok(elapsed)
+    }
 }
 
 fn drain_directly(bench: &Bench, database: &Database, writer: &mut Writer) -> Result<Duration> {
@@ -112,76 +152,4 @@ fn drain(bench: &Bench, store: Box<dyn Store>, writer: &mut Writer) -> Result<Du
     subject.drain()?;
     let elapsed = started.elapsed();
     close(&subject.cache).map(|()| elapsed)
-}
-
-/// Times the sending of rows that are ready in memory.
-fn upsert(_: &Bench, database: &Database, writer: &mut Writer) -> Result<Duration> {
-    // The store creates the table, so that both sides have the same one.
-    database.store().load(b"key")?;
-    let mut client = postgres::Client::connect(&database.url(), postgres::NoTls)?;
-    let upsert = client.prepare(
-        "INSERT INTO holdback_kv (k, v, flags) SELECT k, v, 0 FROM unnest($1::bytea[], $2::bytea[]) \
-         AS batch (k, v) ON CONFLICT (k) DO UPDATE SET v = excluded.v, flags = 0, expires_at = NULL",
-    )?;
-    let records = 0..writer.records();
-    let row = |record| {
-        let (key, value) = writer.next_for(record);
-        (key.as_ref().to_vec(), value.to_vec())
-    };
-    let (keys, values): (Vec<_>, Vec<_>) = records.map(row).unzip();
-    let started = Instant::now();
-    for (keys, values) in keys
-        .chunks(ROWS_PER_UPSERT)
-        .zip(values.chunks(ROWS_PER_UPSERT))
-    {
-        client.execute(&upsert, &[&keys, &values])?;
-    }
-    Ok(started.elapsed())
-}
-
-/// As [`upsert`], and with commits as durable as the store's.
-fn bulk_write(_: &Bench, database: &MongoDatabase, writer: &mut Writer) -> Result<Duration> {
-    database.store().load(b"key")?;
-    let (records, namespace) = (
-        0..writer.records(),
-        Namespace::new(&database.name, "holdback_kv"),
-    );
-    let model = |record| {
-        let (key, value) = writer.next_for(record);
-        let (subtype, bytes) = (BinarySubtype::Generic, value.to_vec());
-        let model = UpdateOneModel::builder().namespace(namespace.clone());
-        Ok(
-            (model.filter(doc! { "_id": str::from_utf8(key.as_ref())? }))
-                .update(doc! { "$set": { "v": Binary { subtype, bytes } } })
-                .upsert(true)
-                .build(),
-        )
-    };
-    let mut models = records.map(model).collect::<Result<Vec<_>>>()?.into_iter();
-    let durable = WriteConcern::builder()
-        .w(Acknowledgment::Majority)
-        .journal(true)
-        .build();
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()?;
-    runtime.block_on(async {
-        let client = Client::with_uri_str(database.url()).await?;
-        let mut session = client.start_session().await?;
-        client
-            .database(&database.name)
-            .run_command(doc! { "ping": 1 })
-            .await?;
-        let started = Instant::now();
-        while models.len() > 0 {
-            session
-                .start_transaction()
-                .write_concern(durable.clone())
-                .await?;
-            let some = models.by_ref().take(ROWS_PER_UPSERT);
-            client.bulk_write(some).session(&mut session).await?;
-            session.commit_transaction().await?;
-        }
-        Ok(started.elapsed())
-    })
 }

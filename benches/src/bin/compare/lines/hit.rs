@@ -146,7 +146,7 @@ fn compare(work: Work) -> Result<Case> {
     let quick = contest.theirs("quick_cache", quick)?;
     let moka = || work.on(volatile::moka(2 * records), |cache, key| cache.get(key));
     let moka = contest.theirs("moka", moka)?;
-    contest.ratio(ours, quick, Target::AtLeast(0.9));
+    contest.ratio(ours, quick, Target::AtLeast(1.0));
     contest.ratio(ours, moka, Target::AtLeast(3.0));
     contest.run(11)
 }

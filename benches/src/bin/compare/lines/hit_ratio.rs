@@ -18,7 +18,7 @@ use crate::subject::Subject;
 use crate::writer::Writer;
 
 /// Capacities, in percent of a trace's distinct keys.
-const SHARES: [u32; 3] = [2, 8, 20];
+const SHARES: [u32; 3] = [1, 10, 30];
 const MIN_ENTRIES: u32 = 128;
 const VALUE_BYTES: usize = 1000;
 /// A longer trace gets one round, and varies little.

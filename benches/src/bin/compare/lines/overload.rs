@@ -218,7 +218,7 @@ pub fn measure(bench: &Bench) -> Result<Vec<Case>> {
     let mut ours = vec![contest.ours("Holdback", || {
         Ok(Turns(|| {
             let site = bench.site(Medium::Ssd)?;
-            let server = Holdback::start(bench, site, Backing::Sqlite, DEFAULT_MEMORY_BYTES)?;
+            let server = Holdback::start(site, Backing::Sqlite, DEFAULT_MEMORY_BYTES)?;
             work.on_holdback(&server.store_file(), server)
         }))
     })?];

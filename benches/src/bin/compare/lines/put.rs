@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use anyhow::Result;
-use holdback::Medium;
+use holdback::{Medium, WriteRef};
 use holdback_benches::array_store::ArrayStore;
 use holdback_stores::SqliteStore;
 
@@ -12,6 +12,7 @@ use crate::contest::{Contest, Entrant, Side, Turn};
 use crate::load::Load;
 use crate::peers::embedded::{Fjall, Redb, Sqlite};
 use crate::peers::floor::Overwrites;
+use crate::peers::okaywal::Okaywal;
 use crate::peers::pmdk::PmemObj;
 use crate::peers::rocksdb::RocksDb;
 use crate::peers::{Table, volatile};
@@ -20,6 +21,7 @@ use crate::subject::Subject;
 use crate::writer::{Writer, check_table};
 
 const RECORDS: u32 = 100_000;
+const BATCH_PUTS: usize = 64;
 
 /// What each side of a case is asked to do.
 #[derive(Clone, Copy)]
@@ -62,6 +64,27 @@ impl<T: Table> Side for Puts<T> {
     }
 }
 
+/// Puts through `write_many`. A latency is that of a whole call.
+struct Batches(Puts<Subject>);
+
+impl Side for Batches {
+    fn turn(&mut self) -> Result<Turn> {
+        let (table, load, writer) = (&self.0.table, self.0.load, &mut self.0.writers[0]);
+        let values = vec![writer.value().to_vec(); BATCH_PUTS];
+        let mut done = load.run(&mut [(writer, values)], |(writer, values)| {
+            let puts = (values.iter_mut()).map(|value| WriteRef::put(writer.next_in(value), value));
+            let mut ended = table.cache.write_many(puts).into_iter();
+            Ok(ended.try_for_each(|ended| ended.map(drop))?)
+        })?;
+        done.steps *= BATCH_PUTS as u64;
+        Ok(done.followed_by(|| table.drain())?.rate())
+    }
+
+    fn check(&mut self) -> Result<()> {
+        self.0.check()
+    }
+}
+
 impl<'a> Work<'a> {
     fn records(self) -> u32 {
         self.bench.count(RECORDS)
@@ -97,7 +120,7 @@ impl<'a> Work<'a> {
         ])
     }
 
-    fn databases(self, contest: &mut Contest<'a>) -> Result<[Entrant; 4]> {
+    fn databases(self, contest: &mut Contest<'a>) -> Result<[Entrant; 5]> {
         let [rocksdb, fjall] = self.log_structured(contest)?;
         let redb = contest.theirs("redb", || self.on(|site| Redb::open(site.folder())))?;
         let sqlite = || self.on(|site| Sqlite::open(site.folder(), self.bytes));
@@ -106,6 +129,7 @@ impl<'a> Work<'a> {
             fjall,
             redb,
             contest.theirs("SQLite, by itself", sqlite)?,
+            contest.further("okaywal", || self.on(|site| Okaywal::open(site.folder())))?,
         ])
     }
 
@@ -139,16 +163,19 @@ pub fn on_pmem(bench: &Bench) -> Result<Vec<Case>> {
             contest.ours("Holdback, burst", || burst.holdback())?,
             contest.ours("Holdback, sustained", || sustained.holdback())?,
         ];
+        let batches = || sustained.holdback().map(Batches);
+        let batches = contest.ours("Holdback, sustained, 64 a call", batches)?;
         let quick = || work.on(|_| Ok(volatile::quick_cache(2 * work.records())));
         let quick = contest.theirs("quick_cache, volatile", quick)?;
         let pmemobj = || work.on(|site| PmemObj::create(&site.journal(), work.records(), bytes));
         let pmemobj = contest.theirs("libpmemobj", pmemobj)?;
         let [rocksdb, fjall] = work.log_structured(&mut contest)?;
         for ours in ours {
-            for (peer, limit) in [(quick, 0.6), (pmemobj, 2.0), (rocksdb, 5.0), (fjall, 5.0)] {
+            for (peer, limit) in [(quick, 0.8), (pmemobj, 2.0), (rocksdb, 5.0), (fjall, 5.0)] {
                 contest.ratio(ours, peer, Target::AtLeast(limit));
             }
         }
+        contest.ratio(batches, quick, Target::AtLeast(1.2));
         contest.run(7)
     })
 }

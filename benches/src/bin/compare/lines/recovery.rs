@@ -73,7 +73,7 @@ fn compare(bench: &Bench, name: String, medium: Medium, backlog_bytes: u64) -> R
     let mut contest = Contest::new(bench, name, "MiB/s");
     let ours = contest.ours(LABELS[0], || Ok(Turns(recover)))?;
     let floor = contest.theirs(LABELS[1], || Ok(Turns(read)))?;
-    contest.ratio(ours, floor, Target::AtLeast(0.5));
+    contest.ratio(ours, floor, Target::AtLeast(0.6));
     let case = contest.run(5)?;
 
     store.set_down(false);

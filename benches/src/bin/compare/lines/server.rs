@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use holdback::Medium;
 
-use crate::bench::{Bench, size_name};
+use crate::bench::{Bench, DEFAULT_MEMORY_BYTES, size_name};
 use crate::contest::{Contest, Entrant, Side, Turn};
 use crate::machine;
 use crate::results::{Case, Target};
@@ -18,6 +18,7 @@ use crate::servers::redis::Redis;
 use crate::subject::MEMORY_BYTES;
 
 const IDLE_CONNECTIONS: u32 = 5000;
+const SYNCING_REDIS: &str = "Redis, appendfsync always";
 
 struct Requests<S> {
     client: Client,
@@ -48,25 +49,29 @@ impl<S: Server> Side for Requests<S> {
 struct Work<'a> {
     bench: &'a Bench,
     request: Request,
+    records: u32,
+    bytes: usize,
+    duration: Duration,
 }
 
 impl<'a> Work<'a> {
-    fn records(self) -> u32 {
-        self.bench.count(64_000)
+    fn new(bench: &'a Bench, request: Request) -> Self {
+        Self {
+            bench,
+            request,
+            records: bench.count(64_000),
+            bytes: bench.value_bytes(),
+            duration: bench.millis(500),
+        }
     }
 
     fn contest(self) -> Contest<'a> {
-        Contest::new(
-            self.bench,
-            size_name(self.bench.value_bytes()),
-            "requests/s",
-        )
+        Contest::new(self.bench, size_name(self.bytes), "requests/s")
     }
 
     fn on<S: Server>(self, mut server: S) -> Result<Requests<S>> {
         let (address, dialect) = (server.address(), server.dialect());
-        let mut client =
-            Client::connect(address, dialect, self.records(), self.bench.value_bytes())?;
+        let mut client = Client::connect(address, dialect, self.records, self.bytes)?;
         client.run_once_each(Request::Set)?;
         server.drain()?;
         server.settle()?;
@@ -75,13 +80,13 @@ impl<'a> Work<'a> {
             idlers: None,
             server,
             request: self.request,
-            duration: self.bench.millis(500),
+            duration: self.duration,
         })
     }
 
     fn holdback(self, medium: Medium, backing: Backing) -> Result<Requests<Holdback>> {
         let site = self.bench.site(medium)?;
-        self.on(Holdback::start(self.bench, site, backing, MEMORY_BYTES)?)
+        self.on(Holdback::start(site, backing, MEMORY_BYTES)?)
     }
 
     /// Enters the commands that `--holdback` names, each with a ratio to `rival`.
@@ -105,7 +110,7 @@ impl<'a> Work<'a> {
     }
 
     fn against_memcached(self, limit: f32) -> Result<Vec<Case>> {
-        let holdback = || self.holdback(Medium::Emulated, Backing::Array(self.records()));
+        let holdback = || self.holdback(Medium::Emulated, Backing::Array(self.records, self.bytes));
         let mut contest = self.contest();
         let ours = contest.ours("Holdback, none idle", holdback)?;
         let crowded = contest.ours("Holdback, 5,000 idle", || {
@@ -125,39 +130,65 @@ impl<'a> Work<'a> {
 }
 
 pub fn get(bench: &Bench) -> Result<Vec<Case>> {
-    let request = Request::Get;
-    Work { bench, request }.against_memcached(0.95)
+    Work::new(bench, Request::Get).against_memcached(0.95)
 }
 
 pub fn set_on_pmem(bench: &Bench) -> Result<Vec<Case>> {
-    let request = Request::Set;
-    Work { bench, request }.against_memcached(0.85)
+    Work::new(bench, Request::Set).against_memcached(0.85)
 }
 
 pub fn set_on_ssd(bench: &Bench) -> Result<Vec<Case>> {
-    let work = Work {
-        bench,
-        request: Request::Set,
-    };
-    let mut contest = work.contest();
-    let ours = contest.ours("Holdback, array store", || {
-        work.holdback(Medium::Ssd, Backing::Array(work.records()))
-    })?;
-    let stored = contest.ours("Holdback, SQLite store", || {
-        work.holdback(Medium::Ssd, Backing::Sqlite)
-    })?;
-    let peers = [
-        contest.theirs("Redis, appendfsync always", || {
-            work.on(Redis::syncing(bench)?)
-        })?,
-        contest.theirs("Redis, 2 replicas and WAIT", || {
+    bench.at_each_size(|bytes| {
+        let work = Work {
+            bytes,
+            ..Work::new(bench, Request::Set)
+        };
+        let mut contest = work.contest();
+        let ours = contest.ours("Holdback, array store", || {
+            work.holdback(Medium::Ssd, Backing::Array(work.records, bytes))
+        })?;
+        let stored = contest.ours("Holdback, SQLite store", || {
+            work.holdback(Medium::Ssd, Backing::Sqlite)
+        })?;
+        let syncing = contest.theirs(SYNCING_REDIS, || work.on(Redis::syncing(bench)?))?;
+        let replicated = contest.theirs("Redis, 2 replicas and WAIT", || {
             work.on(Redis::replicated(bench)?)
-        })?,
-    ];
-    for peer in peers {
-        contest.ratio(ours, peer, Target::AtLeast(1.3));
-    }
-    contest.ratio_to_best(stored, &peers, Target::None);
-    work.enter_binaries(&mut contest, Medium::Ssd, stored)?;
-    Ok(vec![contest.run(9)?])
+        })?;
+        for peer in [syncing, replicated] {
+            contest.ratio(ours, peer, Target::AtLeast(1.3));
+        }
+        contest.ratio(stored, syncing, Target::AtLeast(1.0));
+        work.enter_binaries(&mut contest, Medium::Ssd, stored)?;
+        contest.run(9)
+    })
+}
+
+pub fn set_by_default(bench: &Bench) -> Result<Vec<Case>> {
+    bench.at_each_size(|bytes| {
+        let work = Work {
+            bytes,
+            records: bench.count(1_000_000),
+            duration: bench.millis(5000),
+            ..Work::new(bench, Request::Set)
+        };
+        let mut contest = work.contest();
+        let ours = contest.ours("Holdback", || {
+            let site = bench.site(Medium::Ssd)?;
+            work.on(Holdback::start(
+                site,
+                Backing::Sqlite,
+                DEFAULT_MEMORY_BYTES,
+            )?)
+        })?;
+        let peers = [
+            contest.theirs(SYNCING_REDIS, || work.on(Redis::syncing(bench)?))?,
+            contest.further("Valkey, appendfsync always", || {
+                work.on(Redis::valkey(bench)?)
+            })?,
+        ];
+        let kvrocks = contest.further("Kvrocks, synced", || work.on(Redis::kvrocks(bench)?))?;
+        contest.ratio_to_best(ours, &peers, Target::AtLeast(1.2));
+        contest.ratio(ours, kvrocks, Target::None);
+        contest.run(3)
+    })
 }

@@ -51,6 +51,28 @@ pub fn level(bench: &Bench) -> Result<Vec<Case>> {
     })
 }
 
+/// Its values have 100 bytes unless `--bytes` says otherwise, since each side caches them all.
+pub fn uniform(bench: &Bench) -> Result<Vec<Case>> {
+    let journaled = Plan {
+        // A quick run takes a twentieth of a twentieth.
+        records: bench.count(bench.count(10_000_000)),
+        value_bytes: bench.settings.bytes.map_or(100, usize::from),
+        notes: Notes::None,
+        ..plan(bench, Workload::Uniform, 0, 15_000)
+    };
+    let through = Plan {
+        policy: Policy::WriteThrough,
+        ..journaled
+    };
+    let memory_bytes = u64::from(journaled.records) * (journaled.value_bytes as u64 + 200);
+    let open = |plan: Plan| plan.open(bench, |cache| cache.memory(memory_bytes));
+    let mut contest = Contest::new(bench, size_name(journaled.value_bytes), UNIT);
+    let ours = contest.ours("journaled", || open(journaled))?;
+    let through = contest.theirs("write-through", || open(through))?;
+    contest.ratio(ours, through, Target::AtLeast(50.0));
+    Ok(vec![contest.run(2)?])
+}
+
 pub fn policies(bench: &Bench) -> Result<Vec<Case>> {
     let compare = |workload| {
         let open = |policy| {

@@ -1,7 +1,9 @@
 //! What Holdback is measured against.
 
+pub mod by_hand;
 pub mod embedded;
 pub mod floor;
+pub mod okaywal;
 pub mod pmdk;
 pub mod rocksdb;
 pub mod volatile;

@@ -1,4 +1,4 @@
-//! Shows results: on the terminal, and as the tables and charts of the performance page.
+//! Shows results: on the terminal, and as the tables and charts of the page of results.
 
 mod chart;
 mod page;
@@ -36,7 +36,7 @@ impl Project {
 
     pub fn redraw(&self) -> Result<()> {
         let (runs, docs) = (results::read(&self.results())?, self.0.join("docs"));
-        let path = docs.join("performance.md");
+        let path = docs.join("results.md");
         let failure = || format!("cannot update {}", path.display());
         let old = fs::read_to_string(&path).with_context(failure)?;
         let new = page::fill(&old, &runs).with_context(failure)?;

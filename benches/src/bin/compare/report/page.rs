@@ -1,4 +1,4 @@
-//! Fills in the performance page. Only what stands between a pair of markers changes:
+//! Fills in the page of results. Only what stands between a pair of markers changes:
 //!
 //! ```text
 //! <!-- results: hit -->

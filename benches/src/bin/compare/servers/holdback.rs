@@ -16,15 +16,15 @@ use holdback_memcached::{Address, Config, Listener};
 use holdback_stores::SqliteStore;
 
 use super::{MAX_CONNECTIONS, Process, Server};
-use crate::bench::{Bench, Site};
+use crate::bench::Site;
 
 /// The SQLite file, in the folder of the journal.
 pub const STORE_FILE: &str = "store.db";
 
 #[derive(Clone, Copy)]
 pub enum Backing {
-    /// With so many records.
-    Array(u32),
+    /// With so many records, of so many bytes.
+    Array(u32, usize),
     Sqlite,
 }
 
@@ -36,13 +36,13 @@ pub struct Holdback {
 }
 
 impl Holdback {
-    pub fn start(bench: &Bench, site: Site, backing: Backing, memory_bytes: u64) -> Result<Self> {
+    pub fn start(site: Site, backing: Backing, memory_bytes: u64) -> Result<Self> {
         let mut command = Command::new(std::env::current_exe()?);
         command.arg("server-child").arg(site.journal());
         command.args([site.journal_bytes.to_string(), site.medium.to_string()]);
-        command.args([memory_bytes.to_string(), bench.value_bytes().to_string()]);
-        if let Backing::Array(records) = backing {
-            command.arg(records.to_string());
+        command.arg(memory_bytes.to_string());
+        if let Backing::Array(records, bytes) = backing {
+            command.args([records.to_string(), bytes.to_string()]);
         }
         let mut process = Process::start(command.stdin(Stdio::piped()).stdout(Stdio::piped()))?;
         let mut answers = BufReader::new(process.child.stdout.take().context("no output")?);
@@ -91,17 +91,17 @@ pub struct Child {
     journal_bytes: u64,
     medium: Medium,
     memory_bytes: u64,
-    value_bytes: usize,
-    /// Without it, the store is SQLite
+    /// Without these, the store is SQLite
     array_records: Option<u32>,
+    value_bytes: Option<usize>,
 }
 
 impl Child {
     pub fn run(self) -> Result<()> {
         let builder = Cache::builder(&self.journal).journal_size(self.journal_bytes);
         let builder = builder.medium(self.medium).memory(self.memory_bytes);
-        let cache = match self.array_records {
-            Some(records) => builder.open(ArrayStore::new(records, self.value_bytes))?,
+        let cache = match self.array_records.zip(self.value_bytes) {
+            Some((records, bytes)) => builder.open(ArrayStore::new(records, bytes))?,
             None => builder.open(SqliteStore::open(self.journal.with_file_name(STORE_FILE))?)?,
         };
         let listener = Listener::tcp((Ipv4Addr::LOCALHOST, 0).into())?;

@@ -1,5 +1,6 @@
-//! The system's Redis, made durable by a sync or by two replicas.
+//! Redis and its kin, made durable by a sync or by two replicas.
 
+use std::fs::File;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::process::Command;
@@ -11,6 +12,10 @@ use super::client::Dialect;
 use super::{PATIENCE, Process, Server};
 use crate::bench::{Bench, Site};
 
+const REDIS: &str = "redis-server";
+/// Two spaces give an empty argument.
+const SYNCING: &str = "--save  --appendonly yes --appendfsync always";
+
 pub struct Redis {
     replicas: Vec<Redis>,
     address: SocketAddr,
@@ -20,27 +25,36 @@ pub struct Redis {
 
 impl Redis {
     pub fn syncing(bench: &Bench) -> Result<Self> {
-        Self::start(bench, "--appendonly yes --appendfsync always")
+        Self::start(bench, REDIS, SYNCING)
+    }
+
+    pub fn valkey(bench: &Bench) -> Result<Self> {
+        Self::start(bench, "valkey-server", SYNCING)
+    }
+
+    pub fn kvrocks(bench: &Bench) -> Result<Self> {
+        let options = "--dir . --log-dir stdout --rocksdb.write_options.sync yes";
+        Self::start(bench, "kvrocks", options)
     }
 
     /// None of the three writes to the disk.
     pub fn replicated(bench: &Bench) -> Result<Self> {
-        let mut primary = Self::start(bench, "--repl-diskless-sync-delay 0")?;
-        let options = format!("--replicaof 127.0.0.1 {}", primary.address.port());
-        primary.replicas = vec![Self::start(bench, &options)?, Self::start(bench, &options)?];
+        let mut primary = Self::start(bench, REDIS, "--save  --repl-diskless-sync-delay 0")?;
+        let options = format!("--save  --replicaof 127.0.0.1 {}", primary.address.port());
+        let replica = || Self::start(bench, REDIS, &options);
+        primary.replicas = vec![replica()?, replica()?];
         primary.wait_for_info(|info| info.matches("state=online").count() == 2)?;
         Ok(primary)
     }
 
-    fn start(bench: &Bench, options: &str) -> Result<Self> {
+    fn start(bench: &Bench, program: &str, options: &str) -> Result<Self> {
         let site = bench.site(Medium::Ssd)?;
         let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
-        let mut command = Command::new("redis-server");
+        let mut command = Command::new(program);
         command.current_dir(site.folder());
         command.args(["--bind", "127.0.0.1", "--port", &address.port().to_string()]);
-        command
-            .args(["--save", "", "--logfile", "log"])
-            .args(options.split(' '));
+        command.args(options.split(' '));
+        command.stdout(File::create(site.folder().join("log"))?);
         let mut process = Process::start(&mut command)?;
         // Its log shows that the port is its own, before anything is sent there.
         process.wait_for(|| {
@@ -84,6 +98,6 @@ impl Server for Redis {
     }
 
     fn settle(&mut self) -> Result<()> {
-        self.wait_for_info(|info| info.contains("aof_rewrite_in_progress:0"))
+        self.wait_for_info(|info| !info.contains("aof_rewrite_in_progress:1"))
     }
 }
