@@ -37,8 +37,8 @@ impl Engine {
         self.index.is_off() || (self.is_on_pmem && len <= MAX_CACHED_BYTES)
     }
 
-    /// Gives `None`, and has changed nothing, if the write must go as an owned one: to wait, to be refused,
-    /// or because that is quicker.
+    /// Gives `None`, and has changed nothing, if the write must go as an owned one: to wait, to be
+    /// told of a limit, or because that is quicker.
     #[inline]
     pub fn place_borrowed(&self, write: &WriteRef<'_>) -> Result<Option<Placed<Outcome>>> {
         let Some((write, parts)) = write.as_plain_put() else {
@@ -53,7 +53,7 @@ impl Engine {
             self.board.check_writable()?;
             prefetch_buckets(&shard, hash);
             let time = self.runtime.unix_time();
-            let Some(loan) = self.lend(&mut shard, (write, parts), hash, time) else {
+            let Some(loan) = self.lend(&mut shard, (write, parts), hash, time)? else {
                 return Ok(None);
             };
             let (start, key) = (loan.start.bytes(), &*write.key);
@@ -69,7 +69,8 @@ impl Engine {
         })
     }
 
-    /// Places as many of the first `writes` as can share a fence, and tells `placed` of each.
+    /// Places as many of the first `writes` as can share a fence, and tells `placed` of each. The last
+    /// may have been refused.
     pub fn place_together(&self, writes: &[WriteRef<'_>], mut placed: impl FnMut(Placed<Outcome>)) {
         if !self.is_on_pmem || self.options.policy.is_synchronous() {
             return;
@@ -79,6 +80,11 @@ impl Engine {
         let puts = writes
             .iter()
             .map_while(|write| write.as_plain_put().filter(is_small));
+        // A record in another queue would have to name an earlier one of its key.
+        let queue = writes
+            .first()
+            .and_then(|first| first.as_plain_put()?.0.queue);
+        let puts = puts.take_while(|(write, _)| write.queue == queue);
         let puts: Vec<_> = puts.map(|put| (put, self.index.hash(&put.0.key))).collect();
         if puts.len() < 2 {
             return;
@@ -90,20 +96,26 @@ impl Engine {
             self.board.check_writable()?;
             (puts.iter()).for_each(|&(_, hash)| prefetch_buckets(shards.of(hash), hash));
             let (time, mut loans) = (self.runtime.unix_time(), Vec::with_capacity(puts.len()));
-            let lend = |&(put, hash): &_| self.lend(shards.of(hash), put, hash, time);
-            loans.extend(puts.iter().map_while(lend));
-            // A record in another queue would have to name an earlier one of its key.
-            loans.truncate(
-                loans
-                    .chunk_by(|a, b| a.may_precede(b))
-                    .next()
-                    .map_or(0, <[_]>::len),
-            );
+            let mut refusal = None;
+            for &(put, hash) in &puts {
+                match self.lend(shards.of(hash), put, hash, time) {
+                    Ok(Some(loan)) => loans.push(loan),
+                    other => {
+                        refusal = other.err();
+                        break;
+                    }
+                }
+            }
+            let mut left = loans.len();
             let records =
                 (loans.iter()).map(|it| (it.queue, [it.start.bytes(), it.parts[0], &it.write.key]));
             for (loan, appended) in loans.iter().zip(self.log.append_together(records)) {
                 self.board.note_append(&appended);
                 placed(loan.show(shards.of(loan.hash), appended, time));
+                left -= 1;
+            }
+            if let Some(refusal) = refusal.filter(|_| left == 0) {
+                placed(Err(refusal).into());
             }
             Ok(())
         });
@@ -118,9 +130,9 @@ impl Engine {
         (write, parts): (&'a Write, &'a [&'a [u8]]),
         hash: u64,
         time: Duration,
-    ) -> Option<Loan<'a>> {
+    ) -> Result<Option<Loan<'a>>> {
         let (key, shape) = (&*write.key, write.shape(len_of(parts), time));
-        let (kind, queue) = (Kind::Session, self.queue_for(key, write.queue).ok()?);
+        let (kind, queue) = (Kind::Session, self.queue_for(key, write.queue)?);
         let start = LoneChange::new(Header { kind, queue, time }, key, Some(shape));
         let follows_other_queue = || shard.newest(key).is_some_and(|it| it.queue != queue);
         let may_go = shape.len <= MAX_VALUE_BYTES
@@ -129,11 +141,13 @@ impl Engine {
             && !(self.board.has_several_queues() && follows_other_queue());
         let mut copy = None;
         if may_go && !self.remote.admits_unseen(key, shape) {
-            let value = (shape.len <= MAX_CACHED_BYTES).then(|| Value::joined(parts, shape))?;
-            self.remote.admit(key, Some(copy.insert(value))).ok()?;
+            if shape.len > MAX_CACHED_BYTES {
+                return Ok(None);
+            }
+            (self.remote).admit(key, Some(copy.insert(Value::joined(parts, shape))))?;
         }
         if !may_go || !shard.leases.admit_write(key, || self.runtime.now()) {
-            return None;
+            return Ok(None);
         }
         match shard.cached.is_off() {
             true => shard.pending.prefetch_slot(hash),
@@ -141,7 +155,7 @@ impl Engine {
                 (shard.cached).prefetch_entry(hash, shape.len.min(MAX_CACHED_BYTES), &shard.pending)
             }
         }
-        Some(Loan {
+        Ok(Some(Loan {
             write,
             parts,
             hash,
@@ -149,15 +163,11 @@ impl Engine {
             queue,
             start,
             copy,
-        })
+        }))
     }
 }
 
 impl Loan<'_> {
-    fn may_precede(&self, next: &Self) -> bool {
-        self.write.queue == next.write.queue
-    }
-
     #[inline(always)]
     fn show(&self, shard: &mut Locked<'_>, appended: Appended, time: Duration) -> Placed<Outcome> {
         let (key, place) = ((&*self.write.key, self.hash), appended.place);

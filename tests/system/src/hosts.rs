@@ -223,7 +223,12 @@ fn borrowed_value_that_the_table_cannot_hold_is_refused() {
         cache.write_ref(WriteRef::put("k", b"v").flags(1)),
         Error::Refused(_)
     );
-    cache.write_ref(WriteRef::put("k", b"v")).unwrap();
+    let puts = [0, 0, 1, 0].map(|flags| WriteRef::put("k", b"v").flags(flags));
+    let ended = cache.write_many(puts);
+    assert!(matches!(
+        ended[..],
+        [Ok(_), Ok(_), Err(Error::Refused(_)), Ok(_)]
+    ));
     assert_eq!(cache.close(LONG).unwrap().pending_writes, 0);
 }
 
