@@ -23,14 +23,17 @@ pub(crate) struct Past {
     /// The furthest that each queue's mark had come when the store went back.
     reached: BTreeMap<String, u64>,
     has_gone_back: bool,
+    /// It has had no commit since. Kept for the next life, such a state could grow older without end.
+    has_just_gone_back: bool,
     /// It has lost a commit that no record stands for. Only a cache that has seen that can notice.
     has_lost_for_good: bool,
 }
 
 impl Database {
     pub(crate) fn remember(&mut self, now: Duration, is_orphan: bool) {
-        let time = Some(now).filter(|_| !self.is_behind());
+        let time = Some(now).filter(|_| !self.is_behind() && !self.past.has_just_gone_back);
         let mut past = std::mem::take(&mut self.past);
+        past.has_just_gone_back = false;
         let late = Vec::new();
         (past.replicas).push_back((
             Arc::new(Self {
@@ -99,7 +102,7 @@ impl World {
         shared.model.set_aside.iter().all(is_known).then_some(())?;
         let mut past = database.past.clone();
         past.replicas.truncate(index);
-        past.has_gone_back = true;
+        (past.has_gone_back, past.has_just_gone_back) = (true, true);
         past.has_lost_for_good |= !database.differs_only_by_records(&replica);
         for (queue, mark) in database.marked() {
             let reached = past.reached.entry(queue.into()).or_default();
