@@ -172,7 +172,9 @@ fn clients_that_never_finish_are_closed_and_keep_no_other_out() {
     assert_eq!(monitor.get("/healthz").0, 200);
     for mut stream in stalled {
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        let ending = stream.read(&mut [0]).map_err(|error| error.kind());
+        let ending = stream
+            .read_to_end(&mut Vec::new())
+            .map_err(|error| error.kind());
         assert!(
             matches!(ending, Ok(0) | Err(std::io::ErrorKind::ConnectionReset)),
             "{ending:?}"

@@ -33,9 +33,9 @@ impl Drain {
         }
         let journal = self.engine.journal();
         let cache = self.engine.open_existing()?;
-        let pending = display::count(cache.stats().pending_writes, "pending write");
-        tracing::info!("draining {pending}");
-        let closed = close(&cache, self.drain_timeout)?;
+        let pending = cache.stats().pending_writes;
+        tracing::info!("draining {}", display::count(pending, "pending write"));
+        let closed = close_from(pending, &cache, self.drain_timeout)?;
         drop(cache);
         let Some(mut left) = leftovers(&closed) else {
             return display::print("every write is in the store");
@@ -50,7 +50,10 @@ impl Drain {
 
 /// [`Cache::close`], with a progress bar on a terminal.
 pub fn close(cache: &Cache, timeout: Duration) -> holdback::Result<Closed> {
-    let total = cache.stats().pending_writes;
+    close_from(cache.stats().pending_writes, cache, timeout)
+}
+
+fn close_from(total: u64, cache: &Cache, timeout: Duration) -> holdback::Result<Closed> {
     let bar = progress::bar("draining", "{human_pos} of {human_len} writes{msg}", total);
     let (closing, closed) = mpsc::channel::<()>();
     std::thread::scope(|scope| {
