@@ -55,21 +55,22 @@ pub(super) fn sift(delivery: &Delivery, parts: &Parts, bases: &Bases) -> Result<
         bases: bases.clone(),
         passes: Vec::new(),
     };
-    let own = sieve().run(Some(&mut Unsent))?;
-    if !(own.culprits.is_empty() && own.late.is_empty()) {
+    // One pass, since another would judge a merge by the values that later writes have left.
+    let own = sieve().run(1, Some(&mut Unsent))?;
+    if !own.culprits.is_empty() {
         return Ok(own);
     }
     let mut found = None;
     let rehearsed = parts.remote.call(|store| {
         let mut run = |rehearsal: &mut dyn Rehearsal| {
-            found = Some(sieve().run(Some(rehearsal)));
+            found = Some(sieve().run(MOST_PASSES, Some(rehearsal)));
             Ok(())
         };
         store.rehearse(&mut run).transpose()
     });
     match (rehearsed.map_err(Error::Store)?, found) {
         (Some(()), Some(found)) => found,
-        _ => sieve().run(None),
+        _ => sieve().run(MOST_PASSES, None),
     }
 }
 
@@ -84,11 +85,15 @@ impl Rehearsal for Unsent {
 }
 
 impl Sieve<'_> {
-    fn run(mut self, mut rehearsal: Option<&mut dyn Rehearsal>) -> Result<Findings> {
+    fn run(
+        mut self,
+        most_passes: usize,
+        mut rehearsal: Option<&mut dyn Rehearsal>,
+    ) -> Result<Findings> {
         loop {
             self.pass(&mut rehearsal)?;
             let counts: Vec<_> = self.passes.iter().rev().map(|it| it.held.len()).collect();
-            if counts[0] == 0 || counts.get(1) == Some(&counts[0]) || counts.len() == MOST_PASSES {
+            if counts[0] == 0 || counts.get(1) == Some(&counts[0]) || counts.len() == most_passes {
                 break;
             }
         }

@@ -95,6 +95,7 @@ fn rare_histories_keep_every_promise() {
         (Medium::Ssd, 30_169_381_426_167_987),
         (Medium::Ssd, 30_177_553_675_190_300),
         (Medium::Dax, 30_180_079_938_043_985),
+        (Medium::Ssd, 30_180_145_637_622_000),
     ] {
         let is_traced = false;
         let run = Run {
