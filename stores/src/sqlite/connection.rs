@@ -10,7 +10,7 @@ use rusqlite::{Error, ErrorCode, StatementStatus};
 
 use super::space::Log;
 use super::{File, deferred};
-use crate::sql::{Cell, Connection, Param, Role, Row, Statement, Suspicion};
+use crate::sql::{Cell, Connection, Param, Row, Statement, Suspicion};
 
 pub(super) struct SqliteConnection {
     client: rusqlite::Connection,
@@ -116,12 +116,6 @@ impl Connection for SqliteConnection {
         };
         self.accept(statement, result)?;
         Ok(self.client.changes())
-    }
-
-    /// A writer keeps enough pages for the upper levels of a large table's two trees.
-    fn assume(&mut self, role: Role) -> Result<(), StoreError> {
-        let kibibytes = if role == Role::Writer { 8192 } else { 2000 };
-        (self.client.pragma_update(None, "cache_size", -kibibytes)).map_err(classify)
     }
 
     fn take_suspicion(&mut self) -> Option<Suspicion> {

@@ -120,10 +120,8 @@ impl Driver for Sqlite {
         format!("sqlite:{}", self.file.path.display())
     }
 
-    fn connect(&self, role: Role) -> Result<Box<dyn Connection>, StoreError> {
-        let mut connection = SqliteConnection::open(&self.file, self.timeout)?;
-        connection.assume(role)?;
-        Ok(Box::new(connection))
+    fn connect(&self, _: Role) -> Result<Box<dyn Connection>, StoreError> {
+        Ok(Box::new(SqliteConnection::open(&self.file, self.timeout)?))
     }
 
     fn inspect(
