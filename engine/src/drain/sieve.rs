@@ -27,7 +27,7 @@ const LONG_STEP: usize = 256;
 pub(super) struct Findings {
     /// The sessions that the store rejects wherever they stand, each with its reason.
     pub culprits: Vec<(Sequence, String)>,
-    /// Those that it takes only behind the others.
+    /// Those that it rejects in some places only.
     pub late: Vec<(Sequence, String)>,
 }
 
@@ -37,6 +37,18 @@ struct Pass {
     rejected: BTreeMap<Sequence, String>,
     /// Those, and the sessions that wait behind them.
     held: BTreeSet<Sequence>,
+}
+
+impl Findings {
+    /// Only the first pass tries a session in its own place. A later one tries it on top of later
+    /// writes, which may be all that is wrong with it.
+    fn of(passes: &[Pass]) -> Self {
+        let (first, last) = (&passes[0].rejected, &passes[passes.len() - 1].rejected);
+        let rejected = passes.iter().flat_map(|pass| pass.rejected.clone());
+        let (culprits, late) = (rejected.collect::<BTreeMap<_, _>>().into_iter())
+            .partition(|(it, _)| first.contains_key(it) && last.contains_key(it));
+        Self { culprits, late }
+    }
 }
 
 struct Sieve<'a> {
@@ -97,13 +109,7 @@ impl Sieve<'_> {
                 break;
             }
         }
-        let culprits = std::mem::take(&mut self.passes.last_mut().expect("one has run").rejected);
-        let late = self.passes.into_iter().flat_map(|pass| pass.rejected);
-        let late: BTreeMap<_, _> = late.filter(|(it, _)| !culprits.contains_key(it)).collect();
-        Ok(Findings {
-            culprits: culprits.into_iter().collect(),
-            late: late.into_iter().collect(),
-        })
+        Ok(Findings::of(&self.passes))
     }
 
     /// Whether the pass with this index tries the session.
@@ -240,5 +246,25 @@ impl Sieve<'_> {
         let apply =
             |batch: &mut Batch<'_>| -> Result<(), StoreError> { self.parts.remote.apply(batch) };
         feed(Batch::new(&marks, &[]).ordered(true), false, next, apply)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_session_that_is_rejected_only_on_top_of_later_writes_is_no_culprit() {
+        let pass = |rejected: &[u64]| Pass {
+            rejected: (rejected.iter().map(|it| (Sequence(*it), String::new()))).collect(),
+            held: BTreeSet::new(),
+        };
+        let sequences = |found: Vec<(Sequence, String)>| -> Vec<_> {
+            found.into_iter().map(|(it, _)| it.0).collect()
+        };
+        // 2 waited behind 1 in the first pass.
+        let findings = Findings::of(&[pass(&[1, 5]), pass(&[2, 5]), pass(&[2, 5])]);
+        assert_eq!(sequences(findings.culprits), [5]);
+        assert_eq!(sequences(findings.late), [1, 2]);
     }
 }
