@@ -15,7 +15,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} refuses all writes"
-          description: Its journal has failed, or does not match its store. Read its log, then restart it.
+          description: Its journal has failed, was replaced, or does not match its store. holdback status says what to do.
 
       - alert: HoldbackHalted
         expr: holdback_halted == 1
@@ -31,6 +31,27 @@ groups:
         annotations:
           summary: "The journal of {{ $labels.instance }} is {{ $value | humanizePercentage }} full"
           description: Writers wait from about 90%. Bring the store back, or lower the write rate.
+
+      - alert: HoldbackJournalFull
+        expr: holdback_journal_full == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "Writes find no room in the journal of {{ $labels.instance }}"
+          description: holdback status says why, and holdback resize grows it while it serves.
+
+      - alert: HoldbackStoreStuck
+        expr: holdback_longest_store_call_seconds > 60
+        labels: {severity: warning}
+        annotations:
+          summary: "A call from {{ $labels.instance }} to its store has not returned for {{ $value | humanizeDuration }}"
+          description: Look for a lock that another client of the store holds.
+
+      - alert: HoldbackLogBlocked
+        expr: increase(holdback_dropped_log_lines_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is dropping log lines"
+          description: Whatever reads its standard error has stopped reading.
 
       - alert: HoldbackStoreFailing
         expr: holdback_store_mode{mode="failed"} == 1

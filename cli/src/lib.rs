@@ -1,7 +1,7 @@
 //! The parts of the `holdback` command that Holdback's benchmarks share with it. They have no stable API.
 
 #[doc(hidden)]
-pub mod display;
+pub use holdback_monitor::display;
 #[doc(hidden)]
 pub mod flags;
 #[doc(hidden)]

@@ -85,7 +85,19 @@ fn every_format_reads_to_the_same_trace() {
 
     let csv = "\u{feff}op,size,lbn\r\n28,512,9\r\n2a,512,8\r\n28,512,7\r\n28,512,9\r\n";
     expected.operations[1].kind = Kind::Write;
-    assert_eq!(read("t.csv", csv.as_bytes()).unwrap(), expected);
+    for saved in [
+        csv.into(),
+        csv.replace(',', ";"),
+        csv.replace(',', "\t").replace("\r\n", "\r"),
+        csv.replace("512", "\"5,12\"").replace("lbn", "\"LBN\""),
+        csv.replace("\r\n", "\n,,\n\n"),
+    ] {
+        assert_eq!(
+            read("t.CSV", saved.as_bytes()).unwrap(),
+            expected,
+            "{saved}"
+        );
+    }
 }
 
 #[test]

@@ -12,11 +12,12 @@ use crate::choices::*;
 use crate::context::Context;
 use crate::error::{Result, free, guard};
 use crate::fork::Local;
+use crate::monitor::{Running, Wanted};
 use crate::status::holdback_status_t;
 use crate::store::holdback_store_t;
 
 /// The options of a cache that is about to be opened.
-pub struct holdback_builder_t(Local<Option<Builder>>);
+pub struct holdback_builder_t(Local<Option<Builder>>, Option<Wanted>);
 
 /// Takes the bytes that recovery has read so far, and the total. It runs on the thread that opens.
 pub type holdback_progress_fn =
@@ -61,9 +62,10 @@ pub unsafe extern "C" fn holdback_builder_new(
     let make = || {
         // SAFETY: the header's rule for strings.
         let journal = unsafe { path_at(journal, "journal") }?;
-        Ok(holdback_builder_t(Local::new(Some(Cache::builder(
-            journal,
-        )))))
+        Ok(holdback_builder_t(
+            Local::new(Some(Cache::builder(journal))),
+            None,
+        ))
     };
     guard(|| give(builder, "builder", make))
 }
@@ -367,6 +369,27 @@ pub extern "C" fn holdback_builder_set_accept_unsafe_shutdown(
     set(builder, || Ok(accept), Builder::accept_unsafe_shutdown)
 }
 
+/// Opens the control socket through which `holdback status`, `pending`, `checkpoint`, `pause`, `resize`
+/// and `dead-letters` work. If `control_socket` is NULL, it is the journal's path with ".control" added.
+/// Unless `metrics` is NULL, the status page, /metrics and /healthz are served on that "HOST:PORT", or on
+/// that "PORT" of 127.0.0.1. The opening fails if either cannot be bound. Both end with a close.
+///
+/// Ownership: borrows. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn holdback_builder_set_monitor(
+    builder: Option<&mut holdback_builder_t>,
+    control_socket: *const c_char,
+    metrics: *const c_char,
+) -> holdback_status_t {
+    guard(|| {
+        let builder = required(builder, "builder")?;
+        builder.0.get()?;
+        // SAFETY: the header's rule for strings.
+        builder.1 = Some(unsafe { Wanted::read(control_socket, metrics) }?);
+        Ok(())
+    })
+}
+
 /// Has `report` called during recovery.
 ///
 /// Ownership: `context` must last as long as the builder. Threads: one at a time.
@@ -392,9 +415,12 @@ pub extern "C" fn holdback_builder_open(
     cache: Option<&mut MaybeUninit<*mut holdback_cache_t>>,
 ) -> holdback_status_t {
     let open = || {
-        let builder = required(required(builder, "builder")?.0.into_inner()?, "builder")?;
+        let holdback_builder_t(builder, monitor) = *required(builder, "builder")?;
+        let builder = required(builder.into_inner()?, "builder")?;
         let store = required(store, "store")?.0.into_inner()?;
-        Ok(holdback_cache_t(Local::new(builder.open(store)?)))
+        let cache = builder.open(store)?;
+        let monitor = Running::start(monitor, &cache)?;
+        Ok(holdback_cache_t(Local::new(cache), monitor))
     };
     guard(|| give(cache, "cache", open))
 }

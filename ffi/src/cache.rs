@@ -9,11 +9,12 @@ use holdback::{Cache, Lookup};
 use crate::arguments::{key_at, keys_at, required};
 use crate::error::{Answer, Result, free, guard};
 use crate::fork::Local;
+use crate::monitor::Running;
 use crate::status::{HOLDBACK_NOT_FOUND, HOLDBACK_UNKNOWN, holdback_status_t};
 use crate::value::{give_found, give_many, give_value, holdback_bytes_t, holdback_value_t};
 
 /// A write-back cache. Any number of threads may share the handle.
-pub struct holdback_cache_t(pub Local<Cache>);
+pub struct holdback_cache_t(pub Local<Cache>, pub Running);
 
 #[inline]
 pub fn cache_of(handle: Option<&holdback_cache_t>) -> Result<&Cache> {

@@ -130,7 +130,8 @@ pub unsafe extern "C" fn holdback_cache_close(
     // SAFETY: the header's rule for sized structs.
     unsafe {
         give_closed(closed, || {
-            Ok(cache_of(cache)?.close(Duration::from_millis(timeout_ms))?)
+            let close = || Ok(cache_of(cache)?.close(Duration::from_millis(timeout_ms))?);
+            required(cache, "cache")?.1.stop_after(close)
         })
     }
 }
@@ -160,6 +161,18 @@ pub extern "C" fn holdback_cache_set_memory(
     bytes: u64,
 ) -> holdback_status_t {
     guard(|| cache_of(cache).map(|cache| cache.set_memory(bytes)))
+}
+
+/// Makes the journal larger while writes go on, to at least 16 times the size that it was made with. It
+/// takes as long as writing the added bytes. A crash leaves the old size or the new.
+///
+/// Ownership: borrows. Threads: any.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_cache_grow_journal(
+    cache: Option<&holdback_cache_t>,
+    bytes: u64,
+) -> holdback_status_t {
+    with_cache(cache, |cache| Ok(cache.grow_journal(bytes)?))
 }
 
 /// Gives the queue called `name`, which is added to the journal for good if it is new.

@@ -27,6 +27,7 @@ mod store;
 
 mod builder;
 mod choices;
+mod monitor;
 mod operator;
 
 mod cache;

@@ -1,10 +1,11 @@
 //! Hands the engine's `tracing` events to a C callback.
 
 use std::cell::Cell;
-use std::ffi::{c_char, c_void};
+use std::ffi::{CString, c_char, c_void};
 use std::fmt::{Debug, Write};
-use std::sync::{OnceLock, PoisonError, RwLock, RwLockWriteGuard};
+use std::sync::{Arc, OnceLock, PoisonError, RwLock, RwLockWriteGuard};
 
+use holdback_monitor::log::{Entry, Relay};
 use tracing::field::Field;
 use tracing::{Event, Level, Metadata, Subscriber, span};
 
@@ -24,16 +25,49 @@ pub const HOLDBACK_LOG_INFO: holdback_log_level_t = 3;
 /// Detail.
 pub const HOLDBACK_LOG_DEBUG: holdback_log_level_t = 4;
 
-/// Takes a log line. It runs on any thread, on several at once and under locks, so it must be quick,
-/// and must neither call Holdback nor fork.
+/// Takes a log line. It runs on any thread, and must neither call Holdback nor fork. If it blocks, work goes
+/// on after a quarter of a second, and past 1,024 waiting lines the rest are dropped and counted.
 pub type holdback_log_fn = Option<
     unsafe extern "C" fn(context: *mut c_void, level: holdback_log_level_t, message: *const c_char),
 >;
 
-struct Sink {
-    level: holdback_log_level_t,
+type Line = (holdback_log_level_t, CString);
+
+struct Callback {
     log: unsafe extern "C" fn(*mut c_void, holdback_log_level_t, *const c_char),
     context: Context,
+}
+
+impl Callback {
+    fn call(&self, entry: Entry<Line>) {
+        let (level, line) = match entry {
+            Entry::Line(line) => line,
+            Entry::Dropped(count) => {
+                let line = format!("the log was blocked, and {count} lines are missing here");
+                (HOLDBACK_LOG_WARN, c_string(line))
+            }
+        };
+        // SAFETY: the callback and its context last until the sink has been dropped, which waits for this.
+        unsafe { (self.log)(self.context.pointer(), level, line.as_ptr()) };
+    }
+}
+
+struct Sink {
+    level: holdback_log_level_t,
+    callback: Arc<Callback>,
+    /// Started at the first line. Without a thread for it, whoever logs makes the call.
+    relay: OnceLock<Option<Relay<Line>>>,
+}
+
+impl Sink {
+    fn send(&self, line: Line) {
+        let callback = Arc::clone(&self.callback);
+        let start = || Relay::start(move |entry| callback.call(entry)).ok();
+        match self.relay.get_or_init(start) {
+            Some(relay) => relay.send(line),
+            None => self.callback.call(Entry::Line(line)),
+        }
+    }
 }
 
 static SINK: RwLock<Option<Sink>> = RwLock::new(None);
@@ -52,13 +86,24 @@ extern "C" fn release_after_fork() {
     let _ = HELD.try_with(|held| drop(held.take()));
 }
 
+/// The child lacks the relay's thread, and starts its own.
+extern "C" fn release_in_child() {
+    let _ = HELD.try_with(|held| {
+        if let Some(mut held) = held.take()
+            && let Some(sink) = &mut *held
+        {
+            std::mem::forget(sink.relay.take());
+        }
+    });
+}
+
 fn install() -> bool {
     // SAFETY: the handlers only take and free a lock, and the library is never unloaded.
     unsafe {
         libc::pthread_atfork(
             Some(hold_over_fork),
             Some(release_after_fork),
-            Some(release_after_fork),
+            Some(release_in_child),
         )
     };
     tracing::subscriber::set_global_default(Forwarder).is_ok()
@@ -92,9 +137,7 @@ impl Subscriber for Forwarder {
                 name => write!(fields, " {name}={value:?}"),
             };
         });
-        let line = c_string((message + &fields).replace('\n', " "));
-        // SAFETY: the callback is valid while it is set, and the lock keeps it set.
-        unsafe { (sink.log)(sink.context.pointer(), level, line.as_ptr()) };
+        sink.send((level, c_string((message + &fields).replace('\n', " "))));
     }
 
     fn new_span(&self, _: &span::Attributes<'_>) -> span::Id {
@@ -130,11 +173,17 @@ pub unsafe extern "C" fn holdback_log_set(
         }
         // SAFETY: there is nothing to destroy.
         let context = unsafe { Context::new(context, None) };
-        *SINK.write().unwrap_or_else(PoisonError::into_inner) = log.map(|log| Sink {
+        let sink = log.map(|log| Sink {
             level,
-            log,
-            context,
+            callback: Arc::new(Callback { log, context }),
+            relay: OnceLock::new(),
         });
+        let former = std::mem::replace(
+            &mut *SINK.write().unwrap_or_else(PoisonError::into_inner),
+            sink,
+        );
+        // It waits for its callback, and nobody else may have to meanwhile.
+        drop(former);
         Ok(())
     })
 }

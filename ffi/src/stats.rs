@@ -122,6 +122,22 @@ pub struct holdback_stats_t {
     pub sweep_failures: u64,
     /// 1 while the store is being healed, or else 0.
     pub healing: u64,
+    /// 1 while writes find no room in the journal, or else 0.
+    pub journal_full: u64,
+    /// When it would be full if it went on filling as lately, or UINT64_MAX if it is not filling.
+    pub time_until_full_ms: u64,
+    /// How long a write that came now would be held, to keep writers at the store's speed.
+    pub pacing_ms: u64,
+    /// The changes in the latest batch.
+    pub batch_changes: u64,
+    /// For how long the oldest of the calls to the store has been under way.
+    pub longest_store_call_ms: u64,
+    /// The store's time for each batch, and for each load.
+    pub batch_latency: holdback_histogram_t,
+    pub load_latency: holdback_histogram_t,
+    /// Why the journal has failed, and why the last load has, or "".
+    pub journal_failure: [c_char; HOLDBACK_CAUSE_BYTES],
+    pub load_failure: [c_char; HOLDBACK_CAUSE_BYTES],
 }
 
 // SAFETY: it starts with its size, and has only numbers and booleans.
@@ -180,6 +196,15 @@ pub unsafe fn give_stats(
             swept_rows: stats.swept_rows,
             sweep_failures: stats.sweep_failures,
             healing: stats.healing.into(),
+            journal_full: stats.journal_full.into(),
+            time_until_full_ms: stats.time_until_full.map_or(u64::MAX, milliseconds),
+            pacing_ms: milliseconds(stats.pacing),
+            batch_changes: stats.batch_changes,
+            longest_store_call_ms: milliseconds(stats.longest_store_call),
+            batch_latency: holdback_histogram_t::new(&stats.batch_latency),
+            load_latency: holdback_histogram_t::new(&stats.load_latency),
+            journal_failure: c_array(stats.journal_failure.as_deref()),
+            load_failure: c_array(stats.load_failure.as_deref()),
         });
         Ok(())
     })

@@ -9,7 +9,6 @@
 #include <string.h>
 
 struct config config = {
-    .journal_bytes = 256 << 20,
     .memory_bytes = 64 << 20,
     .medium = HOLDBACK_MEDIUM_AUTO,
     .policy = HOLDBACK_POLICY_ORDERED,
@@ -29,6 +28,8 @@ const char config_help[] =
     "max-delay=DURATION      How long a write may stay pending (1s).\n"
     "max-lag=DURATION        Slow writers so that no pending write grows older (no limit).\n"
     "timeout=DURATION        The longest wait for room or for the backing (30s).\n"
+    "monitor=BOOL|[HOST:]PORT  For holdback status and its like; with a port, also the status page.\n"
+    "control-socket=PATH     Where monitor= listens (the journal's path with .control added).\n"
     "take-over=BOOL          Start although the journal was used with another backing.\n"
     "accept-unsafe-shutdown=BOOL  Start although an NVDIMM may have lost writes.";
 
@@ -134,13 +135,40 @@ static int parse_location(const char *key, const char *value, const char **locat
     return *location ? 0 : -1;
 }
 
+// No port is as low as nbdkit's 1 for true.
+static int parse_monitor(const char *key, const char *value) {
+    bool is_address = strchr(value, ':') || (isdigit((unsigned char)value[0]) && value[1]);
+    config.is_monitored = is_address;
+    config.metrics = is_address ? nbdkit_strdup_intern(value) : NULL;
+    return is_address ? 0 : parse_bool(key, value, &config.is_monitored);
+}
+
+static void warn_if_repeated(const char *key) {
+    static const char *seen[32];
+    for (size_t i = 0; i < sizeof seen / sizeof *seen; i++) {
+        if (!seen[i]) {
+            seen[i] = nbdkit_strdup_intern(key);
+            return;
+        }
+        if (strcmp(seen[i], key) == 0) {
+            nbdkit_error("%s= is given more than once, and only the last counts", key);
+            return;
+        }
+    }
+}
+
 int config_set(const char *key, const char *value) {
+    warn_if_repeated(key);
+    if (strcmp(key, "monitor") == 0)
+        return parse_monitor(key, value);
+    if (strcmp(key, "control-socket") == 0)
+        return parse_path(key, value, &config.control_socket);
     if (strcmp(key, "backing") == 0)
         return parse_location(key, value, &config.backing);
     if (strcmp(key, "journal") == 0)
         return parse_path(key, value, &config.journal);
     if (strcmp(key, "journal-size") == 0)
-        return parse_size(key, value, &config.journal_bytes);
+        return parse_size(key, value, &config.journal_bytes) ?: config.journal_bytes ? 0 : refuse(key, value, "at least 8M");
     if (strcmp(key, "medium") == 0)
         return parse_word(key, value, media, &config.medium);
     if (strcmp(key, "memory") == 0)
@@ -175,6 +203,8 @@ int config_check(void) {
         fault = "policy=journaled over NBD needs store-journal=, a second export of at least 1 MiB of zeroes";
     else if (config.store_journal && strcmp(config.store_journal, config.backing) == 0)
         fault = "store-journal= must not be the backing itself";
+    else if (config.control_socket && !config.is_monitored)
+        fault = "control-socket= needs monitor=";
     if (fault)
         nbdkit_error("%s", fault);
     return fault ? -1 : 0;

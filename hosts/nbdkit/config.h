@@ -6,13 +6,15 @@
 
 struct config {
     // Each is an absolute path or a URI, as nbdkit leaves its folder when it forks.
-    const char *backing, *journal, *store_journal;
-    uint64_t journal_bytes, memory_bytes;
+    const char *backing, *journal, *store_journal, *control_socket;
+    const char *metrics;    // NULL for no port
+    uint64_t journal_bytes; // 0 if it was not given
+    uint64_t memory_bytes;
     holdback_medium_t medium;
     holdback_policy_t policy;
     unsigned max_delay_ms, timeout_ms;
     unsigned max_lag_ms; // 0 for no limit
-    bool flushes_are_points, take_over, accept_unsafe_shutdown;
+    bool is_monitored, flushes_are_points, take_over, accept_unsafe_shutdown;
 };
 
 extern struct config config;

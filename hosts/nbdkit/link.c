@@ -53,11 +53,15 @@ static const char *adopt(struct link *link) {
         return "the export is read-only";
     if (nbd_can_flush(link->nbd) != 1)
         return "the server cannot flush, so no write to it is known to be durable";
-    if (nbd_get_block_size(link->nbd, LIBNBD_SIZE_MINIMUM) > 1)
-        return "the server takes only aligned requests: put nbdkit's blocksize filter before it";
+    int64_t least = nbd_get_block_size(link->nbd, LIBNBD_SIZE_MINIMUM);
+    if (least > 1 && size % least != 0)
+        return "the export's size is no multiple of its block size";
+    link->block_bytes = least > 1 ? least : 1;
     link->size_bytes = size;
     link->max_request_bytes = most > 0 ? most : 32 << 20;
     link->can_zero = nbd_can_zero(link->nbd) == 1;
+    if (link->can_free)
+        *link->can_free = link->can_zero && nbd_can_trim(link->nbd) == 1;
     watch_peer(link);
     return NULL;
 }
@@ -149,8 +153,9 @@ holdback_status_t link_connect(struct link *link) {
     return link->state == UP ? HOLDBACK_OK : link_error("%s", link->cause);
 }
 
-holdback_status_t link_start(struct link *link, const char *uri, unsigned timeout_ms) {
+holdback_status_t link_start(struct link *link, const char *uri, unsigned timeout_ms, atomic_bool *can_free) {
     *link = (struct link){.uri = uri,
+                          .can_free = can_free,
                           .timeout_ms = timeout_ms,
                           .wake = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK),
                           .lock = PTHREAD_MUTEX_INITIALIZER,

@@ -5,6 +5,7 @@
 #include <holdback.h>
 #include <libnbd.h>
 #include <pthread.h>
+#include <stdatomic.h>
 #include <time.h>
 
 struct link {
@@ -12,6 +13,9 @@ struct link {
     unsigned timeout_ms;
     int wake;
     pthread_t thread;
+    // Set at each connection: what requests must be multiples of, and whether zeroing can free space.
+    _Atomic uint64_t block_bytes;
+    atomic_bool *can_free; // may be NULL
 
     // Guards all that follows and every call of libnbd, whose callbacks therefore run under it too.
     pthread_mutex_t lock;
@@ -29,7 +33,7 @@ struct link {
     bool can_zero;
 };
 
-holdback_status_t link_start(struct link *link, const char *uri, unsigned timeout_ms);
+holdback_status_t link_start(struct link *link, const char *uri, unsigned timeout_ms, atomic_bool *can_free);
 void link_stop(struct link *link);
 
 // These need the lock.

@@ -18,6 +18,7 @@
 #define LOCK_POLL_MS 10
 
 static holdback_volume_t *volume;
+static atomic_bool remote_can_free;
 
 static void log_line(void *context, holdback_log_level_t level, const char *message) {
     (void)context;
@@ -27,20 +28,27 @@ static void log_line(void *context, holdback_log_level_t level, const char *mess
         nbdkit_debug("%s", message);
 }
 
+// A write that the backing has failed is in doubt only if the journal could not take it either.
+static bool has_found_no_room(holdback_status_t status) {
+    holdback_stats_t stats = {.size = sizeof stats};
+    if (status == HOLDBACK_ERROR_IN_DOUBT && holdback_volume_stats(volume, &stats) == HOLDBACK_OK)
+        return !stats.journal_failed && !stats.stopped;
+    return status == HOLDBACK_ERROR_JOURNAL_FULL || status == HOLDBACK_ERROR_INTERVAL_TOO_LARGE;
+}
+
 // Turns a status into nbdkit's 0 or -1.
 static int answer(holdback_status_t status) {
     if (status >= 0)
         return 0;
     nbdkit_error("%s", holdback_error_message());
     // On ENOSPC, QEMU pauses its guest and does not fail the write.
-    bool is_full = status == HOLDBACK_ERROR_JOURNAL_FULL || status == HOLDBACK_ERROR_INTERVAL_TOO_LARGE;
-    nbdkit_set_error(is_full ? ENOSPC : status == HOLDBACK_ERROR_CLOSED ? ESHUTDOWN : EIO);
+    nbdkit_set_error(has_found_no_room(status) ? ENOSPC : status == HOLDBACK_ERROR_CLOSED ? ESHUTDOWN : EIO);
     return -1;
 }
 
 static holdback_status_t open_backing(const char *location, holdback_backing_t **backing) {
     if (is_uri(location))
-        return remote_open(location, config.timeout_ms, backing);
+        return remote_open(location, config.timeout_ms, location == config.backing ? &remote_can_free : NULL, backing);
     return holdback_backing_open(location, backing);
 }
 
@@ -49,7 +57,9 @@ static int configure(holdback_volume_builder_t *builder) {
     if (config.store_journal && (answer(open_backing(config.store_journal, &store_journal)) ||
                                  answer(holdback_volume_builder_set_store_journal(builder, store_journal))))
         return -1;
-    return answer(holdback_volume_builder_set_journal_size(builder, config.journal_bytes)) ||
+    return (config.journal_bytes && answer(holdback_volume_builder_set_journal_size(builder, config.journal_bytes))) ||
+           (config.is_monitored &&
+            answer(holdback_volume_builder_set_monitor(builder, config.control_socket, config.metrics))) ||
            answer(holdback_volume_builder_set_medium(builder, config.medium)) ||
            answer(holdback_volume_builder_set_memory(builder, config.memory_bytes)) ||
            answer(holdback_volume_builder_set_policy(builder, config.policy)) ||
@@ -107,6 +117,7 @@ static int get_ready(void) {
     holdback_volume_free(volume);
     volume = NULL;
     config.take_over = false;
+    config.journal_bytes = 0;
     new_files_hand_over(&files);
     return has_failed ? -1 : await_journal();
 }
@@ -169,6 +180,12 @@ static int yes(void *handle) {
     return 1;
 }
 
+// A trimmed range must read as zeroes. Where those would be written out, a trim would take space.
+static int can_trim(void *handle) {
+    (void)handle;
+    return !is_uri(config.backing) || remote_can_free;
+}
+
 static int can_fua(void *handle) {
     (void)handle;
     return NBDKIT_FUA_NATIVE;
@@ -223,6 +240,7 @@ static struct nbdkit_plugin plugin = {
     .open = open_connection,
     .get_size = get_size,
     .block_size = block_size,
+    .can_trim = can_trim,
     .can_fua = can_fua,
     .can_multi_conn = yes,
     .can_fast_zero = yes,

@@ -197,14 +197,19 @@ static holdback_status_t identity(void *context, holdback_value_t *value) {
     return holdback_value_init(value, uri, strlen(uri));
 }
 
+static uint64_t alignment(void *context) {
+    return ((struct remote *)context)->link.block_bytes;
+}
+
 static void destroy(void *context) {
     link_stop(&((struct remote *)context)->link);
     free(context);
 }
 
-holdback_status_t remote_open(const char *uri, unsigned timeout_ms, holdback_backing_t **backing) {
+holdback_status_t remote_open(const char *uri, unsigned timeout_ms, atomic_bool *can_free, holdback_backing_t **backing) {
     struct remote *remote = calloc(1, sizeof *remote);
-    holdback_status_t status = remote ? link_start(&remote->link, uri, timeout_ms) : link_error("there is no memory");
+    holdback_status_t status =
+        remote ? link_start(&remote->link, uri, timeout_ms, can_free) : link_error("there is no memory");
     if (status != HOLDBACK_OK) {
         free(remote);
         return status;
@@ -223,6 +228,7 @@ holdback_status_t remote_open(const char *uri, unsigned timeout_ms, holdback_bac
         .fence = fence,
         .identity = identity,
         .destroy = destroy,
+        .alignment = alignment,
     };
     status = holdback_backing_new(&callbacks, backing);
     if (status != HOLDBACK_OK)

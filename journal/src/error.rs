@@ -50,9 +50,7 @@ pub enum Error {
     #[non_exhaustive]
     Read { offset: u64, cause: Arc<io::Error> },
 
-    #[error(
-        "a write or sync failed: {0}\n  acknowledged writes are safe; new ones are refused until the journal is reopened"
-    )]
+    #[error("{}", failed(.0))]
     Failed(Arc<io::Error>),
 
     #[error("it does not exist")]
@@ -136,6 +134,28 @@ pub enum Error {
     #[error("it is not open for writing")]
     #[doc(hidden)]
     Closed,
+}
+
+/// The cause in an [`Error::Failed`] for a medium that is not [in place](crate::Medium::is_in_place).
+#[derive(Debug, thiserror::Error)]
+#[error("its file has been moved, deleted or replaced, or another process has taken its device")]
+pub(crate) struct Displaced;
+
+impl Displaced {
+    pub fn is(cause: &io::Error) -> bool {
+        cause.get_ref().is_some_and(|inner| inner.is::<Self>())
+    }
+}
+
+fn failed(cause: &io::Error) -> String {
+    match Displaced::is(cause) {
+        true => format!(
+            "{cause}\n  new writes are refused, and a restart would not find the pending ones: let this process deliver them first"
+        ),
+        false => format!(
+            "a write or sync failed: {cause}\n  acknowledged writes are safe; new ones are refused until the journal is reopened"
+        ),
+    }
 }
 
 fn unknown(version: u32, features: u32, part: Option<&str>) -> String {

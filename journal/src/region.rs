@@ -3,6 +3,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use crate::address::{LANES, LaneId};
 use crate::buffer::Buffer;
@@ -15,7 +16,9 @@ use crate::{Error, Medium};
 
 pub(crate) struct Region {
     pub medium: Box<dyn Medium>,
+    /// As it was opened. Only [`Region::whole`] has the size since.
     pub geometry: Geometry,
+    pub size_bytes: AtomicU64,
     pub salt: Salt,
     /// The opening that new frames carry.
     pub opening: u32,
@@ -34,6 +37,7 @@ impl Region {
         Self {
             medium,
             geometry: superblock.geometry,
+            size_bytes: superblock.geometry.size_bytes.into(),
             salt: Salt::new(superblock.id, superblock.geometry),
             opening: superblock.opening.wrapping_add(1),
             segments: Mutex::new(Segments::new(superblock.geometry.segments())),
@@ -41,6 +45,14 @@ impl Region {
             is_unlocked: false.into(),
             writable: AtomicBool::new(false),
             failure: Mutex::new(None),
+        }
+    }
+
+    #[inline]
+    pub fn whole(&self) -> Geometry {
+        Geometry {
+            size_bytes: self.size_bytes.load(Ordering::Relaxed),
+            ..self.geometry
         }
     }
 

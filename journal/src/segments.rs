@@ -72,6 +72,12 @@ impl Segments {
         }
     }
 
+    /// Takes in the segments that growth has added at the end.
+    pub fn grow(&mut self, added: Range<u32>) {
+        self.compaction_segments = added.end as usize / 16;
+        self.spent.extend(added);
+    }
+
     pub fn add_free(&mut self, segment: u32) {
         self.spent.push_back(segment);
     }

@@ -39,9 +39,9 @@ mod prefetch;
 mod region;
 
 pub use error::Error;
-pub use platform::ShutdownState;
+pub use platform::{Doubt, ShutdownState};
 pub use prefetch::{SharedHint, prefetch, prefetch_shared};
-pub use region::{Mode, Region, device_size};
+pub use region::{Mode, Region, device_size, doubt};
 
 /// The unit in which the CPU writes memory back.
 const LINE_BYTES: usize = 64;

@@ -15,6 +15,15 @@ pub struct ShutdownState {
     pub unsafe_shutdowns: u64,
 }
 
+/// A reason to think that a file's device will not keep what it is given.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Doubt {
+    /// What the platform says.
+    pub cause: String,
+    /// Whether a power cut is known to erase it.
+    pub is_certain: bool,
+}
+
 /// How far a store must travel to survive a power cut.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum Domain {

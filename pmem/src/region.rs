@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::ops::Range;
+use std::sync::atomic::AtomicU64;
 use std::{fmt, io, ptr};
 
 use crate::cpu::Instructions;
@@ -25,6 +26,11 @@ pub enum Mode {
 /// If the file's metadata, or the device's entry in sysfs, cannot be read.
 pub fn device_size(file: &File) -> io::Result<Option<u64>> {
     os::device_size(file)
+}
+
+/// Why the NVDIMMs behind a file or device may not be durable, if the platform gives a reason.
+pub fn doubt(file: &File) -> Option<crate::Doubt> {
+    os::doubt(file)
 }
 
 /// The start of a file or device, mapped for reading and writing.
@@ -85,6 +91,22 @@ impl Region {
             action: "fault the region in",
             cause,
         })
+    }
+
+    /// An aligned word that every process which maps the region shares.
+    ///
+    /// # Safety
+    ///
+    /// While the result lives, nothing may touch the word but through an atomic. The file must not
+    /// shrink meanwhile.
+    ///
+    /// # Panics
+    ///
+    /// If the offset is not a multiple of 8, or the word leaves the region or is in a bad block.
+    pub unsafe fn word(&self, offset: u64) -> &AtomicU64 {
+        assert!(offset.is_multiple_of(8) && self.bad_block_in(offset, 8).is_none());
+        // SAFETY: it is aligned and mapped for as long as `self` lives, and the caller vouches for the rest.
+        unsafe { AtomicU64::from_ptr(self.address(offset, 8).cast()) }
     }
 
     /// The region's length in bytes.

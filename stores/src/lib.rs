@@ -81,6 +81,21 @@ pub fn open(url: &str, options: &Options) -> Result<Box<dyn Store>, StoreError> 
     }
 }
 
+/// Tries the store at `url` as [`open`] would, and creates and changes nothing. If a cache would first
+/// create its file or a table, this names that, and can try no more.
+///
+/// # Errors
+/// As [`open`], or the database cannot be reached, or its table cannot be read.
+pub fn check(url: &str, options: &Options) -> Result<Option<String>, StoreError> {
+    let (mut options, missing) = (options.clone(), std::sync::Arc::default());
+    options.dry_run.0 = Some(std::sync::Arc::clone(&missing));
+    let tried = open(url, &options).and_then(|store| store.load(b"0"));
+    match missing.get() {
+        Some(missing) => Ok(Some(missing.clone())),
+        None => tried.map(|_| None),
+    }
+}
+
 fn unsupported(scheme: &str) -> StoreError {
     let feature = match scheme {
         "sqlite" => "sqlite",

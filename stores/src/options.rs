@@ -1,7 +1,10 @@
 //! What a user may choose about a SQL store.
 
 use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
+
+use holdback::StoreError;
 
 /// The table that holds the data, and which of its columns holds what.
 ///
@@ -83,6 +86,21 @@ impl Default for Table {
     }
 }
 
+/// Under [`check`](crate::check), where a store notes what it would create.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct DryRun(pub Option<Arc<OnceLock<String>>>);
+
+impl DryRun {
+    #[allow(dead_code, reason = "a build may have no store that creates")]
+    pub fn check_may_create(&self, what: std::fmt::Arguments<'_>) -> Result<(), StoreError> {
+        self.0.as_ref().map_or(Ok(()), |missing| {
+            Err(StoreError::misconfigured(
+                missing.get_or_init(|| what.to_string()),
+            ))
+        })
+    }
+}
+
 /// How to open a SQL store.
 #[derive(Clone, Debug)]
 pub struct Options {
@@ -90,6 +108,7 @@ pub struct Options {
     pub(crate) password_file: Option<PathBuf>,
     pub(crate) timeout: Duration,
     pub(crate) pool_size: usize,
+    pub(crate) dry_run: DryRun,
 }
 
 impl Default for Options {
@@ -99,6 +118,7 @@ impl Default for Options {
             password_file: None,
             timeout: Duration::from_secs(10),
             pool_size: 16,
+            dry_run: DryRun::default(),
         }
     }
 }

@@ -75,7 +75,11 @@ impl EngineFlags {
         Ok(builder.open(self.open_store()?)?)
     }
 
-    fn store_url(&self) -> Result<String> {
+    /// The URL of `--store`, or that of the default SQLite file.
+    ///
+    /// # Errors
+    /// The folder's name is not UTF-8.
+    pub fn store_url(&self) -> Result<String> {
         if let Some(url) = &self.store.url {
             return Ok(url.clone());
         }

@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `.trace` | Reads, as big-endian 32-bit keys |
 //! | `.lis` | Reads, a line each: first block, block count, and further columns that are ignored |
-//! | `.csv` | A header, then block requests: `op` is a hex SCSI opcode, and `lbn` is the key |
+//! | `.csv` | A header, then block requests: `op` is a hex SCSI opcode, and `lbn` is the key. Commas, semicolons or tabs part the cells |
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -40,7 +40,7 @@ impl Trace {
 }
 
 fn read(path: &Path) -> Result<Trace> {
-    let name = path.to_string_lossy();
+    let name = path.to_string_lossy().to_lowercase();
     let file = BufReader::new(File::open(path)?);
     let (name, bytes): (_, Box<dyn Read>) = match name.rsplit_once('.') {
         Some((name, "xz")) => (name, Box::new(lzma_rust2::XzReader::new(file, true))),
@@ -104,25 +104,60 @@ fn read_block_runs(bytes: impl BufRead, recorder: &mut Recorder) -> Result<()> {
     })
 }
 
-fn read_block_requests(bytes: impl BufRead, recorder: &mut Recorder) -> Result<()> {
-    let mut places = None;
-    for_each_line(bytes, |line| {
-        let columns: Vec<_> = line.split(',').map(str::trim).collect();
-        let Some((op, lbn)) = places else {
-            let place = |name| columns.iter().position(|&column| column == name);
-            let both = place("op").zip(place("lbn"));
-            places = Some(both.context("expected a header with the columns op and lbn")?);
-            return Ok(());
+fn read_block_requests(mut bytes: impl BufRead, recorder: &mut Recorder) -> Result<()> {
+    let mut start = Vec::new();
+    (bytes.by_ref().take(16 * MAX_LINE_BYTES)).read_to_end(&mut start)?;
+    let header = |delimiter| {
+        let header = rows(&start[..], delimiter).next()?.ok()?;
+        let place = |name: &[u8]| {
+            header
+                .iter()
+                .position(|cell| cell.eq_ignore_ascii_case(name))
         };
-        let (op, lbn) = (columns.get(op).zip(columns.get(lbn))).context("too few columns")?;
-        // READ and WRITE each come in four lengths.
-        let kind = match u8::from_str_radix(op, 16)? {
-            0x08 | 0x28 | 0x88 | 0xa8 => Kind::Read,
-            0x0a | 0x2a | 0x8a | 0xaa => Kind::Write,
-            other => bail!("opcode {other:02x} is neither a read nor a write"),
+        Some((delimiter, place(b"op")?, place(b"lbn")?))
+    };
+    let found = [b',', b';', b'\t'].into_iter().find_map(header);
+    let (delimiter, op, lbn) = found.context(
+        "line 1: expected a header with the columns op and lbn, in a file saved as UTF-8",
+    )?;
+    for row in rows(start.chain(bytes), delimiter).skip(1) {
+        let row = row?;
+        let cell = |index| -> Result<&str> {
+            Ok(str::from_utf8(row.get(index).context("too few columns")?)?)
         };
-        recorder.record_run(kind, lbn.parse()?, 1)
-    })
+        let mut record = || {
+            let (op, lbn) = (cell(op)?, cell(lbn)?);
+            // READ and WRITE each come in four lengths.
+            let kind = match u8::from_str_radix(op, 16)
+                .with_context(|| format!("op {op:?} is no hex opcode"))?
+            {
+                0x08 | 0x28 | 0x88 | 0xa8 => Kind::Read,
+                0x0a | 0x2a | 0x8a | 0xaa => Kind::Write,
+                other => bail!("opcode {other:02x} is neither a read nor a write"),
+            };
+            let key = lbn
+                .parse()
+                .with_context(|| format!("lbn {lbn:?} is no block number"))?;
+            recorder.record_run(kind, key, 1)
+        };
+        record()
+            .with_context(|| format!("line {}", row.position().map_or(0, csv::Position::line)))?;
+    }
+    Ok(())
+}
+
+/// Those that are not blank.
+fn rows(bytes: impl Read, delimiter: u8) -> impl Iterator<Item = csv::Result<csv::ByteRecord>> {
+    let mut builder = csv::ReaderBuilder::new();
+    builder
+        .delimiter(delimiter)
+        .has_headers(false)
+        .flexible(true);
+    let rows = builder
+        .trim(csv::Trim::All)
+        .from_reader(bytes)
+        .into_byte_records();
+    rows.filter(|row| !row.as_ref().is_ok_and(|row| row.as_slice().is_empty()))
 }
 
 fn for_each_line(mut bytes: impl BufRead, mut visit: impl FnMut(&str) -> Result<()>) -> Result<()> {

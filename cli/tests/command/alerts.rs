@@ -78,6 +78,21 @@ fn each_alert_fires_for_its_trouble_and_none_for_a_healthy_server() {
             &["BacklogOld"],
         ),
         case(&healthy, &slow, &["SlowCommits"]),
+        case(
+            &healthy,
+            &[("holdback_journal_full", "1x20")],
+            &["JournalFull"],
+        ),
+        case(
+            &healthy,
+            &[("holdback_longest_store_call_seconds", "0+60x20")],
+            &["StoreStuck"],
+        ),
+        case(
+            &healthy,
+            &[("holdback_dropped_log_lines_total", "0+5x20")],
+            &["LogBlocked"],
+        ),
     ];
 
     site.run("pause", 0);

@@ -6,6 +6,7 @@ mod bench;
 mod dead_letters;
 #[cfg(feature = "services")]
 mod dead_threads;
+mod embedded;
 #[path = "../fixture/mod.rs"]
 mod fixture;
 #[cfg(feature = "services")]
@@ -15,7 +16,9 @@ mod live;
 mod memcached_flags;
 mod monitoring;
 mod offline;
+mod pending;
 mod refusals;
+mod reload;
 mod resize;
 mod resize_guards;
 #[cfg(feature = "services")]
@@ -27,5 +30,7 @@ mod slow_readers;
 #[cfg(feature = "services")]
 mod status_page;
 mod steps;
+#[cfg(feature = "services")]
+mod surroundings;
 mod terminal;
 mod volume;

@@ -28,6 +28,18 @@ fn a_flag_that_we_lack_is_refused_by_name() {
 }
 
 #[test]
+fn a_socket_gets_its_mode_and_a_memcached_conf_its_translation() {
+    let site = Site::new();
+    let server = site.serve("-s socket -a 0770 -X");
+    assert_eq!(site.mode("socket"), 0o770);
+    assert_says(&server.ask("lru_crawler metadump all\r\n"), &["ERROR"]);
+
+    site.write("memcached.conf", "# As a daemon.\n-d\n-m 64\n");
+    let refusal = site.run("serve --config memcached.conf", 2).stderr;
+    assert_says(&refusal, &["line 2", "memory = "]);
+}
+
+#[test]
 fn the_long_spellings_and_several_addresses_work() {
     let site = Site::new();
     let flags = "-l 127.0.0.1,127.0.0.2:0 -U 0 -vv --conn-limit=9 --max-item-size=2m \

@@ -57,7 +57,7 @@ fn the_page_answers_whether_it_is_safe_to_stop_and_charts_an_outage() {
         &page,
         &[">Safe to stop, but keep the journal<", ">failed<", "locked"],
     );
-    assert_eq!(page.matches(r#"class="card chart"#).count(), 6);
+    assert_eq!(page.matches(r#"class="card chart"#).count(), 9);
     // The backlog's line has gone from the floor to the top of its scale, at the right edge.
     let (_, backlog) = page.split_once(">Backlog<").unwrap();
     let (backlog, _) = backlog.split_once("</section>").unwrap();
@@ -66,6 +66,17 @@ fn the_page_answers_whether_it_is_safe_to_stop_and_charts_an_outage() {
         !page.contains("NaN") && !page.contains("undefined"),
         "{page}"
     );
+}
+
+#[test]
+fn the_page_says_why_writers_wait() {
+    let site = Site::new();
+    let (server, monitor) = site.serve_monitored("--when-full fail");
+    site.run("pause", 0);
+    server.fill_journal();
+    let page = render(monitor, "The journal is full");
+    let why = ">Writes find no room in the journal, because checkpointing is paused.<";
+    assert_says(&page, &[">The journal is full<", why]);
 }
 
 #[test]

@@ -111,6 +111,13 @@ impl Serving {
         let reply = self.ask(&format!("set {key} 0 0 {}\r\n{value}\r\n", value.len()));
         assert_eq!(reply, "STORED\r\n");
     }
+
+    /// Sets keys until one is refused.
+    pub fn fill_journal(&self) {
+        let value = "v".repeat(100_000);
+        let set = |key| self.ask(&format!("set {key} 0 0 100000\r\n{value}\r\n"));
+        assert!((0..1000).any(|key| set(key).starts_with("SERVER_ERROR")));
+    }
 }
 
 /// A file of the folder `deploy`.

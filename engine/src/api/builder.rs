@@ -45,9 +45,10 @@ impl Builder {
         }
     }
 
-    /// The size of a new journal, from 8 MiB to 1 TiB. The default is 256 MiB.
+    /// The size of a new journal, from 8 MiB to 1 TiB. The default is 256 MiB. One that exists keeps its
+    /// size, with a warning if that differs.
     pub fn journal_size(mut self, bytes: u64) -> Self {
-        self.file.size_bytes = bytes;
+        self.file.size_bytes = Some(bytes);
         self
     }
 
@@ -215,6 +216,14 @@ impl Builder {
     pub fn on_progress(mut self, report: impl FnMut(u64, u64) + Send + 'static) -> Self {
         self.progress = Box::new(report);
         self
+    }
+
+    /// Checks the options alone, and touches no file.
+    ///
+    /// # Errors
+    /// [`Error::Invalid`], as [`Builder::open`] would give.
+    pub fn check(&self) -> Result<()> {
+        self.options.check()
     }
 
     /// Opens the cache, and recovers the writes that are pending in its journal.

@@ -104,7 +104,7 @@ impl Cache {
     #[inline]
     pub fn write(&self, write: Write) -> Result<Outcome> {
         let engine = self.engine();
-        let started = engine.commits.start(&engine.runtime);
+        let started = engine.start_timing(&write);
         let answer = engine.place(&write)?.wait(&engine.log);
         engine.commits.stop(&engine.runtime, started);
         answer
@@ -117,7 +117,7 @@ impl Cache {
     /// Those of [`Cache::write`] that are known at once, or [`Error::Busy`](crate::Error::Busy).
     pub fn submit(&self, write: Write) -> Result<Ticket<Outcome>> {
         let engine = self.engine();
-        let started = engine.commits.start(&engine.runtime);
+        let started = engine.start_timing(&write);
         Ok(Ticket::new(engine, engine.submit(&write)?, started))
     }
 

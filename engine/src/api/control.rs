@@ -8,7 +8,9 @@ use crate::Error;
 use crate::limits::MAX_QUEUE_NAME_BYTES;
 use crate::options::check_name;
 use crate::runtime::{Caller, block};
-use crate::{Cache, Closed, DeadLetter, Discarded, Key, Queue, Result, Sequence, Stats};
+use crate::{
+    About, Cache, Closed, DeadLetter, Discarded, Key, PendingWrite, Queue, Result, Sequence, Stats,
+};
 
 impl Cache {
     /// Returns once every write so far is durable in the journal, deferred and submitted ones included.
@@ -71,6 +73,36 @@ impl Cache {
         self.engine().index.set_memory(bytes);
     }
 
+    /// Makes the journal larger while writes go on, to at least 16 times the size that it was made with.
+    /// It takes as long as writing the added bytes. A crash leaves the old size or the new.
+    ///
+    /// # Errors
+    /// [`Error::Invalid`] for a size that is smaller or too large, and [`Error::Journal`] if the disk
+    /// has no room, or the journal is a device or has failed.
+    pub fn grow_journal(&self, size_bytes: u64) -> Result<()> {
+        let board = &self.engine().board;
+        board.check_writable()?;
+        self.engine().log.grow(size_bytes)?;
+        board.nudged.raise();
+        board.changed.raise();
+        Ok(())
+    }
+
+    /// Its journal, its name and its store.
+    pub fn about(&self) -> About {
+        About {
+            journal: self.engine().log.path.to_path_buf(),
+            name: self.engine().options.name.clone(),
+            store: self.engine().remote.description.clone(),
+        }
+    }
+
+    /// The writes that are pending now, oldest first, as they are read from the journal. That holds up no
+    /// writer. One that is delivered or superseded before its turn may be left out, and an error ends them.
+    pub fn pending_writes(&self) -> impl Iterator<Item = Result<PendingWrite>> {
+        self.engine().log.pending_writes()
+    }
+
     /// The cache's figures.
     pub fn stats(&self) -> Stats {
         super::figures::stats(self.engine())
@@ -100,6 +132,15 @@ impl Cache {
             .values()
             .cloned()
             .collect()
+    }
+
+    /// What a dead letter would do: its values, its statements and their parameters.
+    ///
+    /// # Errors
+    /// [`Error::NoSuchLetter`], or the journal cannot be read.
+    pub fn read_dead_letter(&self, sequence: Sequence) -> Result<PendingWrite> {
+        let engine = self.engine();
+        engine.guarded(|| engine.driver.lock().read_letter(sequence))
     }
 
     /// Yields each write that becomes a dead letter, or is rejected again, until the cache stops. A

@@ -3,13 +3,17 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use crate::Stats;
 use crate::path::Engine;
+use crate::record::{ByQueue, QueueId};
+use crate::{QueueStats, Stats, StoreMode};
 
 pub(super) fn stats(engine: &Engine) -> Stats {
     let usage = engine.log.usage();
     let sent = (engine.board.status.lock().queues.iter().map(|it| it.sent)).max();
     let (retained_bytes, retained_time) = engine.log.retained(&usage, sent.unwrap_or_default());
+    let (log, load_failure) = (&engine.log, engine.remote.load_failure());
+    let (journal_failure, journal_full) = (log.failure(), log.is_full());
+    let (pacing, time_until_full) = (log.pace.wait_now(), log.time_until_full(&usage));
     // Before the shards, so that no record is counted as retired and not as journaled.
     let status = engine.board.status.lock();
     let (counts, unhealed) = (status.counts, status.unhealed);
@@ -17,14 +21,20 @@ pub(super) fn stats(engine: &Engine) -> Stats {
     let mut stats = Stats {
         medium: engine.log.medium(),
         policy: engine.options.policy,
-        store_mode: status.mode.0,
+        store_mode: load_failure
+            .as_ref()
+            .map_or(status.mode.0, |_| StoreMode::Failed),
+        load_failure: load_failure.map(|failure| failure.to_string()),
         failure: (status.refusal.iter())
             .find(|refusal| !matches!(refusal, crate::Error::Closed))
             .or(status.failure.as_ref())
             .map(ToString::to_string),
         paused: status.requests.is_paused,
         halted: status.is_halted,
-        journal_failed: false,
+        journal_failed: journal_failure.is_some(),
+        journal_failure,
+        journal_displaced: log.is_displaced(),
+        journal_full,
         stopped: status.refusal.is_some(),
         memory_bytes: 0,
         cached_bytes: 0,
@@ -39,14 +49,21 @@ pub(super) fn stats(engine: &Engine) -> Stats {
         evictions: 0,
         drain_rate: counts.drained.rate(uptime),
         drain_time: None,
+        queues: Vec::new(),
+        pacing,
         commit_latency: engine.commits.histogram(),
         dead_letters: status.letters.len() as u64,
         journal_bytes: usage.size_bytes,
         journal_used_bytes: usage.used_bytes + usage.shelf_bytes,
+        time_until_full,
         syncs: 0,
         compactions: 0,
         checkpoints: counts.batches,
         checkpointed_changes: counts.changes,
+        batch_changes: counts.last_changes,
+        batch_latency: log.calls.batches.histogram(),
+        load_latency: log.calls.loads.histogram(),
+        longest_store_call: log.calls.longest(),
         store_failures: engine.remote.failures.load(Relaxed),
         retained_bytes,
         retained_time,
@@ -57,9 +74,11 @@ pub(super) fn stats(engine: &Engine) -> Stats {
         swept_rows: counts.swept_rows,
         sweep_failures: counts.failed_sweeps,
     };
+    let failing: Vec<_> = status.queues.iter().map(|it| it.is_failing).collect();
     drop(status);
+    let mut journaled = ByQueue::default();
     stats.syncs = engine.log.syncs();
-    (stats.journal_failed, stats.compactions) = (engine.log.has_failed(), engine.log.compactions());
+    stats.compactions = log.compactions();
     for cell in engine.index.iter() {
         let shard = engine.index.lock(cell);
         stats.memory_bytes += shard.cached.capacity();
@@ -70,10 +89,21 @@ pub(super) fn stats(engine: &Engine) -> Stats {
         stats.misses += cell.misses.load(Relaxed);
         stats.writes += shard.records;
         stats.pending_writes += shard.records + shard.recovered;
+        journaled.add(&shard.by_queue);
         stats.pending_keys += shard.pending.keys() as u64;
     }
     stats.pending_writes =
-        stats.pending_writes.saturating_sub(counts.retired) + unhealed.unwrap_or(0);
+        stats.pending_writes.saturating_sub(counts.retired.sum()) + unhealed.unwrap_or(0);
+    let queues = (0..).map(QueueId).zip(log.state().queues).zip(failing);
+    stats
+        .queues
+        .extend(queues.map(|((id, queue), failing)| QueueStats {
+            name: queue.name,
+            pending_writes: journaled.of(id).saturating_sub(counts.retired.of(id)),
+            failing,
+        }));
+    let named = stats.queues[1..].iter().map(|it| it.pending_writes).sum();
+    stats.queues[0].pending_writes = stats.pending_writes.saturating_sub(named);
     stats.drain_time = match stats.pending_writes {
         0 => Some(Duration::ZERO),
         _ if stats.paused || stats.halted || stats.failure.is_some() => None,

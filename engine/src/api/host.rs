@@ -68,7 +68,7 @@ impl Cache {
     #[inline]
     pub fn write_ref<'a>(&self, write: impl Into<WriteRef<'a>>) -> Result<Receipt> {
         let (engine, write) = (self.engine(), write.into());
-        let started = engine.commits.start(&engine.runtime);
+        let started = engine.start_timing(write.options());
         let placed = match engine.place_borrowed(&write)? {
             Some(placed) => placed,
             None => engine.place(&write.into_write()?)?,
@@ -85,7 +85,7 @@ impl Cache {
     #[inline]
     pub fn submit_ref<'a>(&self, write: impl Into<WriteRef<'a>>) -> Result<Ticket<Outcome>> {
         let (engine, write) = (self.engine(), write.into());
-        let started = engine.commits.start(&engine.runtime);
+        let started = engine.start_timing(write.options());
         let call = match engine.place_borrowed(&write)? {
             Some(placed) => placed.into(),
             None => engine.submit(&write.into_write()?)?,

@@ -17,12 +17,12 @@ use crate::options::Options;
 use crate::path::{Engine, Pools};
 use crate::record::{PARTITIONS, QueueId, State};
 use crate::remote::Remote;
-use crate::runtime::{Runtime, Signal};
+use crate::runtime::{Caller, Runtime, Signal, Task};
 use crate::stats::Stopwatch;
 use crate::status::Board;
 use crate::{Error, Policy, Result, Store};
 
-/// More versions than one opening can give out in one shard before the clock has overtaken them.
+/// More versions than one opening can give out before the clock has overtaken them.
 const VERSIONS_PER_OPENING: u64 = 1 << 40;
 
 /// What lies outside the engine.
@@ -86,13 +86,8 @@ fn assemble(
         _ => vec![QueueId::DEFAULT],
     };
 
-    let remote = Arc::new(Remote::new(
-        store,
-        journal.id(),
-        &options.name,
-        state.uses_slots,
-    ));
     let log = Arc::new(Log::new(path, (journal, state), &options, runtime.clone()));
+    let remote = Arc::new(Remote::new(store, &log, &options.name));
     let board = Arc::new(Board::new(
         Arc::clone(&log),
         runtime.clone(),
@@ -172,11 +167,20 @@ fn start_threads(engine: &Arc<Engine>) -> std::io::Result<()> {
     run(|engine| engine.log.pace.run_timer());
     run(|engine| engine.runtime.timers.run(|| engine.runtime.now()));
     run(drive);
+    Task::spawn(&pools.writes, watch(Arc::clone(engine)));
     if syncers == 0 && engine.log.usage().used_bytes > 0 {
         let log = Arc::clone(&engine.log);
         pools.sends.run(move || log.fault_in());
     }
     Ok(())
+}
+
+/// Apart from the driver, whose steps can be long.
+async fn watch(engine: Arc<Engine>) {
+    while engine.board.check_readable().is_ok() {
+        let due_at = engine.log.watch(|| engine.board.is_room_awaited());
+        engine.runtime.sleep(Caller::Task.until(due_at)).await;
+    }
 }
 
 /// The driver's thread.

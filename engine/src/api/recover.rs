@@ -10,7 +10,7 @@ use crate::index::Index;
 use crate::log::file::OnProgress;
 use crate::log::{Place, Position, Reader};
 use crate::path::Engine;
-use crate::record::{Item, Kind, Record, Trace, ValueRef};
+use crate::record::{ByQueue, Item, Kind, Record, Trace, ValueRef};
 use crate::{Error, Key, Result, Sequence, Value};
 
 const CHANGES_AT_A_TIME: usize = 1024;
@@ -62,7 +62,7 @@ fn read_pending(
     remember: impl Fn(Vec<Change>),
 ) -> Result<Vec<Base>> {
     let (state, operators) = (engine.log.state(), &engine.options.operators);
-    let (mut previous, mut pending, mut oldest) = (Sequence(0), 0, None);
+    let (mut previous, mut pending, mut oldest) = (Sequence(0), ByQueue::default(), None);
     let (mut changes, mut bases) = (Vec::new(), Vec::new());
     let note_age = |through, time: Option<Duration>| {
         let age = time.map(|time| engine.runtime.unix_time().saturating_sub(time));
@@ -82,7 +82,8 @@ fn read_pending(
             Kind::Session if let Some(key) = record.plain_key() => {
                 let time = record.header.time;
                 changes.push((Some((Key::new(key), Trace::Whole)), place, time));
-                (oldest, pending) = (oldest.or(Some(time)), pending + 1);
+                oldest.get_or_insert(time);
+                pending.count(place.queue);
             }
             Kind::Session => {
                 record.check(state.queues.len(), |name| operators.check_known(name))?;
@@ -102,7 +103,8 @@ fn read_pending(
                         _ => {}
                     }
                 }
-                (oldest, pending) = (oldest.or(Some(time)), pending + 1);
+                oldest.get_or_insert(time);
+                pending.count(place.queue);
             }
             _ => return Err(Error::Unreadable("a record")),
         }
@@ -121,7 +123,8 @@ fn read_pending(
     note_age(previous, oldest);
     let (_, total) = reader.progress();
     progress(total, total);
-    engine.index.at(0).shard.write().recovered = pending;
+    let mut first = engine.index.at(0).shard.write();
+    (first.recovered, *first.by_queue) = (pending.sum(), pending);
     Ok(bases)
 }
 

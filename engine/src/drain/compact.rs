@@ -9,7 +9,7 @@ use crate::index::Index;
 use crate::letters::Letters;
 use crate::log::{Place, Step};
 use crate::merge::Operators;
-use crate::record::{Body, Effect, Item, Kind, Record};
+use crate::record::{Body, ByQueue, Effect, Item, Kind, Record};
 use crate::{Key, Merge, Result, Sequence};
 
 /// What compaction needs to know of a queue.
@@ -38,7 +38,7 @@ pub(super) struct Judge<'a> {
 #[derive(Default)]
 pub(super) struct Verdict {
     /// The pending sessions that are gone.
-    pub dropped: u64,
+    pub dropped: ByQueue,
     /// By the index of a merge that others have been folded into: the first of them, and the result.
     folded: HashMap<usize, (Sequence, Merge)>,
 }
@@ -91,7 +91,7 @@ impl Judge<'_> {
             };
             let successor = near.or_else(far);
             if successor.is_some_and(|successor| step.merge(index, Vec::new(), successor)) {
-                verdict.dropped += 1;
+                verdict.dropped.count(place.queue);
                 continue;
             }
             let record = Record::decode(&step.records[index].1)?;
@@ -182,7 +182,7 @@ impl Judge<'_> {
                     .remove(&earlier)
                     .map_or(first_place.sequence, |(first, _)| first);
                 verdict.folded.insert(index, (first, folded));
-                verdict.dropped += 1;
+                verdict.dropped.count(first_place.queue);
             }
         }
         Ok(())
@@ -265,7 +265,7 @@ mod tests {
         };
         let dropped = judge.judge(&mut step).unwrap().dropped;
         step.records.retain(|(_, payload)| !payload.is_empty());
-        assert_eq!(dropped as usize, sessions.len() - step.records.len());
+        assert_eq!(dropped.sum() as usize, sessions.len() - step.records.len());
         step.records
             .iter()
             .map(|(place, _)| place.sequence.0)

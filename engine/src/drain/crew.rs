@@ -240,8 +240,16 @@ impl Crews {
         (self.crews.iter()).any(|crew| crew.stalls_at().is_some_and(|at| at <= now))
     }
 
+    /// A queue that waits for another makes no calls, so its own failure may be long past.
     pub fn failure(&self) -> Option<&Error> {
-        self.queues.iter().find_map(|queue| queue.failure.as_ref())
+        let waits =
+            |id| (self.crews.iter()).any(|it| it.obstacle.is_some() && it.queues.contains(id));
+        let failures = (0..)
+            .zip(&self.queues)
+            .filter_map(|(id, queue)| Some((QueueId(id), queue.failure.as_ref()?)));
+        failures
+            .min_by_key(|(id, _)| waits(*id))
+            .map(|(_, failure)| failure)
     }
 
     /// Makes one crew of all that have one of `queues`, unless one is busy, and says whether it did.

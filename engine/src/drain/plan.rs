@@ -9,7 +9,7 @@ use std::ops::Range;
 use super::overwrites::{Overwrites, Sequences};
 use crate::letters::{Blocks, Hold, Letters};
 use crate::log::{Merged, Place};
-use crate::record::{Dependency, Item, Kind, QueueId, QueueSet, Record};
+use crate::record::{ByQueue, Dependency, Item, Kind, QueueId, QueueSet, Record};
 use crate::{Key, Result, Sequence};
 
 /// Each needs its whole value in memory while the batch lasts. A value that comes with its record
@@ -92,6 +92,7 @@ pub(super) struct Tally {
     /// The dead letters that the batch passes.
     pub letters: u64,
     /// Of both.
+    pub by_queue: ByQueue,
     pub bytes: u64,
     pub changes: usize,
     pub rows: usize,
@@ -302,6 +303,7 @@ impl Draft {
     fn pass(&mut self, rules: &Rules<'_>, sequence: Sequence, record: &Record<'_>, payload: &[u8]) {
         self.letters.insert(sequence);
         self.tally.letters += 1;
+        self.tally.by_queue.count(record.header.queue);
         self.tally.bytes += payload.len() as u64;
         if let Some(overwrites) = &mut self.overwrites {
             let has_letter = |key: &[u8], older| rules.letters.precede(key, older);
@@ -338,6 +340,7 @@ impl Draft {
             tally.records_to_cut = tally.records;
         }
         tally.records += 1;
+        tally.by_queue.count(record.header.queue);
         tally.bytes += payload.len() as u64;
         (tally.last, tally.rows) = (sequence, tally.changes);
         if let Some(overwrites) = &mut self.overwrites {

@@ -15,6 +15,7 @@ use foldhash::fast::SeedableRandomState;
 use holdback_journal::sync::{SharedHint, prefetch, prefetch_shared};
 
 use super::eviction::{Eviction, MOST_USES, Rank, SlotId};
+use super::issuer::Issuer;
 use super::pending::Pending;
 use super::slot_index::SlotIndex;
 use super::spared::Spared;
@@ -127,7 +128,7 @@ pub(crate) struct Cached {
     /// The value that went last. It is on its way into the CPU's cache, so that neither freeing it
     /// nor filling its memory again waits for DRAM.
     lingering: Option<Arc<[u8]>>,
-    next_version: u64,
+    issuer: Issuer,
     evictions: u64,
     spared: Spared,
     /// Present if it keeps no entries.
@@ -135,7 +136,7 @@ pub(crate) struct Cached {
 }
 
 impl Cached {
-    pub fn new(capacity_bytes: u64, hasher: SeedableRandomState, first_version: u64) -> Self {
+    pub fn new(capacity_bytes: u64, hasher: SeedableRandomState, issuer: Issuer) -> Self {
         Self {
             spared: Spared::new(hasher.clone()),
             versions: (capacity_bytes == 0).then(Versions::new),
@@ -146,7 +147,7 @@ impl Cached {
             free: Vec::new(),
             eviction: Eviction::new(usable(capacity_bytes)),
             lingering: None,
-            next_version: first_version,
+            issuer,
             evictions: 0,
         }
     }
@@ -256,14 +257,18 @@ impl Cached {
 
     #[inline]
     pub fn new_version(&mut self) -> Version {
-        self.next_version += 1;
-        Version(self.next_version - 1)
+        self.issuer.issue()
     }
 
     /// Gives a value that is not kept a version that nothing else has, so that no swap succeeds on it.
     pub fn restamp(&mut self, value: &mut Value) {
         value.version = Version::NONE;
         self.stamp(value);
+    }
+
+    #[inline]
+    pub fn can_keep(&self, key: &[u8], value: &Value) -> bool {
+        (key.len() + value.len()) as u64 <= self.capacity() / 4 * 3
     }
 
     /// With a `place`, the entry carries that from now on. Without, it keeps what it carries.
@@ -278,7 +283,7 @@ impl Cached {
         let mut is_oversized = self.is_off();
         if let Some(value) = &mut value {
             self.stamp(value);
-            is_oversized = (key.len() + value.len()) as u64 > self.capacity() / 4 * 3;
+            is_oversized = !self.can_keep(&key, value);
         }
         self.spared.remove(&key);
         if is_oversized {
@@ -334,8 +339,7 @@ impl Cached {
         let entry = self.slots[slot as usize].as_mut()?;
         let is_fit = |bytes: &&mut Arc<[u8]>| bytes.len() == shape.len && !entry.is_oversized;
         join_into(Arc::get_mut(entry.bytes.as_mut().filter(is_fit)?)?, parts);
-        let version = Version(self.next_version);
-        self.next_version += 1;
+        let version = self.issuer.issue();
         (entry.flags, entry.expires_at) = (shape.flags, expiry(shape.expires_at));
         (entry.version, entry.origin) = (version, Origin::Stored);
         entry.rank.note_use();
@@ -362,7 +366,7 @@ impl Cached {
     fn unkept_version(&mut self, key: &[u8]) -> Option<Version> {
         let hash = self.hash(key);
         if let Some(versions) = &mut self.versions {
-            return versions.get(hash, self.next_version);
+            return versions.get(hash, self.issuer.bound());
         }
         let (_, entry) = self.find(hash, key)?;
         entry.is_oversized.then_some(entry.version)
@@ -474,7 +478,7 @@ impl Cached {
     fn restart(&mut self) -> Self {
         let empty = Self {
             evictions: self.evictions,
-            ..Self::new(self.capacity(), self.hasher.clone(), self.next_version)
+            ..Self::new(self.capacity(), self.hasher.clone(), self.issuer.clone())
         };
         std::mem::replace(self, empty)
     }

@@ -3,6 +3,7 @@
 mod cached;
 mod census;
 mod eviction;
+mod issuer;
 mod layers;
 mod leases;
 mod merges;
@@ -16,6 +17,7 @@ mod spared;
 #[cfg(test)]
 mod tests;
 mod versions;
+mod volatile;
 mod waiting;
 mod watches;
 mod writes;
@@ -34,6 +36,7 @@ pub(crate) use cached::{Cached, Origin, entry_bytes};
 pub(crate) use leases::{Access, Holder, Phase};
 pub(crate) use pins::{Base, Kept, Pin, Rebase};
 pub(crate) use shard::Shard;
+pub use volatile::Volatile;
 pub(crate) use waiting::{Awaits, Flight, Parked, Placed};
 
 use crate::log::Log;
@@ -100,6 +103,7 @@ impl Index {
             (SharedSeed::global_fixed(), 2)
         };
         let hasher = SeedableRandomState::with_seed(runtime.random(), seed);
+        let issuer = issuer::Issuer::starting_at(first_version);
         let cell = |_| Cell {
             hits: AtomicU64::new(0),
             shard: RwLock::new(Shard::new(
@@ -109,7 +113,7 @@ impl Index {
                     log.usage().size_bytes / count,
                 ),
                 &hasher,
-                first_version,
+                &issuer,
             )),
             misses: AtomicU64::new(0),
             filled: Signal::default(),

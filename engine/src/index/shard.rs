@@ -12,13 +12,14 @@ use std::time::Duration;
 use foldhash::fast::SeedableRandomState;
 
 use super::cached::{Cached, Origin};
+use super::issuer::Issuer;
 use super::leases::Leases;
 use super::pending::Pending;
 use super::waiting::{Flight, Parked};
 use super::watches::Watches;
 use crate::log::Place;
 use crate::options::Options;
-use crate::record::{Derived, Effect, Holds, Trace};
+use crate::record::{ByQueue, Derived, Effect, Holds, QueueId, Trace};
 use crate::runtime::Moment;
 use crate::{Key, Policy, Sequence, Shape, Value, Version};
 
@@ -48,6 +49,8 @@ pub(crate) struct Shard {
     pub parked: ByKey<VecDeque<Parked>>,
     /// The records appended since the start whose first key is in this shard.
     pub records: u64,
+    /// Those and the recovered ones, by queue. The default queue's count is not kept up.
+    pub by_queue: Box<ByQueue>,
     /// Those that were pending at the start.
     pub recovered: u64,
     pub(super) pressed_at_bytes: usize,
@@ -56,15 +59,23 @@ pub(crate) struct Shard {
 }
 
 impl Shard {
+    #[inline]
+    pub fn count_record(&mut self, queue: QueueId) {
+        self.records += 1;
+        if queue != QueueId::DEFAULT {
+            self.by_queue.count(queue);
+        }
+    }
+
     pub(super) fn new(
         options: &Arc<Options>,
         (capacity_bytes, journal_bytes): (u64, u64),
         hasher: &SeedableRandomState,
-        first_version: u64,
+        versions: &Issuer,
     ) -> Self {
         Self {
             options: Arc::clone(options),
-            cached: Cached::new(capacity_bytes, hasher.clone(), first_version),
+            cached: Cached::new(capacity_bytes, hasher.clone(), versions.share()),
             pending: Pending::new(hasher),
             staged: VecDeque::new(),
             leases: Leases::new(hasher.clone()),
@@ -73,6 +84,7 @@ impl Shard {
             watches: Watches::new(hasher.clone()),
             parked: HashMap::with_hasher(hasher.clone()),
             records: 0,
+            by_queue: Box::default(),
             recovered: 0,
             pressed_at_bytes: 0,
             journal_bytes,

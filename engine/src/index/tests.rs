@@ -19,7 +19,11 @@ use crate::{Key, Sequence, Value};
 fn empty(capacity_bytes: u64) -> (Cached, Pending) {
     let hasher = SeedableRandomState::with_seed(1, SharedSeed::global_fixed());
     (
-        Cached::new(capacity_bytes, hasher.clone(), 1),
+        Cached::new(
+            capacity_bytes,
+            hasher.clone(),
+            super::issuer::Issuer::starting_at(1),
+        ),
         Pending::new(&hasher),
     )
 }

@@ -40,7 +40,7 @@ impl Versions {
         (entries, at)
     }
 
-    /// `next` is the next version that the shard will give out.
+    /// `next` is just above the versions that the shard has given out.
     pub fn get(&mut self, hash: u64, next: u64) -> Option<Version> {
         let (entries, at) = self.find(hash);
         let age = next.wrapping_sub(entries[at?]) & VERSION_MASK;

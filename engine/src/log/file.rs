@@ -12,13 +12,15 @@ use crate::record::State;
 use crate::runtime::Runtime;
 use crate::{Error, JournalError, Medium, Result, Sequence};
 
+const DEFAULT_BYTES: u64 = 256 << 20;
+
 /// Hears how many bytes recovery has read, and of how many.
 pub(crate) type OnProgress = Box<dyn FnMut(u64, u64) + Send>;
 
 /// What both builders choose about their journal.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct JournalFile {
-    pub size_bytes: u64,
+    pub size_bytes: Option<u64>,
     pub medium: Medium,
     pub create: bool,
 }
@@ -26,7 +28,7 @@ pub(crate) struct JournalFile {
 impl Default for JournalFile {
     fn default() -> Self {
         Self {
-            size_bytes: 256 << 20,
+            size_bytes: None,
             medium: Medium::Auto,
             create: true,
         }
@@ -43,14 +45,31 @@ impl JournalFile {
     ) -> Result<T> {
         let (wrap, runtime) = (|cause| Error::journal(path, cause), Runtime::threads());
         let fill = |mut blank| format(&mut blank, first_state, &runtime);
-        let is_new = self.create
-            && medium::create(path, self.size_bytes, self.medium, fill).map_err(wrap)?;
-        open(medium::open(path, self.medium).map_err(wrap)?, runtime).inspect_err(|error| {
-            // The real journal may only be mislaid, and an empty one must not take its place.
-            if is_new && matches!(error, Error::Mismatch(_) | Error::Invalid(_)) {
-                self.remove_if_unused(path);
+        let size_bytes = self.size_bytes.unwrap_or(DEFAULT_BYTES);
+        let is_new =
+            self.create && medium::create(path, size_bytes, self.medium, fill).map_err(wrap)?;
+        let medium = medium::open(path, self.medium).map_err(wrap)?;
+        let found_bytes = medium.size();
+        let warn_of_size = |_: &T| {
+            if self
+                .size_bytes
+                .is_some_and(|asked| asked >> 20 != found_bytes >> 20)
+            {
+                tracing::warn!(
+                    "the journal keeps its {} MiB, since the size of {} MiB is only for a new file: to change it, use holdback resize",
+                    found_bytes >> 20,
+                    size_bytes >> 20
+                );
             }
-        })
+        };
+        open(medium, runtime)
+            .inspect(warn_of_size)
+            .inspect_err(|error| {
+                // The real journal may only be mislaid, and an empty one must not take its place.
+                if is_new && matches!(error, Error::Mismatch(_) | Error::Invalid(_)) {
+                    self.remove_if_unused(path);
+                }
+            })
     }
 
     /// Another opener may have had the journal since, so it goes only under the lock, and only if empty.
@@ -118,7 +137,7 @@ mod tests {
             State::new("name", Policy::Journaled),
         );
         let file = JournalFile {
-            size_bytes: 8 << 20,
+            size_bytes: Some(8 << 20),
             ..JournalFile::default()
         };
         for writes in [0, 1] {

@@ -10,17 +10,19 @@ mod compaction;
 mod edit;
 pub(crate) mod file;
 pub(crate) mod handover;
+mod listing;
 mod merged;
 mod pace;
 mod reader;
 mod retained;
+mod room;
 pub(crate) mod shelf;
 mod sizer;
 mod step;
 mod values;
 
 use std::path::Path;
-use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 use std::task::{Poll, Waker};
 use std::time::Duration;
@@ -34,6 +36,7 @@ pub(crate) use merged::Merged;
 pub(crate) use pace::{Pace, Turn};
 pub(crate) use reader::{Position, Reader};
 use retained::Reach;
+use room::Trend;
 pub(crate) use sizer::Sizer;
 pub(crate) use step::Step;
 use values::Directories;
@@ -41,6 +44,7 @@ use values::Directories;
 use crate::options::Options;
 use crate::record::{Dependency, Features, QueueId, QueueSet, State};
 use crate::runtime::{Moment, Runtime};
+use crate::stats::Calls;
 use crate::{Error, JournalError, Medium, Result, Sequence};
 
 /// What a record takes besides its payload, rounded up.
@@ -100,9 +104,14 @@ type Pinned = (QueueSet, Sequence);
 pub(crate) struct Log {
     pub path: Arc<Path>,
     pub pace: Pace,
+    /// Those to the store or the backing.
+    pub calls: Arc<Calls>,
     journal: Journal,
     runtime: Runtime,
-    pressed_at_bytes: u64,
+    max_pending_bytes: Option<u64>,
+    /// Whether a write has found no room since the last [look](Log::watch).
+    was_refused: AtomicBool,
+    trend: Mutex<Trend>,
     /// As last committed. Once the journal has failed, its progress goes on in memory alone.
     state: Mutex<State>,
     features: AtomicU32,
@@ -126,11 +135,12 @@ impl Log {
         options: &Options,
         runtime: Runtime,
     ) -> Self {
-        let size_bytes = journal.usage().size_bytes;
         Self {
             pace: Pace::new(options, runtime.clone()),
-            pressed_at_bytes: (options.max_pending_bytes.unwrap_or(size_bytes / 4))
-                .min(size_bytes / 2),
+            calls: Calls::new(runtime.clone()).into(),
+            max_pending_bytes: options.max_pending_bytes,
+            was_refused: AtomicBool::new(false),
+            trend: Mutex::default(),
             features: AtomicU32::new(journal.features()),
             merged: Mutex::new(Merged::up_to(state.merged_through)),
             state: Mutex::new(state),
@@ -155,10 +165,14 @@ impl Log {
     /// Appends a write. [`JournalError::Full`] also stands for a backlog older than `max_lag`.
     #[inline]
     pub fn append(&self, queue: QueueId, parts: &[&[u8]]) -> Result<Appended, JournalError> {
-        if self.pace.is_lagging() {
-            return Err(JournalError::Full);
+        let appended = match self.pace.is_lagging() {
+            true => Err(JournalError::Full),
+            false => self.journal.append(parts),
+        };
+        if let Err(JournalError::Full) = appended {
+            self.note_full();
         }
-        Ok(self.charge(self.journal.append(parts)?, queue, parts))
+        Ok(self.charge(appended?, queue, parts))
     }
 
     /// Appends as many of the first writes as can share a fence. Why the next cannot, [`Log::append`] tells.
@@ -263,7 +277,9 @@ impl Log {
 
     /// Whether the backlog is large or old enough to start a batch before its time.
     pub fn is_pressed(&self) -> bool {
-        self.usage().used_bytes >= self.pressed_at_bytes || self.pace.is_pressed()
+        let usage = self.usage();
+        let most_bytes = self.max_pending_bytes.unwrap_or(usage.size_bytes / 4);
+        usage.used_bytes >= most_bytes.min(usage.size_bytes / 2) || self.pace.is_pressed()
     }
 
     /// The error for a write that has found no room. `obstacle` is why the journal does not drain.
@@ -321,6 +337,16 @@ impl Log {
 
     pub fn has_failed(&self) -> bool {
         matches!(self.journal.check_writable(), Err(JournalError::Failed(_)))
+    }
+
+    pub fn failure(&self) -> Option<String> {
+        let refusal = self.check_writable().err().filter(|_| self.has_failed());
+        refusal.map(|error| error.to_string())
+    }
+
+    /// Whether it has failed because a restart would not find it.
+    pub fn is_displaced(&self) -> bool {
+        self.journal.is_displaced()
     }
 
     /// The highest sequence given out.

@@ -259,6 +259,13 @@ impl Pace {
         self.line.lock().ages.note(through, age, now);
     }
 
+    /// How long the line is.
+    pub fn wait_now(&self) -> Duration {
+        let (now, line) = (self.runtime.now(), self.line.lock());
+        let last = NonZeroU64::new(line.charged_bytes).map(Turn);
+        last.map_or(Duration::ZERO, |last| line.due(last).saturating_sub(now))
+    }
+
     /// About how long the oldest of the noted writes has been pending.
     pub fn oldest(&self) -> Option<Duration> {
         let now = self.runtime.now();

@@ -60,6 +60,32 @@ pub struct Merge {
 }
 
 impl Merge {
+    /// What it does and with what, in words: `add` and `5`, `increment` and `1`, or the name of a user's
+    /// operator and its operand.
+    pub fn describe(&self) -> (String, Vec<u8>) {
+        let (name, operand) = (String::from_utf8_lossy(&self.operator), &*self.operand);
+        let digits = |number: &dyn Display| number.to_string().into_bytes();
+        if let Some(edit) = self
+            .is_edit()
+            .then(|| edit::Edit::decode(operand).ok())
+            .flatten()
+        {
+            let verb = format!("{:?}", edit.verb).to_lowercase();
+            let argument = match (edit.verb, edit.argument.try_into()) {
+                (edit::Verb::Increment | edit::Verb::Decrement, Ok(amount)) => {
+                    digits(&u64::from_le_bytes(amount))
+                }
+                (edit::Verb::Touch, _) => digits(&edit.expires_at.unwrap_or(0)),
+                _ => edit.argument.into(),
+            };
+            return (verb, argument);
+        }
+        match (&*name, operand.try_into()) {
+            ("add", Ok(amount)) => (name.into(), digits(&i64::from_le_bytes(amount))),
+            _ => (name.into(), operand.into()),
+        }
+    }
+
     /// A merge for the operator that was registered as `operator`.
     pub fn new(operator: &str, operand: impl AsRef<[u8]>) -> Self {
         Self {

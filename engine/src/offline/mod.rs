@@ -4,6 +4,7 @@ mod copy;
 mod resize;
 mod source;
 
+use std::ops::ControlFlow;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -18,7 +19,7 @@ pub use resize::resize;
 pub use source::Report;
 pub(crate) use source::Source;
 
-use crate::{Error, JournalError, Medium, Result};
+use crate::{Error, JournalError, Medium, PendingWrite, Result};
 
 /// Reads and checks the whole of a journal.
 ///
@@ -27,6 +28,25 @@ use crate::{Error, JournalError, Medium, Result};
 /// superblocks. Other damage is in the report.
 pub fn inspect(journal: impl AsRef<Path>) -> Result<Report> {
     Source::inspect(journal.as_ref())
+}
+
+/// Shows `visit` each pending write, oldest first, until it breaks off. It holds one at a time.
+///
+/// # Errors
+/// As [`inspect`], or the journal is damaged. What lies before the damage has then been shown.
+pub fn pending_writes(
+    journal: impl AsRef<Path>,
+    mut visit: impl FnMut(PendingWrite) -> ControlFlow<()>,
+) -> Result<()> {
+    let source = Source::open(journal.as_ref())?;
+    let mut scan = source.journal.scan(source.journal.durable());
+    while let Some(found) = scan.next_record().map_err(|cause| source.error(cause))? {
+        let write = PendingWrite::of_log(found.sequence, found.payload, &source.state)?;
+        if write.is_some_and(|write| visit(write).is_break()) {
+            break;
+        }
+    }
+    Ok(())
 }
 
 /// Copies what is readable of a journal to a new one, which the store accepts in its place. The

@@ -204,7 +204,7 @@ pub(super) fn show(
 ) -> Placed<Outcome> {
     let (key, answer) = (&write.key, Ok(write.outcome(&effect)));
     let (place, is_durable, turn) = (appended.place, appended.is_durable, appended.turn);
-    shard.records += 1;
+    shard.count_record(place.queue);
     let is_shown = is_durable || (write.durability == Durability::Deferred && shard.may_defer(key));
     match is_shown {
         true => shard.publish(key.clone(), effect, place, time),

@@ -94,7 +94,7 @@ impl Engine {
             time,
         };
         let show = |appended: Appended| {
-            shards[0].records += 1;
+            shards[0].count_record(QueueId::DEFAULT);
             for shard in &mut shards {
                 match appended.is_durable {
                     true => shard.publish_clear(appended.place),

@@ -244,7 +244,7 @@ impl Engine {
             is_session,
             ..place
         };
-        (shards.values_mut().take(1)).for_each(|shard| shard.records += 1);
+        (shards.values_mut().take(1)).for_each(|shard| shard.count_record(place.queue));
         for (key, mut effect) in commit.effects.drain(..) {
             if fallback.is_some() && matches!(effect, Effect::Mapping(Derived::Merge(_))) {
                 // A query may see this session already, so its edit must not be laid over one.

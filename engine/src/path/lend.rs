@@ -174,7 +174,7 @@ impl Loan<'_> {
         if appended.is_durable
             && let Some(version) = shard.publish_in_place(key, (self.parts, self.shape), place)
         {
-            shard.records += 1;
+            shard.count_record(place.queue);
             return Placed {
                 answer: Ok(Outcome::Stored(version)),
                 awaits: Awaits {

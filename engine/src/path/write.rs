@@ -44,6 +44,17 @@ impl Engine {
         }
     }
 
+    /// Starts to time a write, which may have waited behind others of its client already.
+    #[inline]
+    pub fn start_timing(&self, write: &Write) -> Option<Moment> {
+        let started = self.commits.start(&self.runtime)?;
+        Some(
+            write
+                .arrived
+                .map_or(started, |it| started.saturating_sub(it.elapsed())),
+        )
+    }
+
     pub(super) fn deadline_of(&self, write: &Write) -> Moment {
         let waited = write.arrived.map(|arrived| arrived.elapsed());
         self.deadline().saturating_sub(waited.unwrap_or_default())
@@ -64,8 +75,20 @@ impl Engine {
         (ended.map(drop)).ok_or_else(|| self.board.cut_short("earlier writes of the key"))
     }
 
-    /// Runs a write as a session of its own, until it commits without a conflict.
     pub(super) async fn write_patiently(&self, write: &Write, wait: Wait) -> Placed<Outcome> {
+        let placed = self.write_as_session(write, wait).await;
+        let is_unread = matches!(placed.answer, Err(Error::Store(_) | Error::TimedOut { .. }));
+        match is_unread.then(|| write.unseen()).flatten() {
+            Some(unseen) => {
+                let deleted = Box::pin(self.write_as_session(&unseen, self.wait(wait.caller)));
+                deleted.await.map(|_| Outcome::DeletedUnseen)
+            }
+            None => placed,
+        }
+    }
+
+    /// Runs a write as a session of its own, until it commits without a conflict.
+    async fn write_as_session(&self, write: &Write, wait: Wait) -> Placed<Outcome> {
         // A shared lease lets other writes of the key pass a slow load. Whoever loses that way, or
         // is about to wait for the store anyway, holds them off.
         let mut access = if self.options.policy.is_synchronous() {

@@ -6,6 +6,7 @@ mod bytes;
 mod decode;
 mod encode;
 mod features;
+mod listed;
 pub(crate) mod params;
 mod state;
 #[cfg(feature = "simulation")]
@@ -16,6 +17,7 @@ use std::time::Duration;
 pub(crate) use decode::{Item, Record, ValueRef};
 pub(crate) use encode::{Body, LoneChange};
 pub(crate) use features::Features;
+pub use listed::{PendingChange, PendingWrite};
 pub(crate) use state::{PARTITIONS, State, VolumeState};
 
 use crate::{Merge, Sequence, Value, Version};
@@ -32,6 +34,35 @@ impl QueueId {
 
     pub fn index(self) -> usize {
         usize::from(self.0)
+    }
+}
+
+/// A count for each queue.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct ByQueue([u64; 64]);
+
+impl Default for ByQueue {
+    fn default() -> Self {
+        Self([0; 64])
+    }
+}
+
+impl ByQueue {
+    #[inline]
+    pub fn count(&mut self, queue: QueueId) {
+        self.0[queue.index() % 64] += 1;
+    }
+
+    pub fn add(&mut self, other: &Self) {
+        (self.0.iter_mut().zip(&other.0)).for_each(|(count, more)| *count += more);
+    }
+
+    pub fn of(&self, queue: QueueId) -> u64 {
+        self.0[queue.index()]
+    }
+
+    pub fn sum(&self) -> u64 {
+        self.0.iter().sum()
     }
 }
 

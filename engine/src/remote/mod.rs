@@ -6,7 +6,7 @@ mod mark;
 mod rows;
 mod slots;
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -19,8 +19,10 @@ pub(crate) use rows::{Lack, Move, Rows};
 pub(crate) use slots::{Slot, Slots};
 
 use crate::error::catch_panic;
+use crate::log::Log;
 use crate::runtime::Moment;
 use crate::runtime::gate::Gate;
+use crate::stats::{Calls, Stopwatch};
 use crate::store::{
     Batch, Change, HAS_LOADED_EACH, MarkCheck, MarkMove, StoreErrorKind, load_unchecked,
 };
@@ -45,10 +47,15 @@ pub(crate) struct Remote {
     pub loads_in_bulk: OnceLock<bool>,
     pub loads: AtomicU64,
     pub failures: AtomicU64,
+    calls: Arc<Calls>,
+    /// The drain meets no outage while it has nothing to send.
+    load_failure: Mutex<Option<StoreError>>,
+    has_load_failure: AtomicBool,
 }
 
 impl Remote {
-    pub fn new(store: Box<dyn Store>, journal: u128, name: &str, uses_slots: bool) -> Self {
+    pub fn new(store: Box<dyn Store>, log: &Log, name: &str) -> Self {
+        let (journal, uses_slots) = (log.id(), log.with_state(|state| state.uses_slots));
         let keeps_marks = store.keeps_marks();
         Self {
             keeps_marks,
@@ -62,6 +69,9 @@ impl Remote {
             loads_in_bulk: OnceLock::new(),
             loads: AtomicU64::new(0),
             failures: AtomicU64::new(0),
+            calls: Arc::clone(&log.calls),
+            load_failure: Mutex::new(None),
+            has_load_failure: AtomicBool::new(false),
         }
     }
 
@@ -69,13 +79,45 @@ impl Remote {
         &self,
         call: impl FnOnce(&dyn Store) -> Result<T, StoreError>,
     ) -> Result<T, StoreError> {
+        self.timed_call(None, call)
+    }
+
+    fn timed_call<T>(
+        &self,
+        stopwatch: Option<&Stopwatch>,
+        call: impl FnOnce(&dyn Store) -> Result<T, StoreError>,
+    ) -> Result<T, StoreError> {
+        let _under_way = self.calls.begin(stopwatch);
         let answer = catch_panic(|| call(&*self.store))
             .map_err(StoreError::ambiguous)
             .flatten();
+        if answer.is_ok() && self.has_load_failure.load(Relaxed) {
+            self.note_load(None);
+        }
         answer.inspect_err(|error| {
             self.failures
                 .fetch_add((error.kind() != StoreErrorKind::Rejected).into(), Relaxed);
         })
+    }
+
+    fn note_load(&self, failure: Option<&StoreError>) {
+        let mut known = self.load_failure.lock();
+        let had_failed = std::mem::replace(&mut *known, failure.cloned()).is_some();
+        self.has_load_failure.store(failure.is_some(), Relaxed);
+        drop(known);
+        match (had_failed, failure) {
+            (false, Some(error)) => {
+                tracing::warn!(error = ?error.to_string(), "the store cannot be read, so misses fail")
+            }
+            (true, None) => tracing::info!("the store answers again"),
+            _ => {}
+        }
+    }
+
+    /// Why the last load has failed, if no call has succeeded since.
+    pub fn load_failure(&self) -> Option<StoreError> {
+        let has_one = self.has_load_failure.load(Relaxed);
+        has_one.then(|| self.load_failure.lock().clone()).flatten()
     }
 
     /// Every batch goes through here, so that none passes for delivered that the store has not read.
@@ -88,7 +130,7 @@ impl Remote {
         let _pass = (!self.keeps_marks).then(enter).transpose()?;
         let marks = batch.marks();
         self.expected.note_sending(marks);
-        self.call(|store| store.apply(batch))?;
+        self.timed_call(Some(&self.calls.batches), |store| store.apply(batch))?;
         if !matches!(batch.next_chunk(), Ok(None)) {
             return self.call(|_| Err(StoreError::unread()));
         }
@@ -139,7 +181,15 @@ impl Remote {
         load: impl FnOnce(&dyn Store) -> Result<Vec<Option<Value>>, StoreError>,
     ) -> Result<Vec<Option<Value>>, StoreError> {
         HAS_LOADED_EACH.set(false);
-        let values = self.call(load)?;
+        let stopwatch = (!keys.is_empty()).then_some(&self.calls.loads);
+        let values = self.timed_call(stopwatch, load).inspect_err(|error| {
+            if !matches!(
+                error.kind(),
+                StoreErrorKind::Fenced | StoreErrorKind::Rejected
+            ) {
+                self.note_load(Some(error));
+            }
+        })?;
         if keys.len() > 1 {
             self.loads_in_bulk.get_or_init(|| !HAS_LOADED_EACH.get());
         }

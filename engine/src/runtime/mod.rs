@@ -3,6 +3,7 @@
 //! A call that may wait is written once, as an `async fn` that takes a [`Wait`]. For a task its waits are
 //! states that are woken. For a thread they block, so that [`block`] needs a single poll.
 
+mod clock;
 pub(crate) mod gate;
 mod pool;
 mod promise;
@@ -12,8 +13,9 @@ mod task;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
+pub use clock::unix_time;
 pub(crate) use pool::Pool;
 pub(crate) use promise::Promise;
 use signal::{Listening, Timers};
@@ -94,6 +96,7 @@ enum Clock {
 
 impl Runtime {
     pub fn threads() -> Self {
+        clock::observe();
         Self {
             clock: Clock::System(Instant::now()),
             timers: Arc::default(),
@@ -127,9 +130,24 @@ impl Runtime {
     #[inline]
     pub fn unix_time(&self) -> Duration {
         match &self.clock {
-            Clock::System(_) => SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
+            Clock::System(_) => unix_time(),
             #[cfg(feature = "simulation")]
             Clock::Stepped(host) => host.unix_time(),
+        }
+    }
+
+    /// For what cannot be undone: while the system's clock disagrees, either may be the wrong one.
+    pub fn earliest_unix_time(&self) -> Duration {
+        match self.has_threads() {
+            true => unix_time().min(clock::system_time()),
+            false => self.unix_time(),
+        }
+    }
+
+    /// Lets [`Runtime::unix_time`] catch up with a step of the system's clock.
+    pub fn observe_clock(&self) {
+        if self.has_threads() {
+            clock::observe();
         }
     }
 

@@ -1,15 +1,17 @@
 //! A cache's figures.
 
+mod calls;
 mod histogram;
 mod meter;
 mod reports;
 
 use std::time::Duration;
 
+pub(crate) use calls::Calls;
 pub use histogram::Histogram;
 pub(crate) use histogram::Stopwatch;
 pub(crate) use meter::Meter;
-pub use reports::{Closed, Discarded};
+pub use reports::{About, Closed, Discarded};
 
 use crate::{Medium, Policy, StoreMode};
 
@@ -25,12 +27,21 @@ pub struct Stats {
     pub store_mode: StoreMode,
     /// Why checkpointing is failing, if it is.
     pub failure: Option<String>,
+    /// Why the last load has failed, until a call to the store succeeds. A volume has none.
+    pub load_failure: Option<String>,
     /// Whether checkpointing is paused.
     pub paused: bool,
     /// Whether a dead letter has halted a queue.
     pub halted: bool,
     /// Whether the journal has failed, and refuses writes until it is reopened.
     pub journal_failed: bool,
+    /// Why it has.
+    pub journal_failure: Option<String>,
+    /// Whether that is because its file has been moved, deleted or replaced. A restart would then not find
+    /// the pending writes.
+    pub journal_displaced: bool,
+    /// Whether writes find no room in the journal, or a backlog older than the maximum lag.
+    pub journal_full: bool,
     /// Whether the cache refuses every call: it is closed, or `failure` says what has stopped it.
     pub stopped: bool,
 
@@ -63,7 +74,12 @@ pub struct Stats {
     /// About how long the pending writes would take to reach the store, at its recent speed. `None`
     /// while they cannot, or before it has shown any.
     pub drain_time: Option<Duration>,
-    /// The time from the start of a write, or of a session's commit, until its caller had the answer.
+    /// The backlog of each queue. The first is the default one.
+    pub queues: Vec<QueueStats>,
+    /// How long a write that came now would be held, to keep writers at the store's speed.
+    pub pacing: Duration,
+    /// The time from the start or the [arrival](crate::Write::arrived) of a write, or from the start of a
+    /// session's commit, until its caller had the answer.
     /// Under a write-back policy on pmem, one in 64 is timed.
     pub commit_latency: Histogram,
     /// The dead letters.
@@ -73,6 +89,8 @@ pub struct Stats {
     pub journal_bytes: u64,
     /// The part of it that holds records.
     pub journal_used_bytes: u64,
+    /// When it would be full, if its use went on rising as in the last ten seconds.
+    pub time_until_full: Option<Duration>,
     /// The sync groups made durable on an SSD.
     pub syncs: u64,
     /// The passes of compaction.
@@ -81,8 +99,16 @@ pub struct Stats {
     pub checkpoints: u64,
     /// The changes in them, before coalescing.
     pub checkpointed_changes: u64,
+    /// Those in the latest batch.
+    pub batch_changes: u64,
     /// The store calls that have failed.
     pub store_failures: u64,
+    /// How long the store has taken over each batch or synchronous write.
+    pub batch_latency: Histogram,
+    /// The same for each load, of one key or several.
+    pub load_latency: Histogram,
+    /// For how long the oldest of the calls to the store has been under way.
+    pub longest_store_call: Duration,
 
     /// The delivered records that could be sent again. They lie in the journal's free space. Those of
     /// earlier openings are kept too, but not counted.
@@ -102,4 +128,21 @@ pub struct Stats {
     pub swept_rows: u64,
     /// Those calls that have failed.
     pub sweep_failures: u64,
+}
+
+impl Stats {
+    /// A call to the store that lasts this long is logged as stuck.
+    pub const STUCK_CALL: Duration = Duration::from_secs(5);
+}
+
+/// The figures of one queue or partition.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct QueueStats {
+    /// Empty for the default queue, and `#0` to `#7` for the partitions.
+    pub name: String,
+    /// Its share of [`Stats::pending_writes`].
+    pub pending_writes: u64,
+    /// Whether its last attempt on the store has failed.
+    pub failing: bool,
 }

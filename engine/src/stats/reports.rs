@@ -1,6 +1,20 @@
-//! What closing and discarding report.
+//! What a cache tells of itself, and what closing and discarding report.
+
+use std::path::PathBuf;
 
 use crate::Sequence;
+
+/// Which cache or volume this is.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct About {
+    /// Its journal's path, as it was given.
+    pub journal: PathBuf,
+    /// A cache's name in the store. A volume's is empty.
+    pub name: String,
+    /// How the store or the backing describes itself.
+    pub store: String,
+}
 
 /// What a closed cache has left in its journal. The next opening takes it up.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -10,7 +10,7 @@ use crossbeam_utils::CachePadded;
 use holdback_journal::sync::{AtomicBool, AtomicU64, Mutex, Ordering::SeqCst};
 
 use crate::log::{Appended, Log};
-use crate::record::{Dependency, QueueSet};
+use crate::record::{ByQueue, Dependency, QueueSet};
 use crate::runtime::{Runtime, Signal};
 use crate::stats::Meter;
 use crate::store::StoreErrorKind;
@@ -50,10 +50,11 @@ pub(crate) struct Progress {
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Counts {
     /// The sessions that have stopped being pending since the start.
-    pub retired: u64,
+    pub retired: ByQueue,
     pub drained: Meter,
     pub batches: u64,
     pub changes: u64,
+    pub last_changes: u64,
     /// The store calls of the drain that have failed.
     pub failures: u64,
     /// How often a store that had gone back has been healed, and the sessions that were sent again.
@@ -291,6 +292,10 @@ impl Board {
             self.nudged.raise();
         }
         WantedRoom(self)
+    }
+
+    pub fn is_room_awaited(&self) -> bool {
+        self.status.lock().requests.room_waiters > 0
     }
 
     /// Fails if no journal space can come before the next consistency point.

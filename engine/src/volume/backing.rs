@@ -8,7 +8,7 @@ use crate::runtime::gate::{self, Gate};
 
 /// The bytes behind a [`Volume`](super::Volume): a file, a block device, a network disk.
 ///
-/// Calls come from many threads, always within the size, and at any alignment. Two writes that are
+/// Calls come from many threads, always within the size, and at any [alignment](Backing::alignment). Two writes that are
 /// under way at once never overlap. A call that has returned is seen by later reads, but need not be
 /// durable before [`Backing::flush`]. A volume cannot interrupt a call, so each needs a time limit
 /// of its own.
@@ -55,6 +55,13 @@ pub trait Backing: Send + Sync + 'static {
     /// How many calls are worth having under way at once. The default is 16.
     fn parallelism(&self) -> usize {
         16
+    }
+
+    /// What each offset and length must be a multiple of, as must the size. The volume then reads a block
+    /// to change a part of it. It is asked before each call, so a [fence](Backing::fence) may learn it.
+    /// The default is 1.
+    fn alignment(&self) -> u64 {
+        1
     }
 
     /// Makes a range read as zeroes. By default they are written.
@@ -105,6 +112,12 @@ pub trait Backing: Send + Sync + 'static {
     /// It cannot be reached.
     fn identity(&self) -> io::Result<String> {
         Ok(String::new())
+    }
+
+    /// Another identity under which a journal may know it, from before it had a better one. Such a
+    /// journal takes the present one up.
+    fn former_identity(&self) -> Option<String> {
+        None
     }
 
     /// What to call it in messages, such as its path. This must hold no password.
@@ -181,15 +194,22 @@ macro_rules! forward {
                 flush() -> io::Result<()>;
                 write_many(writes: &[(u64, &[u8])]) -> io::Result<()>;
                 parallelism() -> usize;
+                alignment() -> u64;
                 write_zeroes(offset: u64, len: u64) -> io::Result<()>;
                 trim(offset: u64, len: u64) -> io::Result<()>;
                 fence() -> io::Result<()>;
                 identity() -> io::Result<String>;
+                former_identity() -> Option<String>;
                 describe() -> String;
                 label() -> io::Result<Option<String>>;
                 set_label(label: &str) -> io::Result<()>;
                 store_journal(create_bytes: Option<u64>) -> io::Result<Option<Box<dyn Backing>>>;
             }
+        }
+    )*};
+    (@$field:ident: $($method:ident($($argument:ident: $type:ty),*) -> $result:ty;)*) => {$(
+        fn $method(&self, $($argument: $type),*) -> $result {
+            self.$field.$method($($argument),*)
         }
     )*};
     (@$($method:ident($($argument:ident: $type:ty),*) -> $result:ty;)*) => {$(
@@ -198,5 +218,7 @@ macro_rules! forward {
         }
     )*};
 }
+
+pub(super) use forward;
 
 forward!(Box, Arc);

@@ -43,9 +43,10 @@ impl Volume {
 }
 
 impl Builder {
-    /// The size of a new journal, from 8 MiB to 1 TiB. The default is 256 MiB.
+    /// The size of a new journal, from 8 MiB to 1 TiB. The default is 256 MiB. One that exists keeps its
+    /// size, with a warning if that differs.
     pub fn journal_size(mut self, bytes: u64) -> Self {
-        self.file.size_bytes = bytes;
+        self.file.size_bytes = Some(bytes);
         self
     }
 

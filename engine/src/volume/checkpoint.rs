@@ -121,7 +121,10 @@ impl Checkpointer<'_> {
         let store_journal =
             (engine.log).with_state(|state| state.volume.filter(|_| state.is_bound));
         let half = store_journal.map_or(u64::MAX, |volume| volume.store_journal_bytes / 2);
-        let window = engine.options.window_bytes().min(engine.journal_bytes / 8);
+        let window = engine
+            .options
+            .window_bytes()
+            .min(engine.journal_bytes() / 8);
         window.min(half) as usize
     }
 
@@ -225,7 +228,10 @@ impl Checkpointer<'_> {
         let mut started = engine.runtime.now();
         let chunks = self.read(&Position::after(engine.marked()), ends, most_bytes)?;
         for (mut chunk, &end) in chunks.into_iter().zip(ends) {
-            if policy.keeps_order() {
+            if engine.log.is_displaced() {
+                // No restart would find these writes. The label keeps out a copy that lacks them.
+                Claim::new(engine).label()?;
+            } else if policy.keeps_order() {
                 // Progress that cannot be journaled would let a replay put old blocks beside newer ones.
                 engine.log.check_writable()?;
             }

@@ -91,19 +91,21 @@ impl<'a> Claim<'a> {
         let identity = backing.call("reach", |it| it.identity())?;
         let label = backing.call("reach", |it| it.label())?;
         let identity = State::shorten(&identity).to_owned();
-        let (name, former) = (&backing.name, state.name.escape_debug());
+        let (name, known) = (&backing.name, state.name.escape_debug());
         if size_bytes != self.engine.size_bytes {
             let expected = self.engine.size_bytes;
             let cause = format_args!(
-                "is for {former} of {expected} bytes, and {name} has {size_bytes}\n  open it with that backing, or go on with this one: {TAKE_OVER}"
+                "is for {known} of {expected} bytes, and {name} has {size_bytes}\n  open it with that backing, or go on with this one: {TAKE_OVER}"
             );
             return Err(self.wrong_backing(MismatchKind::OtherStore, cause));
         }
         let is_new = state.volume.unwrap_or_default().size_bytes == 0;
-        if !is_new && identity != state.store {
+        let former = backing.call("reach", |it| Ok(it.former_identity()))?;
+        let was_known = former.is_some_and(|it| State::shorten(&it) == state.store);
+        if !is_new && identity != state.store && !was_known {
             let (old, new) = (state.store.escape_debug(), identity.escape_debug());
             let cause = format_args!(
-                "is for {former} ({old}), and {name} is another ({new})\n  open it with that backing, or go on with this one: {TAKE_OVER}"
+                "is for {known} ({old}), and {name} is another ({new})\n  open it with that backing, or go on with this one: {TAKE_OVER}"
             );
             self.refuse(MismatchKind::OtherStore, cause)?;
         }
@@ -139,7 +141,11 @@ impl<'a> Claim<'a> {
         let is_harmless = oldest.is_none_or(|oldest| oldest > self.engine.opened_at);
         let (kind, other) = match label.journal == self.log.id() {
             _ if is_harmless && !self.link.was_claimed.load(SeqCst) => return Ok(()),
-            true if state.epochs.iter().any(|epoch| epoch.id == label.epoch) => return Ok(()),
+            true if label.sequence <= self.log.last()
+                && state.epochs.iter().any(|epoch| epoch.id == label.epoch) =>
+            {
+                return Ok(());
+            }
             true => (MismatchKind::StaleCopy, "another copy of it"),
             false => (MismatchKind::OtherJournal, "another journal"),
         };
@@ -152,7 +158,7 @@ impl<'a> Claim<'a> {
     fn open_store_journal(&self, backing: &Device, create: bool) -> Result<Option<StoreJournal>> {
         if self.link.store_journal().is_none() {
             let create_bytes =
-                create.then_some(self.engine.journal_bytes.max(MIN_STORE_JOURNAL_BYTES));
+                create.then_some(self.engine.journal_bytes().max(MIN_STORE_JOURNAL_BYTES));
             let action = "open the store-side journal of";
             if let Some(own) = backing.call(action, |it| it.store_journal(create_bytes))? {
                 self.link
@@ -167,7 +173,7 @@ impl<'a> Claim<'a> {
         let Some(device) = self.link.store_journal().filter(|_| self.may_grow()) else {
             return Ok(());
         };
-        if device.call("reach", |device| device.size())? < self.engine.journal_bytes {
+        if device.call("reach", |device| device.size())? < self.engine.journal_bytes() {
             // It is opened anew, which a lock that is still held would refuse.
             self.link.set_store_journal(None);
             drop(device);
@@ -177,9 +183,45 @@ impl<'a> Claim<'a> {
     }
 
     fn may_grow(&self) -> bool {
+        let known_bytes = |state: &State| state.volume.unwrap_or_default().store_journal_bytes;
         self.options.policy == Policy::Journaled
             && !self.link.is_store_journal_given
-            && !self.link.was_claimed.load(SeqCst)
+            && (!self.link.was_claimed.load(SeqCst)
+                || self.log.with_state(known_bytes) < self.engine.journal_bytes())
+    }
+
+    /// Grows the journal, and has the next claim extend or measure the store-side one before it sends more.
+    pub fn grow_journal(&self, size_bytes: u64) -> Result<()> {
+        self.log.check_growth(size_bytes)?;
+        let is_journaled = self.options.policy == Policy::Journaled;
+        let given = (self.link.store_journal()).filter(|_| self.link.is_store_journal_given);
+        // Its groups may be as large as the journal if compaction has merged, or could.
+        let has_room = |state: &State| {
+            state.volume.unwrap_or_default().store_journal_bytes >= self.engine.journal_bytes()
+        };
+        if let Some(device) = given.filter(|_| is_journaled && self.log.with_state(has_room)) {
+            let found_bytes = device.call("reach", |device| device.size())?;
+            if found_bytes < size_bytes {
+                return Err(Error::Invalid(format!(
+                    "the store-side journal {} has {found_bytes} bytes, and must first be as large as the journal\n  extend it with zeroes and keep its content; for a file: truncate -s {size_bytes}",
+                    device.name
+                )));
+            }
+        }
+        self.log.grow(size_bytes)?;
+        (self.engine.journal_bytes).fetch_max(self.log.usage().size_bytes, SeqCst);
+        if is_journaled {
+            self.link.note_fault();
+        }
+        self.engine.request(|_| ());
+        self.engine.changed.raise();
+        Ok(())
+    }
+
+    /// Labels the backing with all that the journal holds, so that an earlier copy of that is refused.
+    pub fn label(&self) -> Result<()> {
+        let label = self.mark(self.log.last()).to_string();
+        (self.link.backing()?).call("label", |it| it.set_label(&label))
     }
 
     /// Not even a take-over may redo a group of this journal's that it has gone past by another way.
@@ -267,10 +309,10 @@ impl<'a> Claim<'a> {
         let size_bytes = store_journal.0.call("reach", |device| device.size())?;
         let has_uncut_group = self.log.merged().end() > self.engine.marked();
         let (needed, reason) = if self.options.consistency_points {
-            (self.engine.journal_bytes, " for consistency points")
+            (self.engine.journal_bytes(), " for consistency points")
         } else if has_uncut_group && self.options.policy == Policy::Journaled {
             (
-                self.engine.journal_bytes,
+                self.engine.journal_bytes(),
                 " for the writes that compaction has merged",
             )
         } else {

@@ -29,7 +29,7 @@ pub(super) struct Engine {
     pub options: Options,
     pub flushes_are_points: bool,
     pub size_bytes: u64,
-    pub journal_bytes: u64,
+    pub journal_bytes: AtomicU64,
     /// The index holds no more pending writes than this.
     pub max_records: usize,
     pub epoch: u64,
@@ -107,6 +107,10 @@ impl Engine {
         change(&mut self.status.lock());
         self.checkpoint_wanted.raise();
         self.keeper_wanted.raise();
+    }
+
+    pub fn journal_bytes(&self) -> u64 {
+        self.journal_bytes.load(Relaxed)
     }
 
     pub fn check_running(&self) -> Result<()> {
@@ -215,6 +219,10 @@ impl Engine {
         log.pace.note_batch(records, bytes, took);
         log.note_delivered(through);
         self.counts.groups.fetch_add(1, Relaxed);
+        log.calls
+            .batches
+            .stop(&self.runtime, Some(now.saturating_sub(took)));
+        self.counts.last_retired.store(records, Relaxed);
         self.counts.retired.fetch_add(records, Relaxed);
         let mut status = self.status.lock();
         (status.wants_room, status.stuck_since) = (false, None);

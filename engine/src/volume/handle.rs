@@ -4,12 +4,13 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::claim::Claim;
 use super::engine::Engine;
 use super::read::Read;
 use super::write::Write;
 use super::{close, stats};
 use crate::record::blocks::Content;
-use crate::{Closed, Durability, Result, Stats};
+use crate::{About, Closed, Durability, PendingWrite, Result, Stats};
 
 /// An array of bytes, cached in front of a [`Backing`](super::Backing). Clones share it, and may be
 /// used from any thread.
@@ -126,6 +127,32 @@ impl Volume {
     /// Ends a [`Volume::pause`].
     pub fn resume(&self) {
         self.engine().request(|status| status.is_paused = false);
+    }
+
+    /// Like [`Cache::grow_journal`](crate::Cache::grow_journal). The backing's own store-side journal
+    /// grows with it.
+    ///
+    /// # Errors
+    /// The same, or a store-side journal that was [given](super::Builder::store_journal) is as large as the
+    /// journal and would then be smaller.
+    pub fn grow_journal(&self, size_bytes: u64) -> Result<()> {
+        self.engine().check_running()?;
+        Claim::new(self.engine()).grow_journal(size_bytes)
+    }
+
+    /// Its journal and its backing.
+    pub fn about(&self) -> About {
+        let log = &self.engine().log;
+        About {
+            journal: log.path.to_path_buf(),
+            name: String::new(),
+            store: log.with_state(|state| state.name.clone()),
+        }
+    }
+
+    /// Like [`Cache::pending_writes`](crate::Cache::pending_writes).
+    pub fn pending_writes(&self) -> impl Iterator<Item = Result<PendingWrite>> {
+        self.engine().log.pending_writes()
     }
 
     /// The volume's figures. An entry and a key are a block, a hit is a read that DRAM answered in

@@ -20,6 +20,7 @@ pub(super) fn step(engine: &Engine) -> Moment {
         // A write may have come in between.
         log.seal_if_due()
     });
+    log.watch(|| engine.status.lock().wants_room);
     let is_stuck = engine.obstacle().is_some();
     log.pace.set_draining(!is_stuck);
     let is_empty = engine.index.read().pending.records.is_empty();
@@ -68,7 +69,7 @@ fn last_successor(engine: &Engine) -> Sequence {
     let may_merge = match engine.options.policy {
         Policy::Journaled => engine.log.with_state(|state| {
             let room_bytes = state.volume.unwrap_or_default().store_journal_bytes;
-            state.is_bound && room_bytes >= engine.journal_bytes
+            state.is_bound && room_bytes >= engine.journal_bytes()
         }),
         policy => policy.coalesces(),
     };

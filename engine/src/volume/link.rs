@@ -11,11 +11,13 @@ use holdback_journal::sabotage::{self, Sabotage};
 use holdback_journal::sync::Mutex;
 
 use super::Backing;
+use super::aligned::Aligned;
 use super::backing::in_parallel;
 use super::sectors;
 use crate::error::catch_panic;
 use crate::record::blocks::{Content, Piece};
 use crate::runtime::gate::{self, Gate};
+use crate::stats::Calls;
 use crate::{Error, Result, StoreError};
 
 /// A backing whose failures and panics become errors that name it.
@@ -23,6 +25,8 @@ use crate::{Error, Result, StoreError};
 pub(super) struct Device {
     backing: Arc<dyn Backing>,
     gate: Arc<Gate>,
+    /// Those of a volume that is open.
+    pub calls: Option<Arc<Calls>>,
     pub name: Arc<str>,
 }
 
@@ -30,8 +34,9 @@ impl Device {
     pub fn new(backing: Arc<dyn Backing>) -> Self {
         let name = catch_panic(|| backing.describe()).unwrap_or_else(|_| "the backing".into());
         Self {
-            backing,
+            backing: Arc::new(Aligned::new(backing)),
             gate: Arc::default(),
+            calls: None,
             name: name.into(),
         }
     }
@@ -40,6 +45,7 @@ impl Device {
     pub fn companion(&self, backing: Arc<dyn Backing>) -> Self {
         Self {
             gate: Arc::clone(&self.gate),
+            calls: self.calls.clone(),
             ..Self::new(backing)
         }
     }
@@ -50,6 +56,7 @@ impl Device {
         call: impl FnOnce(&dyn Backing) -> io::Result<T>,
     ) -> Result<T> {
         let _pass = self.gate.enter().ok_or(Error::Closed)?;
+        let _under_way = self.calls.as_ref().map(|calls| calls.begin(None));
         catch_panic(|| call(&*self.backing))
             .and_then(|outcome| outcome.map_err(|cause| cause.to_string()))
             .map_err(|cause| {

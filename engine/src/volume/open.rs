@@ -88,7 +88,7 @@ pub(super) fn open(
 fn assemble(
     mut settings: Settings,
     medium: Opened,
-    backing: Device,
+    mut backing: Device,
     runtime: Runtime,
 ) -> Result<Engine> {
     let (path, options) = (settings.path, settings.options);
@@ -107,6 +107,7 @@ fn assemble(
     (state.policy, state.has_points) = (options.policy, options.consistency_points);
     state.begin_epoch(epoch, last);
     let log = Log::new(path, (journal, state), &options, runtime.clone());
+    backing.calls = Some(Arc::clone(&log.calls));
     let pending = recover(
         &log,
         (marked, size_bytes),
@@ -120,7 +121,7 @@ fn assemble(
     Ok(Engine {
         flushes_are_points: settings.flushes_are_points,
         size_bytes,
-        journal_bytes: log.usage().size_bytes,
+        journal_bytes: log.usage().size_bytes.into(),
         max_records: (options.memory_bytes / MEMORY_PER_RECORD).max(MIN_RECORDS) as usize,
         epoch,
         opened_at: last,

@@ -183,7 +183,9 @@ impl<'a> Read<'a> {
     fn read_backing(&mut self, offset: u64, bytes: &mut [u8]) -> Result<()> {
         let (engine, lapses) = (self.engine, self.await_verified(None)?);
         engine.counts.loads.fetch_add(1, Relaxed);
+        let started = engine.log.calls.loads.start(&engine.runtime);
         let outcome = (engine.link.backing()?).call("read", |backing| backing.read(offset, bytes));
+        engine.log.calls.loads.stop(&engine.runtime, started);
         outcome.inspect_err(|_| {
             engine.counts.failures.fetch_add(1, Relaxed);
             engine.request(|status| status.failed_read = Some(offset));

@@ -6,11 +6,13 @@ use std::time::Duration;
 use super::BLOCK_BYTES;
 use super::engine::Engine;
 use super::status::Health;
-use crate::{Error, Stats, StoreMode};
+use crate::{Error, QueueStats, Stats, StoreMode};
 
 pub(super) fn gather(engine: &Engine) -> Stats {
     let (log, now, counts) = (&engine.log, engine.runtime.now(), &engine.counts);
     let (usage, syncs, compactions) = (log.usage(), log.syncs(), log.compactions());
+    let (journal_failure, journal_full) = (log.failure(), log.is_full());
+    let (pacing, time_until_full) = (log.pace.wait_now(), log.time_until_full(&usage));
     let drained = *counts.drained.lock();
     let index = engine.index.read();
     let status = engine.status.lock();
@@ -27,10 +29,14 @@ pub(super) fn gather(engine: &Engine) -> Stats {
             _ => StoreMode::Normal,
         },
         failure: failure.map(ToString::to_string),
+        load_failure: None,
         paused: status.is_paused,
         halted: false,
         stopped: engine.check_running().is_err(),
-        journal_failed: log.has_failed(),
+        journal_failed: journal_failure.is_some(),
+        journal_failure,
+        journal_displaced: log.is_displaced(),
+        journal_full,
         memory_bytes: index.cached.capacity_bytes(),
         cached_bytes: index.cached.bytes(),
         cached_entries: index.cached.len(),
@@ -51,14 +57,25 @@ pub(super) fn gather(engine: &Engine) -> Stats {
             _ if status.is_paused || failure.is_some() => None,
             writes => drained.time_for(writes, None, now),
         },
+        queues: vec![QueueStats {
+            name: String::new(),
+            pending_writes,
+            failing: failure.is_some(),
+        }],
+        pacing,
         commit_latency: engine.commits.histogram(),
         dead_letters: 0,
         journal_bytes: usage.size_bytes,
         journal_used_bytes: usage.used_bytes,
+        time_until_full,
         syncs,
         compactions,
         checkpoints: counts.groups.load(Relaxed),
         checkpointed_changes: counts.retired.load(Relaxed),
+        batch_changes: counts.last_retired.load(Relaxed),
+        batch_latency: log.calls.batches.histogram(),
+        load_latency: log.calls.loads.histogram(),
+        longest_store_call: log.calls.longest(),
         store_failures: counts.failures.load(Relaxed),
         retained_bytes: 0,
         retained_time: Duration::ZERO,

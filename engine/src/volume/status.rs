@@ -109,6 +109,7 @@ pub(super) struct Counts {
     pub writes: AtomicU64,
     pub groups: AtomicU64,
     pub retired: AtomicU64,
+    pub last_retired: AtomicU64,
     pub failures: AtomicU64,
     pub drained: Mutex<Meter>,
 }

@@ -288,7 +288,9 @@ pub fn replay(
             "{names} a backing of {expected} bytes, and {name} has {size_bytes}"
         ))
     } else {
-        (digest(&identity) != header.identity && !take_over).then(|| {
+        let former = backing.call("reach", |it| Ok(it.former_identity()))?;
+        let is_known = (former.iter().chain([&identity])).any(|it| digest(it) == header.identity);
+        (!is_known && !take_over).then(|| {
             let name = &backing.name;
             format!("{names} another backing than {name}\n  if that is a copy of it: --take-over")
         })

@@ -48,11 +48,17 @@ impl<'a> Write<'a> {
         engine.check_running()?;
         let range = engine.range(offset, len)?;
         let started = engine.commits.start(&engine.runtime);
-        let (whole, mut rest, mut last) = (Piece { range, content }, offset, None);
-        let limit = (engine.journal_bytes / 32).clamp(BLOCK_BYTES, MAX_ATOMIC_BYTES);
+        let written = self.write(&Piece { range, content }, durability);
+        engine.commits.stop(&engine.runtime, started);
+        written
+    }
+
+    fn write(&mut self, whole: &Piece<'_>, durability: Durability) -> Result<()> {
+        let (engine, mut rest, mut last) = (self.engine, whole.range.start, None);
+        let limit = (engine.journal_bytes() / 32).clamp(BLOCK_BYTES, MAX_ATOMIC_BYTES);
         while rest < whole.range.end {
             // Parts end with a block, so that no crash between two can tear a sector.
-            let end = match content {
+            let end = match whole.content {
                 Content::Bytes(_) if whole.range.end - rest > limit => {
                     (rest + limit) / BLOCK_BYTES * BLOCK_BYTES
                 }
@@ -68,7 +74,6 @@ impl<'a> Write<'a> {
             None => {}
         }
         self.await_turn();
-        engine.commits.stop(&engine.runtime, started);
         Ok(())
     }
 
@@ -129,6 +134,7 @@ impl<'a> Write<'a> {
     ) -> Result<Sequence, JournalError> {
         let (engine, records) = (self.engine, index.pending.records.len());
         if records >= engine.max_records {
+            engine.log.note_full();
             return Err(JournalError::Full);
         }
         let prefix = BlockRecord::prefix(engine.runtime.unix_time(), self.after);

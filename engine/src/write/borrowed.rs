@@ -61,6 +61,12 @@ impl From<Write> for WriteRef<'_> {
 }
 
 impl<'a> WriteRef<'a> {
+    /// The write without its borrowed value.
+    #[inline]
+    pub(crate) fn options(&self) -> &Write {
+        &self.write
+    }
+
     #[inline]
     fn new(key: impl AsRef<[u8]>, parts: Parts<'a>) -> Self {
         let (write, parts) = (Write::delete(key), Some(parts));

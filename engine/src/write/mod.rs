@@ -34,6 +34,7 @@ pub struct Write {
     /// Whether an edited value gets `expiry` too.
     touches: bool,
     returns_value: bool,
+    deletes_unseen: bool,
     pub(crate) durability: Durability,
     pub(crate) queue: Option<Queue>,
     pub(crate) arrived: Option<Instant>,
@@ -81,6 +82,9 @@ pub enum Outcome {
     Stored(Version),
     /// The key was deleted.
     Deleted,
+    /// The key was deleted, and the store could not tell whether it had a value. Only
+    /// [`Write::remove_anyway`] ends so.
+    DeletedUnseen,
     /// The counter now holds this.
     Counter(u64),
     /// This value has its new expiry.
@@ -121,6 +125,7 @@ impl Write {
             expiry: Expiry::Never,
             touches: false,
             returns_value: false,
+            deletes_unseen: false,
             durability: Durability::Durable,
             queue: None,
             arrived: None,
@@ -167,6 +172,14 @@ impl Write {
     /// Deletes a key, and tells whether it had a value.
     pub fn remove(key: impl AsRef<[u8]>) -> Self {
         Self::delete(key).when(Condition::Present)
+    }
+
+    /// Like [`Write::remove`], but if the key cannot be read, as in an outage, it is deleted all the same.
+    pub fn remove_anyway(key: impl AsRef<[u8]>) -> Self {
+        Self {
+            deletes_unseen: true,
+            ..Self::remove(key)
+        }
     }
 
     /// Deletes a key if its value still has `version`.
@@ -353,6 +366,15 @@ impl Write {
     pub(crate) fn needs_value(&self) -> bool {
         self.condition != Condition::Always
             || !matches!(self.action, Action::Put(_) | Action::Delete)
+    }
+
+    /// What to write in its place if the key cannot be read.
+    pub(crate) fn unseen(&self) -> Option<Self> {
+        (self.deletes_unseen && self.condition == Condition::Present).then(|| Self {
+            condition: Condition::Always,
+            arrived: None,
+            ..self.clone()
+        })
     }
 
     /// The write's merge, if that may be journaled without a look at the key.

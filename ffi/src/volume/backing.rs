@@ -36,7 +36,7 @@ pub struct holdback_run_t {
 
 /// A backing of your own. It needs `get_size`, `read`, `write` and `flush`. A sized struct.
 ///
-/// Calls come from many threads, always within the size, and at any alignment. Two writes that are under
+/// Calls come from many threads, always within the size, and at any `alignment`. Two writes that are under
 /// way at once never overlap. Holdback cannot interrupt a call, so give each a time limit. After any
 /// failed write or flush it calls `fence`, and writes again all that it wrote since the last good flush.
 #[repr(C)]
@@ -124,6 +124,9 @@ pub struct holdback_backing_callbacks_t {
     /// Runs once, after the last other callback. That is when the volume is closed or freed, or later,
     /// on Holdback's thread, if a call was stuck then.
     pub destroy: Option<unsafe extern "C" fn(context: *mut c_void)>,
+    /// Gives what each offset and length must be a multiple of, as must the size. Holdback then reads a block
+    /// to change a part of it. It is asked before each call, so `fence` may learn it. Without this, it is 1.
+    pub alignment: Option<unsafe extern "C" fn(context: *mut c_void) -> u64>,
 }
 
 // SAFETY: it starts with its size, and has only integers and pointers that may be null.
@@ -220,6 +223,13 @@ impl Backing for Plain {
 }
 
 impl Backing for Full {
+    fn alignment(&self) -> u64 {
+        let context = self.plain.context.pointer();
+        // SAFETY: the callback is valid until the context is dropped.
+        let ask = |alignment: unsafe extern "C" fn(_) -> _| unsafe { alignment(context) };
+        self.plain.callbacks.alignment.map_or(1, ask)
+    }
+
     fn size(&self) -> io::Result<u64> {
         self.plain.size()
     }

@@ -14,10 +14,11 @@ use crate::builder::{holdback_progress_fn, reporter};
 use crate::choices::*;
 use crate::error::{Result, free, guard};
 use crate::fork::Local;
+use crate::monitor::{Running, Wanted};
 use crate::status::holdback_status_t;
 
 /// The options of a volume that is about to be opened.
-pub struct holdback_volume_builder_t(Local<Option<Builder>>);
+pub struct holdback_volume_builder_t(Local<Option<Builder>>, Option<Wanted>);
 
 /// Sets an option, unless `read` refuses it.
 fn set<T>(
@@ -44,9 +45,10 @@ pub unsafe extern "C" fn holdback_volume_builder_new(
     let make = || {
         // SAFETY: the header's rule for strings.
         let journal = unsafe { path_at(journal, "journal") }?;
-        Ok(holdback_volume_builder_t(Local::new(Some(
-            Volume::builder(journal),
-        ))))
+        Ok(holdback_volume_builder_t(
+            Local::new(Some(Volume::builder(journal))),
+            None,
+        ))
     };
     guard(|| give(builder, "builder", make))
 }
@@ -262,6 +264,24 @@ pub extern "C" fn holdback_volume_builder_set_accept_unsafe_shutdown(
     set(builder, || Ok(accept), Builder::accept_unsafe_shutdown)
 }
 
+/// Like `holdback_builder_set_monitor`.
+///
+/// Ownership: borrows. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn holdback_volume_builder_set_monitor(
+    builder: Option<&mut holdback_volume_builder_t>,
+    control_socket: *const c_char,
+    metrics: *const c_char,
+) -> holdback_status_t {
+    guard(|| {
+        let builder = required(builder, "builder")?;
+        builder.0.get()?;
+        // SAFETY: the header's rule for strings.
+        builder.1 = Some(unsafe { Wanted::read(control_socket, metrics) }?);
+        Ok(())
+    })
+}
+
 /// Has `report` called during recovery.
 ///
 /// Ownership: `context` must last as long as the builder. Threads: one at a time.
@@ -287,10 +307,11 @@ pub extern "C" fn holdback_volume_builder_open(
     volume: Option<&mut MaybeUninit<*mut holdback_volume_t>>,
 ) -> holdback_status_t {
     let open = || {
-        let builder = required(required(builder, "builder")?.0.into_inner()?, "builder")?;
-        Ok(holdback_volume_t(Local::new(
-            builder.open(take_backing(backing, "backing")?)?,
-        )))
+        let holdback_volume_builder_t(builder, monitor) = *required(builder, "builder")?;
+        let builder = required(builder.into_inner()?, "builder")?;
+        let volume = builder.open(take_backing(backing, "backing")?)?;
+        let monitor = Running::start(monitor, &volume)?;
+        Ok(holdback_volume_t(Local::new(volume), monitor))
     };
     guard(|| give(volume, "volume", open))
 }

@@ -12,6 +12,7 @@ use crate::choices::{Choice, holdback_durability_t};
 use crate::control::{give_closed, holdback_closed_t};
 use crate::error::{Failure, Result, free, guard};
 use crate::fork::Local;
+use crate::monitor::Running;
 use crate::sized::{Growing, SizedOut};
 use crate::stats::{give_stats, holdback_stats_t};
 use crate::status::{HOLDBACK_ERROR_OUT_OF_RANGE, holdback_status_t};
@@ -20,7 +21,7 @@ use crate::status::{HOLDBACK_ERROR_OUT_OF_RANGE, holdback_status_t};
 ///
 /// A range past the end fails with `HOLDBACK_ERROR_OUT_OF_RANGE`, and changes nothing. As on a disk,
 /// calls that overlap in both time and range may mix.
-pub struct holdback_volume_t(pub Local<Volume>);
+pub struct holdback_volume_t(pub Local<Volume>, pub Running);
 
 /// What `holdback_volume_replay` has done. A sized struct.
 #[repr(C)]
@@ -200,6 +201,18 @@ pub unsafe extern "C" fn holdback_volume_stats(
     unsafe { give_stats(stats, || Ok(volume_of(volume)?.stats())) }
 }
 
+/// Like `holdback_cache_grow_journal`. A store-side journal that was given to the builder, and is as large
+/// as the journal, must be extended first.
+///
+/// Ownership: borrows. Threads: any.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_volume_grow_journal(
+    volume: Option<&holdback_volume_t>,
+    bytes: u64,
+) -> holdback_status_t {
+    guard(|| Ok(volume_of(volume)?.grow_journal(bytes)?))
+}
+
 /// Like `holdback_cache_close`. It also frees the backing.
 ///
 /// Ownership: borrows, so the handle must still be freed. Threads: any.
@@ -212,7 +225,8 @@ pub unsafe extern "C" fn holdback_volume_close(
     // SAFETY: the header's rule for sized structs.
     unsafe {
         give_closed(closed, || {
-            Ok(volume_of(volume)?.close(Duration::from_millis(timeout_ms))?)
+            let close = || Ok(volume_of(volume)?.close(Duration::from_millis(timeout_ms))?);
+            required(volume, "volume")?.1.stop_after(close)
         })
     }
 }

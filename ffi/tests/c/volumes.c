@@ -313,3 +313,18 @@ TEST(volume_refuses_writes_while_a_pending_one_is_older_than_max_lag) {
     CHECK(reads_as(volume, 0, "old"));
     finish_volume(volume);
 }
+
+TEST(volume_keeps_its_files_off_a_closed_standard_error) {
+    int saved = dup(STDERR_FILENO);
+    CHECK(close(STDERR_FILENO) == 0);
+    holdback_volume_t *volume = open_volume(builder_for(HOLDBACK_POLICY_ORDERED), on_file("image", SIZE));
+    dprintf(STDERR_FILENO, "a warning");
+    finish_volume(volume);
+    CHECK(dup2(saved, STDERR_FILENO) == STDERR_FILENO && close(saved) == 0);
+
+    volume = open_volume(builder_for(HOLDBACK_POLICY_ORDERED), on_file("image", SIZE));
+    char first = 1;
+    OK(holdback_volume_read(volume, 0, &first, 1));
+    CHECK(first == 0);
+    finish_volume(volume);
+}

@@ -3,6 +3,7 @@
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
+use std::time::Duration;
 
 use holdback::UnknownChoice;
 
@@ -23,6 +24,15 @@ pub struct Config {
     pub flush_all: FlushAll,
     /// The memory for the meta commands' stale marks, wins and placeholders. The default is 32 MiB.
     pub max_stale_mark_bytes: usize,
+    /// Keys that start with one of these live in DRAM alone, as in memcached. They need neither the journal
+    /// nor the store, and a restart, an eviction or `flush_all` loses them.
+    pub volatile_prefixes: Vec<Vec<u8>>,
+    /// The memory for those, besides the cache's. The default is 64 MiB.
+    pub volatile_bytes: u64,
+    /// If set, no client gives a value for the store a longer life, even by setting no expiry.
+    pub max_ttl: Option<Duration>,
+    /// Whether `lru_crawler metadump` lists the keys. By default it does.
+    pub lists_keys: bool,
     /// If set, a client must log in as one of these before any other command, on every listener.
     pub users: Option<Users>,
     /// If set, every TCP listener speaks TLS alone. Unix sockets never do.
@@ -40,10 +50,21 @@ impl Default for Config {
             max_value_bytes: 1 << 20,
             flush_all: FlushAll::Evict,
             max_stale_mark_bytes: 32 << 20,
+            volatile_prefixes: Vec::new(),
+            volatile_bytes: 64 << 20,
+            max_ttl: None,
+            lists_keys: true,
             users: None,
             #[cfg(feature = "tls")]
             tls: None,
         }
+    }
+}
+
+impl Config {
+    #[inline]
+    pub(crate) fn is_volatile(&self, key: &[u8]) -> bool {
+        (self.volatile_prefixes.iter()).any(|prefix| key.starts_with(prefix))
     }
 }
 

@@ -134,6 +134,11 @@ impl Monitor {
         self.0.stop.wait().as_deref()
     }
 
+    /// The same answer, without the wait.
+    pub fn failure(&self) -> Option<&str> {
+        self.0.stop.get()?.as_deref()
+    }
+
     /// Only the first reason is kept.
     pub(crate) fn note_stop(&self, failure: Option<String>) {
         self.0.stop.get_or_init(|| failure);

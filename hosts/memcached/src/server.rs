@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::{fmt, io};
 
-use holdback::Cache;
+use holdback::{Cache, Volatile};
+use parking_lot::RwLock;
 
 use crate::command::chores::Chores;
 use crate::command::executor::Executor;
@@ -15,7 +16,6 @@ use crate::marks::Marks;
 use crate::net::acceptor::Acceptor;
 use crate::net::inbox::Inbox;
 use crate::net::worker::Worker;
-use crate::wire::{Gate, Parser};
 use crate::{Config, Listener, Monitor};
 
 /// A running server. Dropping it is the same as [`Server::stop`].
@@ -24,6 +24,8 @@ use crate::{Config, Listener, Monitor};
 #[must_use = "dropping it stops the server"]
 pub struct Server {
     monitor: Monitor,
+    config: Arc<RwLock<Config>>,
+    workers: Vec<Arc<Inbox>>,
     inboxes: Vec<Arc<Inbox>>,
     threads: Vec<JoinHandle<()>>,
 }
@@ -36,22 +38,29 @@ impl Server {
     pub fn start(cache: Cache, listeners: Vec<Listener>, config: Config) -> io::Result<Self> {
         let mut server = Self {
             monitor: Monitor::new(&config),
+            config: Arc::new(config.clone().into()),
+            workers: Vec::new(),
             inboxes: Vec::new(),
             threads: Vec::new(),
         };
         let marks = Arc::new(Marks::new(config.max_stale_mark_bytes));
-        let (chores, run_chores) = Chores::new(cache.clone(), Arc::clone(&marks), config.flush_all);
+        let volatile = Arc::new(Volatile::new(config.volatile_bytes));
+        let (chores, run_chores) = Chores::new(cache.clone(), volatile.clone(), marks.clone());
         let addresses = listeners.iter().map(Listener::address).cloned().collect();
-        let statistics = Statistics::new(&config, addresses, server.monitor());
-        let executor = Executor::new(cache, config.clone(), chores, marks, statistics);
-        let gate = config.users.as_ref().map_or(Gate::Open, |_| Gate::Locked);
-        let parser = Parser::new(config.max_value_bytes, gate);
-        let worker = |index| Worker::new(executor.for_thread(index), parser);
+        let statistics = Statistics::new(server.config.clone(), addresses, server.monitor());
+        let executor = Executor::new(cache, volatile, chores, marks, statistics);
+        let worker = |index| Worker::new(executor.for_thread(index));
         let workers = (0..config.threads.get())
             .map(worker)
             .collect::<io::Result<Vec<_>>>()?;
-        server.inboxes.extend(workers.iter().map(Worker::inbox));
-        let acceptor = Acceptor::new(listeners, server.inboxes.clone(), server.monitor(), config)?;
+        server.workers.extend(workers.iter().map(Worker::inbox));
+        server.inboxes.clone_from(&server.workers);
+        let acceptor = Acceptor::new(
+            listeners,
+            server.workers.clone(),
+            server.monitor(),
+            server.config.clone(),
+        )?;
         server.inboxes.push(acceptor.inbox());
 
         server.spawn("holdback-chores", "the thread for flush_all", || {
@@ -65,6 +74,23 @@ impl Server {
             acceptor.run()
         })?;
         Ok(server)
+    }
+
+    /// Takes up the users, the certificates, `max_value_bytes`, `flush_all`, `max_ttl` and `lists_keys` of
+    /// `config`. The rest stays as it was at the start. A connection that is open keeps its login, its
+    /// certificate and its largest value.
+    pub fn reload(&self, config: Config) {
+        let mut live = self.config.write();
+        *live = Config {
+            threads: live.threads,
+            max_connections: live.max_connections,
+            max_stale_mark_bytes: live.max_stale_mark_bytes,
+            volatile_prefixes: std::mem::take(&mut live.volatile_prefixes),
+            volatile_bytes: live.volatile_bytes,
+            ..config
+        };
+        // Before the acceptor can go on, so that no client gets a new certificate and old users.
+        self.workers.iter().for_each(|inbox| inbox.reload());
     }
 
     /// A handle that reads the server's counts of connections, commands and bytes.

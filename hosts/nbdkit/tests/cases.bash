@@ -64,6 +64,49 @@ test_server_with_small_requests_and_no_zeroing_will_do() {
     stop back
 }
 
+test_server_with_large_sectors_will_do() {
+    for policy in ordered write-through; do
+        new_image
+        start back --filter=blocksize-policy file image blocksize-minimum=4096 blocksize-error-policy=error
+        exercise "$back" "policy=$policy"
+        stop back
+    done
+}
+
+test_trim_is_not_offered_where_it_would_take_space() {
+    new_image
+    start back --filter=nozero file image
+    start_front "$back"
+    ! nbdinfo --can trim "$front" || fail "it offers to trim"
+    stop front
+    stop back
+}
+
+test_full_backing_and_full_journal_give_enospc() {
+    truncate --size 64M image
+    start back --filter=error file image error=ENOSPC error-pwrite-rate=1 error-pwrite-file=full
+    start front "$plugin" "$back" journal=journal journal-size=8M policy=write-through timeout=1s
+    touch full
+    head -c 16M /dev/urandom >piece
+    is_refused || fail "it has taken more than its journal holds"
+    grep -q "No space left" copy.log || fail "the write has failed for another reason"
+    rm full
+    stop front
+    stop back
+}
+
+test_monitor_serves_its_socket_and_its_metrics() {
+    new_image
+    start_front image monitor=127.0.0.1:0 max-delay=3600s --verbose
+    both "write -P 1 0 4k"
+    local page
+    page=$(grep -o 'http://127.0.0.1:[0-9]*' front.log | tail -n 1)
+    curl --silent --noproxy '*' "$page/metrics" >metrics.log
+    grep -q '^holdback_pending_writes 1' metrics.log || fail "the metrics lack the write"
+    [[ -S journal.control ]] || fail "there is no control socket"
+    stop front
+}
+
 test_it_offers_fua_trim_zero_and_several_connections() {
     new_image
     start_front image
@@ -328,8 +371,8 @@ test_bad_parameters_are_refused_before_the_fork() {
     start back --readonly file image
     refuses "read-only" "$back" journal=journal
     stop back
-    start back --filter=blocksize-policy file image blocksize-minimum=512
-    refuses "aligned" "$back" journal=journal
-    stop back
+    refuses "HOST:PORT" image journal=journal monitor=127.0.0.1:http
+    refuses "needs monitor=" image journal=journal control-socket=control
+    refuses "memory= is given more than once" image memory=1M memory=2M
     matches_model image
 }

@@ -5,6 +5,8 @@ use super::{MAX_JOURNAL_BYTES, SECTOR_BYTES};
 const MIN_SEGMENT_BYTES: u64 = 2 * SECTOR_BYTES;
 pub(super) const MAX_SEGMENT_BYTES: u64 = 64 << 20;
 const MIN_SEGMENTS: u64 = 16;
+/// A journal that has grown may have segments this many times smaller than a new one of its size.
+const MOST_GROWTH: u64 = 16;
 /// The largest session, and room for its headers.
 const MAX_RECORD_BYTES: u64 = 65 << 20;
 
@@ -29,9 +31,24 @@ impl Geometry {
     }
 
     pub fn is_valid(self) -> bool {
-        self.size_bytes <= MAX_JOURNAL_BYTES
-            && self == Self::for_size(self.size_bytes)
+        let usual = Self::for_size(self.size_bytes).segment_bytes;
+        self.segment_bytes.is_power_of_two()
+            && (MIN_SEGMENT_BYTES..=usual).contains(&self.segment_bytes)
+            && self.size_bytes <= self.most_bytes()
             && self.size_bytes >= Self::FIRST_SEGMENT + MIN_SEGMENTS * self.segment_bytes
+    }
+
+    /// Whether a new journal of its size would have other segments.
+    pub fn has_grown(self) -> bool {
+        self != Self::for_size(self.size_bytes)
+    }
+
+    /// The largest size that these segments serve.
+    pub fn most_bytes(self) -> u64 {
+        match self.segment_bytes * MOST_GROWTH {
+            MAX_SEGMENT_BYTES.. => MAX_JOURNAL_BYTES,
+            usual => 512 * usual,
+        }
     }
 
     pub fn segments(self) -> u32 {

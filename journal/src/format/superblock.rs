@@ -3,7 +3,7 @@
 use holdback_pmem::ShutdownState;
 
 use super::{
-    FORMAT_VERSION, Geometry, KNOWN_FEATURES, MAX_STATE_BYTES, SECTOR_BYTES, u32_at, u64_at,
+    FORMAT_VERSION, GROWN, Geometry, KNOWN_FEATURES, MAX_STATE_BYTES, SECTOR_BYTES, u32_at, u64_at,
 };
 use crate::Error;
 use crate::address::{LANES, LaneId, POSITION_LIMIT, Sequence};
@@ -74,7 +74,8 @@ impl Superblock {
             + u32::from(self.shutdown.is_some()) * HAS_SHUTDOWN_STATE;
         put(0, MAGIC);
         put(12, &FORMAT_VERSION.to_le_bytes());
-        put(16, &self.features.to_le_bytes());
+        let features = self.features + u32::from(self.geometry.has_grown()) * GROWN;
+        put(16, &features.to_le_bytes());
         put(20, &flags.to_le_bytes());
         put(24, &self.id.to_le_bytes());
         put(40, &self.geometry.size_bytes.to_le_bytes());
@@ -127,7 +128,7 @@ impl Superblock {
                 size_bytes: u64_at(block, 40),
                 segment_bytes: u64_at(block, 48),
             },
-            features: u32_at(block, 16),
+            features: u32_at(block, 16) & !GROWN,
             serial: u64_at(block, 56),
             last_sequence: Sequence(u64_at(block, 64)),
             opening: u32_at(block, 72),
@@ -165,7 +166,7 @@ impl Superblock {
 
 fn check_version(block: &[u8]) -> Result<(), Error> {
     match (u32_at(block, 12), u32_at(block, 16)) {
-        (FORMAT_VERSION, features) if features & !KNOWN_FEATURES == 0 => Ok(()),
+        (FORMAT_VERSION, features) if features & !(KNOWN_FEATURES | GROWN) == 0 => Ok(()),
         (version, features) => Err(Error::UnknownFormat {
             version,
             features,

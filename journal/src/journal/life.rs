@@ -91,6 +91,7 @@ impl Journal {
                 first_copy: 1 - copy,
                 cut_segments: recovered.cut_segments,
             }),
+            growth: Mutex::new(()),
             recovered_tails: recovered.tails,
             held_until: Mutex::default(),
             cuts: recovered.cuts,
@@ -180,6 +181,8 @@ impl Journal {
             // A failure has been logged, and leaves the journal as a crash would.
             let _ = self.finish();
         }
+        // A step of growth that is under way would write zeros over what the next opener has there.
+        let _growth = self.growth.lock();
         self.region.unlock();
     }
 

@@ -1,5 +1,6 @@
 //! The journal's handle: appending, waiting and reading.
 
+mod growth;
 mod life;
 mod released;
 #[cfg(test)]
@@ -11,6 +12,7 @@ use std::sync::atomic::AtomicBool;
 use std::task::{Poll, Waker};
 
 use crate::address::{LANES, LaneId};
+use crate::error::Displaced;
 use crate::format::Geometry;
 use crate::format::frame::HEADER_BYTES;
 use crate::format::superblock::Superblock;
@@ -58,6 +60,8 @@ pub struct Journal {
     /// As last committed, or as recovery has corrected it.
     pub(crate) superblock: Mutex<Superblock>,
     editor: Mutex<Editor>,
+    /// Held while the medium grows. It is taken before the editor.
+    growth: Mutex<()>,
     /// Where recovery found each lane to end.
     recovered_tails: [u64; LANES],
     /// Where each lane's [held](Journal::hold) records end.
@@ -292,6 +296,19 @@ impl Journal {
         failure
     }
 
+    /// Fails the journal if its medium is no longer the one that a restart would find, or no longer its
+    /// own. The owner calls this every so often.
+    pub fn check_in_place(&self) {
+        if self.check_writable().is_ok() && !self.region.medium.is_in_place() {
+            self.fail(io::Error::other(Displaced));
+        }
+    }
+
+    /// Whether [that](Journal::check_in_place) is why it has failed.
+    pub fn is_displaced(&self) -> bool {
+        matches!(self.check_writable(), Err(Error::Failed(cause)) if Displaced::is(&cause))
+    }
+
     /// Why the journal refuses appends, if it does.
     ///
     /// # Errors
@@ -332,7 +349,7 @@ impl Journal {
         let Geometry {
             size_bytes,
             segment_bytes,
-        } = self.region.geometry;
+        } = self.region.whole();
         let spans = self.spans();
         let writers = LaneId::all().filter(|lane| lane.takes_writers());
         let heads = writers.map(|lane| spans[lane.index()].start);
@@ -358,7 +375,7 @@ impl Journal {
     /// The longest record: a quarter of the journal, up to 65 MiB.
     #[inline]
     pub fn max_record_bytes(&self) -> usize {
-        self.region.geometry.max_record_bytes()
+        self.region.whole().max_record_bytes()
     }
 
     /// The id that the journal was formatted with.

@@ -10,8 +10,8 @@ use super::access::copy_access;
 use super::file_system::free_bytes;
 use super::lock::Locked;
 use super::opened::CHUNK_BYTES;
-use super::path::{identity, into_medium, open, sync_name};
-use super::{MediumKind, Opened};
+use super::path::{identity, into_medium, open, open_file, sync_name};
+use super::{MediumKind, Opened, fill_standard_descriptors};
 use crate::Error;
 use crate::format::{MAX_JOURNAL_BYTES, MIN_JOURNAL_BYTES, SECTOR_BYTES};
 
@@ -49,6 +49,7 @@ pub fn create_like<E: From<Error>>(
         }
         let device = open(path, kind)?;
         return if device.is_blank()? {
+            check_durable(&open_file(path, false)?, kind)?;
             fill(device).map(|()| true)
         } else {
             Ok(false)
@@ -57,6 +58,7 @@ pub fn create_like<E: From<Error>>(
     if !(MIN_JOURNAL_BYTES..=MAX_JOURNAL_BYTES).contains(&size) {
         return Err(Error::Size { bytes: size }.into());
     }
+    fill_standard_descriptors();
     let mut draft_path = path.as_os_str().to_owned();
     draft_path.push(".holdback-draft");
     let mut options = File::options();
@@ -76,6 +78,7 @@ pub fn create_like<E: From<Error>>(
         if is_taken() {
             return Ok(false);
         }
+        check_durable(&draft, kind)?;
         let second = reopen(&draft, draft_path.as_ref()).map_err(Error::io("create it"))?;
         // A draft that was there already has a mode of its own. Some file systems have none to set.
         let _ = draft.set_permissions(fs::Permissions::from_mode(0o600));
@@ -99,6 +102,19 @@ pub fn create_like<E: From<Error>>(
         let _ = fs::remove_file(&draft_path);
     }
     outcome
+}
+
+/// A journal that exists on such a medium only gets a warning, so that it can be drained.
+fn check_durable(file: &File, kind: MediumKind) -> Result<(), Error> {
+    match holdback_pmem::doubt(file) {
+        Some(doubt) if doubt.is_certain && kind != MediumKind::Emulated => {
+            Err(Error::WrongMedium {
+                kind,
+                cause: format!("{}, so a power cut would erase it", doubt.cause),
+            })
+        }
+        _ => Ok(()),
+    }
 }
 
 /// Opens a draft again, provided that `path` is still its name, and its only one.

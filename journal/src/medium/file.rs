@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 
 use parking_lot::Mutex;
 
-use super::file_system::{Caching, bypass_page_cache};
+use super::file_system::{Caching, bypass_page_cache, extend};
 use super::lock::Locked;
 use super::{Medium, MediumKind};
 
@@ -92,6 +92,14 @@ impl Medium for FileMedium {
     /// Opening has synced the whole file already.
     fn adopt(&self, _: u64, _: u64) -> io::Result<()> {
         Ok(())
+    }
+
+    fn grow(&self, added: std::ops::Range<u64>, wanted: &dyn Fn() -> bool) -> io::Result<()> {
+        extend(&self.file, added, wanted, || self.persist())
+    }
+
+    fn is_in_place(&self) -> bool {
+        self.file.is_in_place()
     }
 
     fn overlap_bytes(&self) -> usize {

@@ -1,6 +1,12 @@
 //! What a file's file system can do, and what it is made of.
 
 use std::fs::File;
+use std::io::{self, ErrorKind};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+
+use super::opened::CHUNK_BYTES;
+use crate::buffer::Buffer;
 
 /// Whether a file's writes pass through the page cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -15,15 +21,13 @@ pub(super) enum Caching {
 /// Switches to direct I/O if a sector-sized read then works, and says what came of it.
 #[cfg(target_os = "linux")]
 pub(super) fn bypass_page_cache(file: &File) -> Caching {
-    use std::os::unix::fs::FileExt;
-
     use rustix::fs::{Advice, AtFlags, OFlags, StatxFlags, fadvise, fcntl_setfl, statx};
 
     use crate::format::SECTOR_BYTES;
 
     // After a failed sync the page cache may hold bytes that the disk never got.
     let _ = fadvise(file, 0, None, Advice::DontNeed);
-    let mut sector = crate::buffer::Buffer::zeroed(SECTOR_BYTES as usize);
+    let mut sector = Buffer::zeroed(SECTOR_BYTES as usize);
     if fcntl_setfl(file, OFlags::DIRECT).is_err()
         || file.read_at(&mut sector, SECTOR_BYTES).is_err()
     {
@@ -51,14 +55,45 @@ fn caching(alignments: Option<[u32; 2]>) -> Caching {
     }
 }
 
+fn is_of_kind(file: &File, kinds: &[u32]) -> bool {
+    // The field's width and sign differ from one target to the next.
+    cfg!(target_os = "linux")
+        && rustix::fs::fstatfs(file).is_ok_and(|status| kinds.contains(&(status.f_type as u32)))
+}
+
 /// Whether the file's bytes live only in memory.
 pub(super) fn is_memory(file: &File) -> bool {
     const TMPFS: u32 = 0x0102_1994;
     const RAMFS: u32 = 0x8584_58f6;
-    // The field's width and sign differ from one target to the next.
-    cfg!(target_os = "linux")
-        && rustix::fs::fstatfs(file)
-            .is_ok_and(|status| matches!(status.f_type as u32, TMPFS | RAMFS))
+    is_of_kind(file, &[TMPFS, RAMFS])
+}
+
+/// Whether the file is in a layer such as a container's own.
+pub(super) fn is_overlay(file: &File) -> bool {
+    is_of_kind(file, &[0x794c_7630])
+}
+
+/// Fills `added` with real zeros, and gives the space back if that fails. Each step is made durable by
+/// itself, so that no writer's sync has more than one to wait for.
+pub(super) fn extend(
+    file: &File,
+    added: Range<u64>,
+    wanted: &dyn Fn() -> bool,
+    sync: impl Fn() -> io::Result<()>,
+) -> io::Result<()> {
+    let missing = added.end.saturating_sub(file.metadata()?.len());
+    if let Some(free) = free_bytes(file).filter(|free| *free < missing) {
+        let cause = format!("only {free} more are free");
+        return Err(io::Error::new(ErrorKind::StorageFull, cause));
+    }
+    let zeros = Buffer::zeroed(CHUNK_BYTES);
+    let step = |at: u64| {
+        wanted().then_some(()).ok_or(ErrorKind::Interrupted)?;
+        file.write_all_at(&zeros[..CHUNK_BYTES.min((added.end - at) as usize)], at)?;
+        sync()
+    };
+    let written = added.clone().step_by(CHUNK_BYTES).try_for_each(step);
+    written.inspect_err(|_| drop(file.set_len(added.start)))
 }
 
 /// How many bytes the file's disk has left, if it tells.

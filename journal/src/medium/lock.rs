@@ -1,10 +1,12 @@
-//! The lock that keeps a journal to one opener.
+//! The locks that keep a file to one opener.
 
 use std::fs::{File, TryLockError};
+use std::io;
 use std::ops::Deref;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::Place;
 use crate::Error;
 
 /// A killed process keeps its lock until its io_uring writes have ended, which can be after its
@@ -15,6 +17,8 @@ const LOCK_RETRY: Duration = Duration::from_millis(5);
 /// A file and its lock.
 pub(super) struct Locked {
     file: File,
+    /// Known for a journal that is opened to be written.
+    pub place: Option<Place>,
     _lender: Option<Arc<Self>>,
 }
 
@@ -32,6 +36,7 @@ impl Locked {
     pub fn borrowed(file: File, lender: &Arc<Self>) -> Self {
         Self {
             file,
+            place: None,
             _lender: Some(Arc::clone(lender)),
         }
     }
@@ -46,6 +51,7 @@ impl Locked {
                 Ok(()) => {
                     return Ok(Self {
                         file,
+                        place: None,
                         _lender: None,
                     });
                 }
@@ -56,6 +62,10 @@ impl Locked {
                 Err(TryLockError::Error(cause)) => return Err(Error::io("lock it")(cause)),
             }
         }
+    }
+
+    pub fn is_in_place(&self) -> bool {
+        self.place.as_ref().is_none_or(|place| place.has(self))
     }
 
     /// Closing the file is not enough: a forked child may share it for a while.
@@ -76,6 +86,47 @@ impl Drop for Locked {
     fn drop(&mut self) {
         self.unlock();
     }
+}
+
+/// Locks all of a file against programs that lock ranges, as QEMU does. They do not see `flock`.
+///
+/// # Errors
+/// [`io::ErrorKind::WouldBlock`] if another has a part of it. A file system without such locks is no error.
+pub fn lock_ranges(file: &File) -> io::Result<()> {
+    match set_range_lock(file, libc::F_WRLCK as libc::c_short) {
+        Err(cause) if matches!(cause.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => {
+            Err(io::ErrorKind::WouldBlock.into())
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Ends [`lock_ranges`], even if a forked child still has the file open.
+pub fn unlock_ranges(file: &File) {
+    let _ = set_range_lock(file, libc::F_UNLCK as libc::c_short);
+}
+
+#[cfg(target_os = "linux")]
+#[allow(
+    unsafe_code,
+    reason = "rustix has only the locks that belong to a process"
+)]
+fn set_range_lock(file: &File, kind: libc::c_short) -> io::Result<()> {
+    use std::os::fd::AsRawFd;
+
+    // SAFETY: the struct has only integers. With zeros it covers the whole file.
+    let mut lock: libc::flock = unsafe { std::mem::zeroed() };
+    lock.l_type = kind;
+    // SAFETY: the call only reads the struct, which outlives it.
+    match unsafe { libc::fcntl(file.as_raw_fd(), libc::F_OFD_SETLK, &raw const lock) } {
+        -1 => Err(io::Error::last_os_error()),
+        _ => Ok(()),
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn set_range_lock(_: &File, _: libc::c_short) -> io::Result<()> {
+    Ok(())
 }
 
 #[cfg(test)]

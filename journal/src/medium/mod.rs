@@ -4,9 +4,11 @@ mod access;
 mod create;
 mod file;
 mod file_system;
+mod lease;
 mod lock;
 mod opened;
 mod path;
+mod place;
 mod pmem;
 #[cfg(target_os = "linux")]
 mod ring;
@@ -17,8 +19,10 @@ use std::str::FromStr;
 
 pub use create::{create, create_like};
 pub use holdback_pmem::ShutdownState;
+pub use lock::{lock_ranges, unlock_ranges};
 pub use opened::Opened;
 pub use path::{is_in_memory, open, open_read_only};
+pub use place::{Place, fill_standard_descriptors};
 #[cfg(target_os = "linux")]
 pub use ring::Rings;
 
@@ -72,7 +76,7 @@ impl FromStr for MediumKind {
     }
 }
 
-/// A fixed-size region of durable bytes.
+/// A region of durable bytes.
 ///
 /// The journal writes whole 64-byte lines on pmem. On an SSD it reads and writes whole 4 KiB
 /// sectors, from memory aligned likewise. It never touches bytes that another thread is writing.
@@ -80,7 +84,7 @@ pub trait Medium: Send + Sync {
     /// Which kind this is, never [`MediumKind::Auto`].
     fn kind(&self) -> MediumKind;
 
-    /// The size in bytes.
+    /// The size in bytes when it was opened.
     fn size(&self) -> u64;
 
     /// Fills `bytes` from `offset`.
@@ -124,6 +128,20 @@ pub trait Medium: Send + Sync {
     /// As [`Medium::persist`].
     fn deep_flush(&self) -> io::Result<()> {
         Ok(())
+    }
+
+    /// Makes `added`, which follows all that is in use, durable zeros that can be read and written. It
+    /// gives up once it is no longer `wanted`.
+    ///
+    /// # Errors
+    /// There is no room, it cannot grow ([`io::ErrorKind::Unsupported`]), or as [`Medium::persist`].
+    fn grow(&self, _added: std::ops::Range<u64>, _wanted: &dyn Fn() -> bool) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    /// Whether it is still what its path leads to, and nobody else's.
+    fn is_in_place(&self) -> bool {
+        true
     }
 
     /// Spares later writes to this range their page faults.

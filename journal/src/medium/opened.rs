@@ -3,7 +3,7 @@
 use super::Medium;
 use crate::Error;
 use crate::buffer::Buffer;
-use crate::format::SECTOR_BYTES;
+use crate::format::{Geometry, SECTOR_BYTES};
 
 pub(super) const CHUNK_BYTES: usize = 1 << 20;
 
@@ -37,7 +37,9 @@ impl Opened {
     /// # Errors
     /// It cannot be written.
     pub fn erase_records(&mut self) -> Result<(), Error> {
-        let end = self.size() - self.size() % SECTOR_BYTES;
+        // What lies behind the last segment may hold a device's lease.
+        let geometry = Geometry::for_size(self.size().max(2 * SECTOR_BYTES));
+        let end = geometry.segment_offset(geometry.segments());
         let zeros = Buffer::zeroed(CHUNK_BYTES);
         let mut offsets = (2 * SECTOR_BYTES..end).step_by(CHUNK_BYTES);
         let chunk = |at: u64| &zeros[..(end - at).min(CHUNK_BYTES as u64) as usize];

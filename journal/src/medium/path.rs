@@ -8,10 +8,10 @@ use std::path::Path;
 use holdback_pmem::{Mode, Region};
 
 use super::file::FileMedium;
-use super::file_system::is_memory;
+use super::file_system::{is_memory, is_overlay};
 use super::lock::Locked;
 use super::pmem::PmemMedium;
-use super::{Medium, MediumKind, Opened};
+use super::{Medium, MediumKind, Opened, Place, fill_standard_descriptors};
 use crate::Error;
 use crate::format::{MAX_JOURNAL_BYTES, SECTOR_BYTES};
 
@@ -20,7 +20,8 @@ use crate::format::{MAX_JOURNAL_BYTES, SECTOR_BYTES};
 /// # Errors
 /// It is missing, locked, neither a file nor device-DAX, or not of the `kind` asked for.
 pub fn open(path: &Path, kind: MediumKind) -> Result<Opened, Error> {
-    let file = open_locked(path, Locked::exclusive)?;
+    let mut file = open_locked(path, Locked::exclusive)?;
+    file.place = Some(Place::new(path));
     if kind == MediumKind::Emulated {
         tracing::warn!(
             "the journal is on emulated pmem: it survives a crash of this process, but not a power cut"
@@ -28,6 +29,13 @@ pub fn open(path: &Path, kind: MediumKind) -> Result<Opened, Error> {
     } else if file.metadata().is_ok_and(|metadata| metadata.is_file()) && is_memory(&file) {
         tracing::warn!(
             "the journal is on tmpfs or ramfs: it will not survive a power cut or a reboot"
+        );
+    } else if let Some(doubt) = holdback_pmem::doubt(&file) {
+        tracing::warn!("the journal may not survive a power cut: {}", doubt.cause);
+    }
+    if is_overlay(&file) {
+        tracing::warn!(
+            "the journal is on an overlay: in a container, it is lost with the container unless it is on a volume"
         );
     }
     let medium = into_medium(file, kind)?;
@@ -88,7 +96,8 @@ pub fn is_in_memory(path: &Path) -> Result<bool, Error> {
     Ok((path.is_file() || path.is_dir()) && is_memory(&open_file(path, false)?))
 }
 
-fn open_file(path: &Path, writable: bool) -> Result<File, Error> {
+pub(super) fn open_file(path: &Path, writable: bool) -> Result<File, Error> {
+    fill_standard_descriptors();
     // Opening a FIFO by mistake must not hang.
     let opened = File::options()
         .read(true)
@@ -135,12 +144,13 @@ pub(super) fn into_medium(file: Locked, kind: MediumKind) -> Result<Box<dyn Medi
         Region::map
     };
     match map(&file, size, mode) {
-        Ok(region) => Ok(Box::new(PmemMedium {
-            region,
-            kind: mapped_kind,
-            is_lazy,
-            file,
-        })),
+        Ok(region) => {
+            let medium = PmemMedium::new(region, mapped_kind, is_lazy, file);
+            Ok(Box::new(match metadata.is_file() {
+                true => medium,
+                false => medium.leased()?,
+            }))
+        }
         Err(holdback_pmem::Error::Unsupported(_))
             if kind == MediumKind::Auto && metadata.is_file() =>
         {

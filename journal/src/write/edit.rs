@@ -112,7 +112,7 @@ impl<'a> Edit<'a> {
 
     /// How much one edit can keep, even in a full journal.
     pub fn step_bytes(&self) -> u64 {
-        let geometry = self.journal.region.geometry;
+        let geometry = self.journal.region.whole();
         (geometry.size_bytes / 32)
             .max(geometry.segment_bytes)
             .min(8 << 20)

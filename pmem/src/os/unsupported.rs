@@ -30,3 +30,7 @@ impl Mapping {
         match *self {}
     }
 }
+
+pub(crate) fn doubt(_: &File) -> Option<crate::Doubt> {
+    None
+}

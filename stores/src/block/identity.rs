@@ -11,13 +11,14 @@ use rustix::io::Errno;
 
 const LABEL: &str = "user.holdback.journal";
 /// Where sysfs names a disk, the most lasting first.
-const DISK_NAMES: [&str; 6] = [
+const DISK_NAMES: [&str; 7] = [
     "dm/uuid",
     "md/uuid",
     "wwid",
     "device/wwid",
     "serial",
     "loop/backing_file",
+    "backend",
 ];
 
 #[cfg(target_os = "linux")]
@@ -42,7 +43,11 @@ pub(super) fn of_file(metadata: &Metadata) -> String {
 pub(super) fn of_device(metadata: &Metadata, path: &Path) -> String {
     let number = metadata.rdev() as rustix::fs::Dev;
     let folder = format!("/sys/dev/block/{}:{}", major(number), minor(number));
-    named_in(folder.as_ref()).unwrap_or_else(|| format!("device {}", path.display()))
+    named_in(folder.as_ref()).unwrap_or_else(|| by_path(path))
+}
+
+pub(super) fn by_path(path: &Path) -> String {
+    format!("device {}", path.display())
 }
 
 fn named_in(folder: &Path) -> Option<String> {
@@ -50,7 +55,15 @@ fn named_in(folder: &Path) -> Option<String> {
         let text = fs::read_to_string(path).ok()?;
         Some(text.trim().to_owned()).filter(|text| !text.is_empty())
     };
-    let disk = |folder: &Path| DISK_NAMES.iter().find_map(|name| read(&folder.join(name)));
+    let image = |folder: &Path| {
+        let [cluster, pool, image] = ["cluster_fsid", "pool_id", "image_id"]
+            .map(|name| read(&folder.join("device").join(name)));
+        Some(format!("rbd {}/{}/{}", cluster?, pool?, image?))
+    };
+    let disk = |folder: &Path| {
+        let mut names = DISK_NAMES.iter();
+        (names.find_map(|name| read(&folder.join(name)))).or_else(|| image(folder))
+    };
     Some(match read(&folder.join("start")) {
         Some(start) => format!("disk {} from sector {start}", disk(&folder.join(".."))?),
         None => format!("disk {}", disk(folder)?),
@@ -79,6 +92,26 @@ pub(super) fn set_label(file: &File, label: &str) -> io::Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_ceph_image_is_named_whatever_its_number() {
+        let named = |image| {
+            let disk = tempfile::tempdir().unwrap();
+            fs::create_dir(disk.path().join("device")).unwrap();
+            for (name, text) in [
+                ("cluster_fsid", "c1\n"),
+                ("pool_id", "2\n"),
+                ("image_id", image),
+            ] {
+                fs::write(disk.path().join("device").join(name), text).unwrap();
+            }
+            named_in(disk.path()).unwrap()
+        };
+        assert_eq!(
+            ["a7", "b8"].map(named),
+            ["disk rbd c1/2/a7", "disk rbd c1/2/b8"]
+        );
+    }
 
     #[test]
     fn a_partition_is_named_by_its_disk_and_its_start() {

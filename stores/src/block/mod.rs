@@ -9,17 +9,19 @@ use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use holdback::volume::Backing;
+use holdback::volume::{BLOCK_BYTES, Backing};
 #[cfg(target_os = "linux")]
 use holdback_journal::medium::Rings;
+use holdback_journal::medium::{Place, fill_standard_descriptors, lock_ranges, unlock_ranges};
 
 const LOCK_WAIT: Duration = Duration::from_secs(2);
 const LOCK_RETRY: Duration = Duration::from_millis(5);
 
 /// A disk image or a block device behind a [`Volume`](holdback::Volume).
 ///
-/// It is locked while it is open, which keeps out other volumes but not other programs. On Linux, a
-/// device that is mounted is refused, and it cannot be mounted while it is open. A batch is
+/// It is locked while it is open, which keeps out other volumes and programs that lock, such as QEMU. On
+/// Linux, a device that is mounted is refused, and it cannot be mounted while it is open. Once its path leads
+/// to another file or to none, every flush fails, so that writes stay in the journal. A batch is
 /// written through io_uring where the system allows that, and with `pwrite` elsewhere.
 ///
 /// Under [`Policy::Journaled`](holdback::Policy::Journaled), an image's store-side journal is by
@@ -28,6 +30,9 @@ pub struct FileBacking {
     file: File,
     /// With no symbolic link in it, so that each name of the image leads to one store-side journal.
     path: PathBuf,
+    /// As it was given. Such a name of a device may outlast the one that it leads to.
+    given_path: PathBuf,
+    place: Place,
     is_device: bool,
     #[cfg(target_os = "linux")]
     rings: Rings,
@@ -99,7 +104,8 @@ impl FileBacking {
     }
 
     fn try_open(path: &Path) -> io::Result<Self> {
-        let path = path.canonicalize()?;
+        fill_standard_descriptors();
+        let (given_path, path) = (std::path::absolute(path)?, path.canonicalize()?);
         let kind = path.metadata()?.file_type();
         if !kind.is_file() && !kind.is_block_device() {
             let cause = "it is neither a file nor a block device";
@@ -116,10 +122,10 @@ impl FileBacking {
             }
             _ => cause,
         })?;
-        Self::lock(file, path, kind.is_block_device())
+        Self::lock(file, [given_path, path], kind.is_block_device())
     }
 
-    fn lock(file: File, path: PathBuf, is_device: bool) -> io::Result<Self> {
+    fn lock(file: File, [given_path, path]: [PathBuf; 2], is_device: bool) -> io::Result<Self> {
         file.try_lock().map_err(|cause| match cause {
             TryLockError::WouldBlock => io::Error::new(
                 io::ErrorKind::ResourceBusy,
@@ -127,9 +133,15 @@ impl FileBacking {
             ),
             TryLockError::Error(cause) => cause,
         })?;
+        if lock_ranges(&file).is_err() {
+            let cause = "it is in use by another program, such as QEMU";
+            return Err(io::Error::new(io::ErrorKind::ResourceBusy, cause));
+        }
         Ok(Self {
             file,
             path,
+            place: Place::new(&given_path),
+            given_path,
             is_device,
             #[cfg(target_os = "linux")]
             rings: Rings::default(),
@@ -148,42 +160,74 @@ impl FileBacking {
         Ok(())
     }
 
+    /// Writes only to the blocks that hold something else, so that no hole is filled.
+    fn zero_what_is_used(&self, offset: u64, len: u64) -> io::Result<()> {
+        let (mut buffer, mut at) = (vec![0; len.min(1 << 20) as usize], offset);
+        while at < offset + len {
+            let end = (at + 1).next_multiple_of(1 << 20).min(offset + len);
+            let mut found = &mut buffer[..(end - at) as usize];
+            self.read(at, found)?;
+            while at < end {
+                let block_end = (at + 1).next_multiple_of(BLOCK_BYTES).min(end);
+                let block = found.split_off_mut(..(block_end - at) as usize);
+                if let Some(block) = block.filter(|block| block.iter().any(|byte| *byte != 0)) {
+                    block.fill(0);
+                    self.write(at, block)?;
+                }
+                at = block_end;
+            }
+        }
+        Ok(())
+    }
+
+    fn check_in_place(&self) -> io::Result<()> {
+        let cause = "the file has been moved, deleted or replaced: put it back";
+        (self.place.has(&self.file).then_some(())).ok_or_else(|| io::Error::other(cause))
+    }
+
     /// Zeroes whole blocks without writing them where the system can, and the edges by writing.
     #[cfg(target_os = "linux")]
     fn blank(&self, offset: u64, len: u64, may_free: bool) -> io::Result<()> {
-        use holdback::volume::BLOCK_BYTES;
         use rustix::fs::{FallocateFlags as Flags, fallocate};
         use rustix::io::Errno;
 
         let start = offset.next_multiple_of(BLOCK_BYTES);
         let end = (offset + len) / BLOCK_BYTES * BLOCK_BYTES;
-        let ways = [Flags::PUNCH_HOLE, Flags::ZERO_RANGE];
-        for way in ways
-            .into_iter()
-            .skip(usize::from(!may_free))
-            .filter(|_| start < end)
-        {
+        let way = if may_free {
+            Flags::PUNCH_HOLE
+        } else {
+            Flags::ZERO_RANGE
+        };
+        if start < end {
             match fallocate(&self.file, way | Flags::KEEP_SIZE, start, end - start) {
                 Ok(()) => {
-                    self.fill_with_zeroes(offset, start - offset)?;
-                    return self.fill_with_zeroes(end, offset + len - end);
+                    self.overwrite(offset, start - offset, may_free)?;
+                    return self.overwrite(end, offset + len - end, may_free);
                 }
                 Err(Errno::OPNOTSUPP | Errno::NOSYS | Errno::INVAL) => {}
                 Err(cause) => return Err(cause.into()),
             }
         }
-        self.fill_with_zeroes(offset, len)
+        self.overwrite(offset, len, may_free)
+    }
+
+    fn overwrite(&self, offset: u64, len: u64, may_free: bool) -> io::Result<()> {
+        match may_free {
+            true => self.zero_what_is_used(offset, len),
+            false => self.fill_with_zeroes(offset, len),
+        }
     }
 
     #[cfg(not(target_os = "linux"))]
-    fn blank(&self, offset: u64, len: u64, _may_free: bool) -> io::Result<()> {
-        self.fill_with_zeroes(offset, len)
+    fn blank(&self, offset: u64, len: u64, may_free: bool) -> io::Result<()> {
+        self.overwrite(offset, len, may_free)
     }
 }
 
 impl Drop for FileBacking {
     /// A forked child, or a ring that the kernel has yet to tear down, may hold the file open longer.
     fn drop(&mut self) {
+        unlock_ranges(&self.file);
         let _ = self.file.unlock();
     }
 }
@@ -202,7 +246,8 @@ impl Backing for FileBacking {
     }
 
     fn flush(&self) -> io::Result<()> {
-        self.file.sync_data()
+        self.file.sync_data()?;
+        self.check_in_place()
     }
 
     fn write_many(&self, writes: &[(u64, &[u8])]) -> io::Result<()> {
@@ -240,9 +285,13 @@ impl Backing for FileBacking {
     fn identity(&self) -> io::Result<String> {
         let metadata = self.file.metadata()?;
         Ok(match self.is_device {
-            true => identity::of_device(&metadata, &self.path),
+            true => identity::of_device(&metadata, &self.given_path),
             false => identity::of_file(&metadata),
         })
+    }
+
+    fn former_identity(&self) -> Option<String> {
+        self.is_device.then(|| identity::by_path(&self.path))
     }
 
     fn describe(&self) -> String {
@@ -284,6 +333,23 @@ mod tests {
         });
         assert!(opened.is_ok());
         assert_eq!(tries, 2);
+    }
+
+    #[test]
+    fn a_trim_that_cannot_punch_holes_takes_no_space() {
+        use std::os::unix::fs::MetadataExt;
+
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("image");
+        let image = FileBacking::open_or_create(&path, 8 << 20).unwrap();
+        image.write(4000, &[7; 200]).unwrap();
+        image.write(3 << 20, &[7; 5000]).unwrap();
+        let blocks = || image.flush().map(|()| path.metadata().unwrap().blocks());
+        let before = blocks().unwrap();
+        image.overwrite(4001, (8 << 20) - 4001, true).unwrap();
+        assert_eq!(blocks().unwrap(), before);
+        let bytes = std::fs::read(&path).unwrap();
+        assert_eq!(bytes.iter().rposition(|byte| *byte != 0), Some(4000));
     }
 
     #[test]

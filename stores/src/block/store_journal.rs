@@ -43,7 +43,7 @@ fn try_open(path: &Path, create: bool) -> io::Result<FileBacking> {
     if !file.metadata()?.is_file() {
         return Err(not_a_file());
     }
-    FileBacking::lock(file, path.into(), false)
+    FileBacking::lock(file, [path.into(), path.into()], false)
 }
 
 fn not_a_file() -> io::Error {

@@ -9,6 +9,7 @@ use super::error::Failure;
 use super::layout::Layout;
 use super::link::Link;
 use super::progress::{self, History};
+use crate::options::DryRun;
 use crate::rules::{SAMPLE_ROWS, warn_of_other_unit};
 
 /// The collection that was opened.
@@ -18,21 +19,25 @@ pub(super) struct Collection {
 }
 
 impl Collection {
-    pub fn discover(link: &Link<'_>, layout: &Layout) -> Result<Self, Failure> {
+    pub fn discover(link: &Link<'_>, layout: &Layout, dry_run: &DryRun) -> Result<Self, Failure> {
         let name = &*layout.collection;
+        let create = |name: &str, command| {
+            dry_run.check_may_create(format_args!("the collection {name:?}"))?;
+            Entry::create(link, name, command)
+        };
         // Read first: a store that is starting beside this one creates before it marks.
         let history = History::read(link, name)?;
         let data = match Entry::find(link, name)? {
             Some(data) => data,
             None => {
                 history.check_never_used()?;
-                Entry::create(link, name, creation(layout)?)?
+                create(name, creation(layout)?)?
             }
         };
         let uuid = data.check()?;
         let marks = match Entry::find(link, progress::NAME)? {
             Some(marks) => marks,
-            None => Entry::create(link, progress::NAME, rawdoc! { "create": progress::NAME })?,
+            None => create(progress::NAME, rawdoc! { "create": progress::NAME })?,
         };
         history.check_same_collection(link, &uuid, &marks.check()?)?;
         let indexes = link.list(rawdoc! { "listIndexes": name })?;

@@ -140,6 +140,7 @@ impl Connector {
         options.max_pool_size = Some(2 * self.pool_size);
         options.server_selection_timeout = Some(self.timeout);
         options.connect_timeout.get_or_insert(self.timeout);
+        holdback_journal::medium::fill_standard_descriptors();
         let watched = Watched {
             client: Client::with_options(options).map_err(refuse)?,
             standing,

@@ -18,6 +18,7 @@ use holdback::store::{Batch, Change, MarkCheck};
 use holdback::{Key, Shape, Store, StoreError, Value};
 
 use crate::Options;
+use crate::options::DryRun;
 use crate::rules::{check_options, locate};
 use catalog::Collection;
 use error::Failure;
@@ -44,6 +45,7 @@ use url::Address;
 pub struct MongodbStore {
     connector: Connector,
     layout: Layout,
+    dry_run: DryRun,
     collection: OnceLock<Collection>,
 }
 
@@ -67,6 +69,7 @@ impl MongodbStore {
         Ok(Self {
             layout: Layout::new(&options.table)?,
             connector: Connector::new(Address::parse(url, options)?, options),
+            dry_run: options.dry_run.clone(),
             collection: OnceLock::new(),
         })
     }
@@ -80,7 +83,7 @@ impl MongodbStore {
             if let Some(collection) = self.collection.get() {
                 return work(link, collection);
             }
-            let found = Collection::discover(&link, &self.layout)?;
+            let found = Collection::discover(&link, &self.layout, &self.dry_run)?;
             work(link, self.collection.get_or_init(|| found))
         })
     }

@@ -144,7 +144,10 @@ impl Pool {
     /// Opens a connection or, if the server refuses, waits for one that is open. A pooler in session
     /// mode refuses by not answering, so the second wait has a time limit of its own.
     fn connect_or_share(&self, driver: &dyn Driver, role: Role) -> Result<Found, StoreError> {
-        let connect = || driver.connect(role).map(Found::New);
+        let connect = || {
+            holdback_journal::medium::fill_standard_descriptors();
+            driver.connect(role).map(Found::New)
+        };
         let mut refusal = None;
         if self.state.lock().refused.is_empty() {
             match connect() {

@@ -9,6 +9,7 @@ use super::progress::{self, Progress};
 use super::write::CLEAR_ROWS;
 use super::{Catalog, Connection, Dialect, Driver, Layout, Row, Statement};
 use crate::Table;
+use crate::options::DryRun;
 use crate::rules::{MAX_NAME_BYTES, SAMPLE_ROWS, warn_of_other_unit};
 
 /// All that a store knows of its tables.
@@ -28,10 +29,15 @@ impl Schema {
         driver: &dyn Driver,
         connection: &mut dyn Connection,
         table: &Table,
+        dry_run: &DryRun,
     ) -> Result<(Self, Vec<Row>), StoreError> {
         let syntax = driver.syntax();
         driver.warn_of_unsynced_commits(connection)?;
-        let mut tables = Tables { driver, connection };
+        let mut tables = Tables {
+            driver,
+            connection,
+            dry_run,
+        };
         let data = tables.find_data(table)?;
         let schema = Self::new(driver, table, data).map_err(StoreError::misconfigured)?;
         // A missing right to read should stop the start, not the first miss.
@@ -137,6 +143,7 @@ impl Schema {
 }
 
 struct Tables<'a> {
+    dry_run: &'a DryRun,
     driver: &'a dyn Driver,
     connection: &'a mut dyn Connection,
 }
@@ -219,6 +226,7 @@ impl Tables<'_> {
                  table with the default columns"
             )));
         };
+        (self.dry_run).check_may_create(format_args!("the table {quoted}"))?;
         if let Err(error) = self.connection.execute(&Statement::plain(create)) {
             let cause = format!("cannot create the table {quoted}: {error}");
             return Err(StoreError::new(error.kind(), cause));

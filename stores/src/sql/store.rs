@@ -13,6 +13,7 @@ use super::pool::Pool;
 use super::schema::Schema;
 use super::witness::Witnesses;
 use super::{Driver, Layout, Role, Row, Statement, command};
+use crate::options::DryRun;
 use crate::rules::{admit_extras, locate};
 use crate::{Options, Table};
 
@@ -21,6 +22,7 @@ pub(crate) struct SqlStore {
     pub(super) pool: Pool,
     pub(super) patience: Patience,
     pub(super) table: Table,
+    dry_run: DryRun,
     pub(super) witnesses: Mutex<Witnesses>,
     /// A connection has seen something happen to the table, and no review has cleared it since.
     pub(super) may_be_replaced: AtomicBool,
@@ -38,6 +40,7 @@ impl SqlStore {
             pool: Pool::new(options.pool_size, writers, options.timeout),
             patience: Patience::new(options.timeout),
             table: options.table.clone(),
+            dry_run: options.dry_run.clone(),
             witnesses: Mutex::default(),
             may_be_replaced: AtomicBool::new(false),
             held_rows: AtomicUsize::new(0),
@@ -63,7 +66,12 @@ impl SqlStore {
         let mut tries_left = 3;
         loop {
             let (loan, found) = self.pool.start(driver, Role::Reader, |connection| {
-                Ok(Schema::discover(driver, connection, &self.table))
+                Ok(Schema::discover(
+                    driver,
+                    connection,
+                    &self.table,
+                    &self.dry_run,
+                ))
             })?;
             tries_left -= 1;
             match found {

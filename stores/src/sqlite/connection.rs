@@ -8,6 +8,7 @@ use holdback::store::Param as Users;
 use rusqlite::types::{Null, ValueRef};
 use rusqlite::{Error, ErrorCode, StatementStatus};
 
+use super::file::Identity;
 use super::space::Log;
 use super::{File, deferred};
 use crate::sql::{Cell, Connection, Param, Row, Statement, Suspicion};
@@ -16,6 +17,8 @@ pub(super) struct SqliteConnection {
     client: rusqlite::Connection,
     file: Arc<File>,
     log: Log,
+    /// Dropped after the client.
+    _held_log: Option<Arc<Identity>>,
     /// As of the last statement that watched the table.
     schema_version: Option<i64>,
     suspicion: Option<Suspicion>,
@@ -34,17 +37,23 @@ impl SqliteConnection {
                 "the database is in UTF-16, which changes keys and values: copy it to one in UTF-8",
             ));
         }
-        if setting("PRAGMA journal_mode = WAL").map_err(classify)? != "wal" {
+        if !file.is_dry_run && setting("PRAGMA journal_mode = WAL").map_err(classify)? != "wal" {
             return Err(StoreError::misconfigured(
                 "the database cannot use WAL mode: move it to a local file system",
             ));
         }
         let settings = "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA foreign_keys = ON";
         client.execute_batch(settings).map_err(classify)?;
+        // A read opens the log.
+        (client.execute_batch("PRAGMA schema_version")).map_err(classify)?;
+        let log = Log::new(file.path.clone(), timeout);
         Ok(Self {
+            _held_log: (!file.is_dry_run)
+                .then(|| file.hold_log(&log.path))
+                .transpose()?,
             client,
             file: file.clone(),
-            log: Log::new(file.path.clone(), timeout),
+            log,
             schema_version: None,
             suspicion: None,
         })
@@ -124,6 +133,7 @@ impl Connection for SqliteConnection {
 
     fn commit(&mut self, _: u32) -> Result<(), StoreError> {
         self.file.check_in_place()?;
+        self.file.hold_log(&self.log.path)?;
         self.execute(&Statement::plain("COMMIT"))?;
         // The commit stands even if this fails, and the next tries again.
         let _ = self.log.bound(&self.client);

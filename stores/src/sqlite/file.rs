@@ -3,16 +3,27 @@
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock, Weak};
 
 use holdback::StoreError;
+use parking_lot::Mutex;
 use rusqlite::OpenFlags;
 
 pub(super) struct File {
     pub path: PathBuf,
-    may_create: bool,
+    pub may_create: bool,
     /// The device and inode that the first connection found.
-    identity: OnceLock<(u64, u64)>,
+    identity: OnceLock<Identity>,
+    /// Those of the write-ahead log, for as long as a connection has that open.
+    log: Mutex<Weak<Identity>>,
+    /// Whether it is only looked at, and so keeps its journal mode.
+    pub is_dry_run: bool,
+}
+
+pub(super) type Identity = (u64, u64);
+
+fn identity(path: &Path) -> Option<Identity> {
+    fs::metadata(path).ok().map(|file| (file.dev(), file.ino()))
 }
 
 impl File {
@@ -27,6 +38,8 @@ impl File {
             path: std::path::absolute(path).map_err(StoreError::misconfigured)?,
             may_create,
             identity: OnceLock::new(),
+            log: Mutex::default(),
+            is_dry_run: false,
         })
     }
 
@@ -64,11 +77,27 @@ impl File {
         flags
     }
 
+    /// The same for the write-ahead log at `path`, which the caller has open and keeps so with the result.
+    /// The last connection to close copies even a deleted log to the database.
+    pub fn hold_log(&self, path: &Path) -> Result<Arc<Identity>, StoreError> {
+        let mut log = self.log.lock();
+        match (log.upgrade(), identity(path)) {
+            (Some(held), found) if found == Some(*held) => Ok(held),
+            (None, Some(found)) => {
+                let held = Arc::new(found);
+                *log = Arc::downgrade(&held);
+                Ok(held)
+            }
+            _ => Err(StoreError::misconfigured(
+                "its -wal file has been moved, deleted or replaced: close the cache, and reopen it",
+            )),
+        }
+    }
+
     /// SQLite goes on committing to a file that has been deleted, or has had another moved over it.
     pub fn check_in_place(&self) -> Result<(), StoreError> {
-        let found = fs::metadata(&self.path).map(|file| (file.dev(), file.ino()));
-        match found {
-            Ok(found) if found == *self.identity.get_or_init(|| found) => Ok(()),
+        match identity(&self.path) {
+            Some(found) if found == *self.identity.get_or_init(|| found) => Ok(()),
             _ => Err(StoreError::misconfigured(
                 "the file has been moved, deleted or replaced: put it back, or reopen the cache",
             )),

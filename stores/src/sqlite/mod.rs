@@ -94,8 +94,12 @@ impl SqliteStore {
         Self::in_file(File::from_url(rest)?, options)
     }
 
-    fn in_file(file: File, options: &Options) -> Result<Self, StoreError> {
+    fn in_file(mut file: File, options: &Options) -> Result<Self, StoreError> {
         sql::check_options(options)?;
+        file.is_dry_run = options.dry_run.0.is_some();
+        if file.may_create && !file.path.exists() {
+            (options.dry_run).check_may_create(format_args!("the file {}", file.path.display()))?;
+        }
         let driver = Sqlite {
             file: Arc::new(file),
             timeout: options.timeout,

@@ -24,7 +24,7 @@ const MAX_COPIED_BYTES: i64 = 64 << 20;
 /// SQLite starts it over only at a moment when no reader uses it. Under steady loads that moment
 /// may never come unless the writer waits for it.
 pub(super) struct Log {
-    path: PathBuf,
+    pub path: PathBuf,
     /// The connection's own busy timeout.
     timeout: Duration,
     /// The size at which a reader last kept it from being emptied, or 0.

@@ -15,7 +15,12 @@ use clap::Parser;
 
 use list::Mode;
 
-const STABLE_CRATES: [&str; 3] = ["holdback", "holdback_stores", "holdback_memcached"];
+const STABLE_CRATES: [&str; 4] = [
+    "holdback",
+    "holdback_stores",
+    "holdback_memcached",
+    "holdback_monitor",
+];
 
 /// Fails if anything that is listed has been removed or changed.
 #[derive(Parser)]

@@ -373,6 +373,35 @@ impl holdback_journal::Medium for Disk {
         Ok(())
     }
 
+    /// A file system may show anything in space whose write a power cut has interrupted.
+    fn grow(&self, added: Range<u64>, _: &dyn Fn() -> bool) -> io::Result<()> {
+        let mut state = self.0.lock();
+        let Image {
+            durable, current, ..
+        } = &mut state.image;
+        let pages = current.0.len().max(added.end as usize / PAGE);
+        durable.0.resize(pages, Arc::new([0xa5; PAGE]));
+        current.0.resize(pages, Arc::new([0xa5; PAGE]));
+        let middle = added.start.midpoint(added.end) as usize / PAGE * PAGE;
+        drop(state);
+        let zeros = Arc::new([0; PAGE]);
+        [added.start as usize..middle, middle..added.end as usize]
+            .into_iter()
+            .try_for_each(|step| {
+                let mut state = self.0.lock();
+                if let Some(Fault::Full(0)) = state.fault {
+                    return Err(io::ErrorKind::StorageFull.into());
+                }
+                state.image.current.0[step.start / PAGE..step.end / PAGE].fill(Arc::clone(&zeros));
+                state
+                    .image
+                    .unpersisted
+                    .push((step, Some(std::thread::current().id())));
+                drop(state);
+                self.persist()
+            })
+    }
+
     fn adopt(&self, offset: u64, len: u64) -> io::Result<()> {
         let adopted = offset as usize..(offset + len) as usize;
         let image = &mut self.0.lock().image;

@@ -8,7 +8,7 @@ use fastrand::Rng;
 use holdback::simulation::{self, Work};
 use holdback::{Cache, Error, StoreMode};
 
-use crate::disk::{Fault, Image};
+use crate::disk::{Fault, Image, SMALL_BYTES};
 use crate::model::{DERIVED, KEYS};
 use crate::setup::{Length, TIMEOUT, TimeLimit, pick};
 use crate::store::Weather;
@@ -256,6 +256,7 @@ impl Player {
                 world.set_weather(weather);
             }
             230 if is_rare => cache.pause(),
+            231 | 232 if setup.grows && world.one_in(3) => self.grow(world, cache, rng),
             231 => cache.resume(),
             232..235 => world.land_late_call(),
             235..237 => world.pass_unix_time(Duration::from_secs(pick(rng, &[1, 1, 2, 100]))),
@@ -293,6 +294,19 @@ impl Player {
             }
             _ if choice > 252 => self.hold_lease(world, cache, rng),
             _ => {}
+        }
+    }
+
+    fn grow(&self, world: &World, cache: &Cache, rng: &mut Rng) {
+        let size_bytes = SMALL_BYTES as u64 * pick(rng, &[4, 8, 16]) + 4096 * rng.u64(..4);
+        if size_bytes > cache.stats().journal_bytes {
+            let grown = cache.grow_journal(size_bytes);
+            world.trace(format_args!("growing to {size_bytes} gives {grown:?}"));
+            assert!(
+                !matches!(grown, Err(holdback::Error::Invalid(_))),
+                "{grown:?}"
+            );
+            world.ledger.count("growths", grown.is_ok().into());
         }
     }
 

@@ -65,6 +65,8 @@ pub struct Setup {
     pub time_limit: TimeLimit,
     /// Whether the store now and then loses its last commits.
     pub goes_back: bool,
+    /// Whether the journal is enlarged while it is in use.
+    pub grows: bool,
 }
 
 const POLICIES: [Policy; 7] = [
@@ -106,6 +108,7 @@ impl Setup {
             is_careless: rng.bool() && has_one_queue,
             row_time,
             time_limit,
+            grows: matches!(seed % 9, 1 | 6),
             ..basic
         };
         // A mark that was moved without its batch would pass for a good one, were its correction lost.
@@ -169,6 +172,7 @@ impl Setup {
             row_time: Duration::ZERO,
             time_limit: TimeLimit::None,
             goes_back: false,
+            grows: false,
         };
         (basic, rng.fork())
     }

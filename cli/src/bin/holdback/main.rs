@@ -2,18 +2,18 @@
 
 mod commands;
 mod control;
-mod monitor;
 mod settings;
-mod status;
 
-use std::io::{self, Write};
+use std::io::Write;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 use holdback_cli::{display, progress};
 use tracing::Level;
 
-use commands::{bench, dead_letters, drain, live, manuals, offline, resize, serve, volume};
+use commands::{
+    bench, dead_letters, drain, live, manuals, offline, pending, resize, serve, take_over, volume,
+};
 
 const NOTES: &str = "\
 Each long flag of serve is also a variable, such as HOLDBACK_MAX_DELAY, and a key such as max-delay in \
@@ -39,8 +39,10 @@ struct Cli {
 enum Command {
     /// Serve memcached's protocol
     Serve(Box<serve::Serve>),
-    /// Ask a running server whether it is safe to stop
+    /// Ask a running server whether it is safe to stop, and what holds it up
     Status(live::Status),
+    /// List the writes that are not yet in the store, live or from a journal at rest
+    Pending(pending::Pending),
     /// Wait until a running server has delivered every write so far
     Checkpoint(live::Checkpoint),
     /// Have a running server send nothing more to the store
@@ -53,15 +55,17 @@ enum Command {
     Bench(bench::Bench),
     /// Deliver a journal's pending writes to the store
     Drain(drain::Drain),
+    /// Make a journal and a store belong together, as after a restore
+    TakeOver(take_over::TakeOver),
     /// Describe a journal
     Inspect(offline::Inspect),
     /// Check a journal for damage
     Verify(offline::Verify),
     /// Copy what is readable of a damaged journal to a new one
     Salvage(offline::Salvage),
-    /// Give a journal another size, or move it to another medium
+    /// Give a journal another size, also while it is in use, or move it to another medium
     Resize(resize::Resize),
-    /// List, retry or discard the writes that the store rejected
+    /// List, show, retry or discard the writes that the store rejected
     #[command(subcommand)]
     DeadLetters(dead_letters::DeadLetters),
     /// Drain a block volume, or make its image consistent
@@ -83,8 +87,7 @@ fn main() -> ExitCode {
     let Err(error) = parsed.and_then(run) else {
         return ExitCode::SUCCESS;
     };
-    // If stderr is closed, the exit code is all that is left to tell.
-    let _ = writeln!(io::stderr(), "error: {}", display::error(&error));
+    let _ = progress::Log.write(format!("error: {}\n", display::error(&error)).as_bytes());
     if error.is::<Misuse>() {
         ExitCode::from(2)
     } else {
@@ -92,10 +95,11 @@ fn main() -> ExitCode {
     }
 }
 
-fn run(cli: Cli) -> anyhow::Result<()> {
+fn run((cli, texts): (Cli, settings::Texts)) -> anyhow::Result<()> {
     start_logging(cli.verbose);
+    settings::warn_of_unknown_variables();
     match cli.command {
-        Command::Serve(command) => command.run(),
+        Command::Serve(command) => command.run(&texts),
         Command::Status(command) => command.run(),
         Command::Checkpoint(command) => command.run(),
         Command::Pause(server) => server.pause(),
@@ -103,6 +107,8 @@ fn run(cli: Cli) -> anyhow::Result<()> {
         Command::SetMemory(command) => command.run(),
         Command::Bench(command) => command.run(),
         Command::Drain(command) => command.run(),
+        Command::TakeOver(command) => command.run(),
+        Command::Pending(command) => command.run(),
         Command::Inspect(command) => command.run(),
         Command::Verify(command) => command.run(),
         Command::Salvage(command) => command.run(),

@@ -137,7 +137,7 @@ impl AsyncCache {
     /// As [`Cache::write`].
     pub async fn write(&self, write: Write) -> Result<Outcome> {
         let engine = &self.engine;
-        let started = engine.commits.start(&engine.runtime);
+        let started = engine.start_timing(&write);
         let answer = engine.answer(self.start(write)?).await;
         engine.commits.stop(&engine.runtime, started);
         answer

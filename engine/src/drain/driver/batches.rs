@@ -470,7 +470,8 @@ impl Driver {
             .drained
             .note(tally.records, took, parts.runtime.now());
         self.counts.batches += 1;
-        self.counts.changes += tally.changes as u64;
+        self.counts.last_changes = tally.changes as u64;
+        self.counts.changes += self.counts.last_changes;
         self.after_commit(queues, &tally, sending.is_cut, took);
         Ok(())
     }

@@ -60,7 +60,8 @@ impl Driver {
         self.watch.due_at = Some(now + WATCH_INTERVAL);
         // A queue that fails reads its marks anyway.
         let is_well = self.board.is_claimed() && self.crews.queue(MAIN).failure.is_none();
-        if is_well && calls != self.watch.checked {
+        let is_unreadable = self.parts.remote.load_failure().is_some();
+        if is_well && (calls != self.watch.checked || is_unreadable) {
             (self.watch.checking, self.watch.due_at) = (Some(calls), None);
             self.launch(QueueSet::default(), Task::Check);
         }

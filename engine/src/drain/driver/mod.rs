@@ -326,7 +326,7 @@ impl Driver {
         self.parts
             .index
             .records()
-            .saturating_sub(self.counts.retired)
+            .saturating_sub(self.counts.retired.sum())
     }
 
     /// Whether some queue's records will not be released soon, however long writers wait.
@@ -388,7 +388,7 @@ impl Driver {
             judge.judge(step)
         };
         log.compact((wants_room, self.ended_batches), judge, |step, verdict| {
-            self.counts.retired += verdict.dropped;
+            self.counts.retired.add(&verdict.dropped);
             compact::follow(index, step, &verdict)
         })
     }

@@ -14,9 +14,18 @@ use crate::record::{Item, QueueId, QueueSet, Record};
 use crate::remote::Mark;
 use crate::runtime::Moment;
 use crate::store::StoreErrorKind;
-use crate::{Error, Key, Result, Sequence};
+use crate::{Error, Key, PendingWrite, Result, Sequence};
 
 impl Driver {
+    pub fn read_letter(&self, sequence: Sequence) -> Result<PendingWrite> {
+        let letter = self.shelf.letters.get(sequence);
+        let place = letter.ok_or(Error::NoSuchLetter(sequence))?.place;
+        let (log, state) = (&self.parts.log, self.parts.log.state());
+        log.read(place, |payload| {
+            PendingWrite::decode(sequence, payload, &state)
+        })?
+    }
+
     /// Finds the queue called `name`, or adds it for good.
     pub fn queue(&mut self, name: &str) -> Result<QueueId> {
         let state = self.parts.log.state();

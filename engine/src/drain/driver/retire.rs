@@ -11,7 +11,7 @@ use super::{Driver, Phase};
 use crate::drain::delivery::Delivery;
 use crate::index::{Base, Kept, Pin, Rebase};
 use crate::log::{Edit, Position, Room};
-use crate::record::{Kind, QueueId, QueueSet, Record};
+use crate::record::{ByQueue, Kind, QueueId, QueueSet, Record};
 use crate::{Key, Result, Sequence};
 
 impl Driver {
@@ -34,10 +34,12 @@ impl Driver {
         }
         self.shelf.pass(&marks);
         let (mut ending, mut halted) = (BTreeSet::new(), Vec::new());
-        let mut count = delivery.map_or(0, |it| it.tally.records + it.tally.letters);
+        let mut count = delivery.map_or_else(ByQueue::default, |it| it.tally.by_queue);
         if delivery.is_none() || !self.shelf.letters.is_empty() {
             let (mut reads, mut replaced) = (Vec::new(), BTreeSet::new());
-            count = self.walk(&marks, None, |sequence, record| {
+            count = ByQueue::default();
+            self.walk(&marks, None, |sequence, record| {
+                count.count(record.header.queue);
                 let letters = &self.shelf.letters;
                 match letters.get(sequence) {
                     _ if sequence <= state.marked(record.header.queue) => {}
@@ -61,7 +63,7 @@ impl Driver {
         // Beside a letter, a batch may leave out more than that, and nothing would tell later what.
         let is_plain =
             |it: &Delivery| it.needless.count == 0 && parts.log.merged().end() <= it.start.sequence;
-        if count > 0 && !self.shelf.letters.is_empty() && !delivery.is_some_and(is_plain) {
+        if count.sum() > 0 && !self.shelf.letters.is_empty() && !delivery.is_some_and(is_plain) {
             (marks.iter()).for_each(|(_, mark)| parts.log.raise_floor(*mark));
         }
         (halted.iter()).for_each(|letter| parts.log.raise_floor(*letter));
@@ -109,15 +111,13 @@ impl Driver {
                 retirement.push(keys.iter().map(|key| &**key));
                 Ok(())
             }
-            None => self
-                .walk(&marks, has_keys, |_, record| retirement.push(record.keys()))
-                .map(drop),
+            None => self.walk(&marks, has_keys, |_, record| retirement.push(record.keys())),
         };
         retirement.flush();
         drop(edit);
         walked?;
 
-        self.counts.retired += count;
+        self.counts.retired.add(&count);
         for (queue, mark) in marks {
             let end = delivery.map_or_else(
                 || self.crews.queue(queue).position.ahead(mark),
@@ -136,12 +136,12 @@ impl Driver {
         marks: &[(QueueId, Sequence)],
         delivery: Option<&Delivery>,
         mut visit: impl FnMut(Sequence, &Record<'_>),
-    ) -> Result<u64> {
+    ) -> Result<()> {
         if let Some(window) = delivery.and_then(|it| it.window.as_ref()) {
             for record in window.records(0..window.len()) {
                 record.map(|(sequence, record)| visit(sequence, &record))?;
             }
-            return Ok(window.len() as u64);
+            return Ok(());
         }
         let (mut ranges, mut queues) = (vec![None; self.crews.queues.len()], QueueSet::default());
         for &(queue, mark) in marks {
@@ -154,7 +154,7 @@ impl Driver {
             .max()
             .unwrap_or_default();
         let start = &self.crews.queue(self.crews.hindmost(queues)).position;
-        let (mut reader, mut count) = (self.parts.log.reader(start, through)?, 0);
+        let mut reader = self.parts.log.reader(start, through)?;
         while let Some((place, payload)) = reader.next()? {
             let (sequence, record) = (place.sequence, Record::decode(payload)?);
             self.keep_up(sequence)?;
@@ -162,11 +162,10 @@ impl Driver {
             if record.header.kind == Kind::Session
                 && ranges[place.queue.index()].is_some_and(is_passed)
             {
-                count += 1;
                 visit(sequence, &record);
             }
         }
-        Ok(count)
+        Ok(())
     }
 
     /// Works out the value that the store now holds under a key's pending merges.

@@ -87,7 +87,7 @@ impl Driver {
     fn sweep(&mut self, moment: Moment) {
         let now = Now {
             moment,
-            unix_time: self.parts.runtime.unix_time(),
+            unix_time: self.parts.runtime.earliest_unix_time(),
             last: self.parts.log.last(),
             checkpointed: self.crews.checkpointed(self.crews.all()),
         };

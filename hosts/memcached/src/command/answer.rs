@@ -2,6 +2,12 @@
 
 use holdback::{Error, Outcome, Value, Version};
 
+use crate::marks::accesses::LastAccess;
+
+/// The error for [`Answer::DeletedUnseen`].
+pub(crate) const DELETED_UNSEEN: &str =
+    "the key is deleted, but the store cannot be read to tell whether it existed";
+
 /// Some clients read a reply line into a buffer of 1 KiB.
 const MAX_MESSAGE_BYTES: usize = 500;
 
@@ -18,7 +24,13 @@ pub(crate) enum Answer {
     Exists,
     /// The command took effect, and has nothing to tell.
     Done,
+    /// The key is deleted, and the store could not tell whether it had a value.
+    DeletedUnseen,
     Stats(Vec<(&'static str, String)>),
+    /// Lines of a listing, whose answer is still to come.
+    Page(String),
+    /// Another listing is under way.
+    Busy,
     /// The server's options forbid the command, or the login is wrong.
     Forbidden,
     /// The command needs a mark, and there is no room for one.
@@ -34,8 +46,7 @@ pub(crate) struct Item {
     pub version: Version,
     pub is_stale: bool,
     pub winner: Option<crate::marks::Winner>,
-    /// The seconds since it was last read, if it has been.
-    pub idle_seconds: Option<u32>,
+    pub last_access: LastAccess,
 }
 
 impl From<Value> for Item {
@@ -45,7 +56,7 @@ impl From<Value> for Item {
             value,
             is_stale: false,
             winner: None,
-            idle_seconds: None,
+            last_access: LastAccess::default(),
         }
     }
 }
@@ -64,6 +75,7 @@ impl Answer {
             Ok(Outcome::Touched(value) | Outcome::Returned(value)) => Self::Found(value),
             Ok(Outcome::NotFound) => Self::Absent,
             Ok(Outcome::Exists) => Self::Exists,
+            Ok(Outcome::DeletedUnseen) => Self::DeletedUnseen,
             Ok(_) => Self::Done,
             Err(error) => Self::Failed(error.into()),
         }

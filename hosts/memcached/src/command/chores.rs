@@ -6,9 +6,9 @@
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::task::{Poll, Waker};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
-use holdback::{Cache, Error};
+use holdback::{Cache, Error, Volatile};
 use parking_lot::Mutex;
 
 use super::{Answer, Expiry};
@@ -20,7 +20,7 @@ use crate::marks::Marks;
 pub(crate) struct Chores(Sender<(Chore, Arc<Receipt>)>);
 
 pub(super) enum Chore {
-    Flush(Expiry),
+    Flush(Expiry, FlushAll),
     SetMemory(u64),
 }
 
@@ -30,9 +30,15 @@ pub(crate) struct Receipt(Mutex<(Option<Answer>, Option<Waker>)>);
 
 impl Chores {
     /// Also gives the thread's work, which ends when the last clone is gone.
-    pub fn new(cache: Cache, marks: Arc<Marks>, mode: FlushAll) -> (Self, impl FnOnce() + Send) {
+    pub fn new(
+        cache: Cache,
+        volatile: Arc<Volatile>,
+        marks: Arc<Marks>,
+    ) -> (Self, impl FnOnce() + Send) {
         let (sender, orders) = mpsc::channel();
-        (Self(sender), move || run(&cache, &marks, mode, &orders))
+        (Self(sender), move || {
+            run(&cache, &volatile, &marks, &orders)
+        })
     }
 
     pub(super) fn order(&self, chore: Chore) -> Arc<Receipt> {
@@ -64,16 +70,19 @@ fn delay_until(when: Expiry) -> Duration {
     match when {
         Expiry::Never => Duration::ZERO,
         Expiry::After(seconds) => Duration::from_secs(seconds),
-        Expiry::At(unix_seconds) => {
-            let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-            Duration::from_secs(unix_seconds).saturating_sub(now)
-        }
+        Expiry::At(at) => Duration::from_secs(at).saturating_sub(holdback::unix_time()),
     }
 }
 
-fn run(cache: &Cache, marks: &Marks, mode: FlushAll, orders: &Receiver<(Chore, Arc<Receipt>)>) {
-    let flush = || {
+fn run(
+    cache: &Cache,
+    volatile: &Volatile,
+    marks: &Marks,
+    orders: &Receiver<(Chore, Arc<Receipt>)>,
+) {
+    let flush = |mode| {
         let (started, deletes) = (marks.token(), mode == FlushAll::Delete);
+        volatile.clear();
         match deletes {
             true => cache.clear()?,
             false => cache.invalidate_all(),
@@ -82,19 +91,20 @@ fn run(cache: &Cache, marks: &Marks, mode: FlushAll, orders: &Receiver<(Chore, A
         marks.remove_where(|mark| mark.token.0 < started.0 && (deletes || mark.is_placeholder));
         Ok(())
     };
-    let mut due: Option<Instant> = None;
+    let (mut due, mut mode) = (None::<Instant>, FlushAll::Evict);
     loop {
         let next = match due {
             Some(due) => orders.recv_timeout(due.saturating_duration_since(Instant::now())),
             None => orders.recv().map_err(Into::into),
         };
         match next {
-            Ok((Chore::Flush(when), receipt)) => {
+            Ok((Chore::Flush(when, chosen), receipt)) => {
+                mode = chosen;
                 let delay = delay_until(when);
                 due = Instant::now()
                     .checked_add(delay)
                     .filter(|_| !delay.is_zero());
-                receipt.complete(if delay.is_zero() { flush() } else { Ok(()) });
+                receipt.complete(if delay.is_zero() { flush(mode) } else { Ok(()) });
             }
             Ok((Chore::SetMemory(bytes), receipt)) => {
                 cache.set_memory(bytes);
@@ -102,7 +112,7 @@ fn run(cache: &Cache, marks: &Marks, mode: FlushAll, orders: &Receiver<(Chore, A
             }
             Err(RecvTimeoutError::Timeout) => {
                 due = None;
-                if let Err(error) = flush() {
+                if let Err(error) = flush(mode) {
                     tracing::error!(error = ?error.to_string(), "a delayed flush_all failed");
                 }
             }

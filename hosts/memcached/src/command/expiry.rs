@@ -1,6 +1,6 @@
 //! Times, as clients give them and as they are told them.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use holdback::Write;
 
@@ -27,32 +27,35 @@ impl Expiry {
         }
     }
 
-    /// The Unix time, rounded up as the cache rounds it.
+    /// The Unix time. As in memcached it counts from the start of this second, so a value never lives
+    /// longer than was asked.
     pub(crate) fn at(self) -> Option<u64> {
         match self {
             Self::Never => None,
-            Self::After(seconds) => Some(unix_seconds() + 1 + seconds),
+            Self::After(seconds) => Some(unix_seconds() + seconds),
             Self::At(unix_seconds) => Some(unix_seconds),
         }
     }
 
     pub(super) fn apply(self, write: Write) -> Write {
-        match self {
-            Self::Never => write,
-            Self::After(seconds) => write.ttl(Duration::from_secs(seconds)),
-            Self::At(unix_seconds) => write.expires_at(unix_seconds),
+        self.at().into_iter().fold(write, Write::expires_at)
+    }
+
+    #[must_use]
+    pub(super) fn within(self, max_ttl: Duration) -> Self {
+        let longest = Self::After(max_ttl.as_secs().min(u32::MAX.into()));
+        match self.at().zip(longest.at()) {
+            Some((asked, limit)) if asked <= limit => self,
+            _ => longest,
         }
     }
 }
 
 pub(crate) fn unix_seconds() -> u64 {
-    SystemTime::UNIX_EPOCH
-        .elapsed()
-        .unwrap_or_default()
-        .as_secs()
+    holdback::unix_time().as_secs()
 }
 
 /// Whole seconds until a Unix time, or -1 for never. A value just given 30 seconds has 30.
 pub(crate) fn seconds_left(expires_at: Option<u64>) -> i64 {
-    expires_at.map_or(-1, |at| at.saturating_sub(unix_seconds() + 1) as i64)
+    expires_at.map_or(-1, |at| at.saturating_sub(unix_seconds()) as i64)
 }

@@ -4,24 +4,27 @@ mod answer;
 pub(crate) mod chores;
 pub(crate) mod executor;
 mod expiry;
+mod listing;
 pub(crate) mod pipeline;
 pub(crate) mod stats;
 mod tally;
 mod writes;
 
 use std::borrow::Cow;
+use std::time::Duration;
 
 use holdback::Version;
 
-pub(crate) use answer::{Answer, Item, printable};
+pub(crate) use answer::{Answer, DELETED_UNSEEN, Item, printable};
 pub use expiry::Expiry;
 pub(crate) use expiry::{seconds_left, unix_seconds};
 
 /// The longest key that the protocol allows.
 pub const MAX_KEY_BYTES: usize = 250;
 
-/// Clients choose their features by this number, so it starts with the memcached that we follow.
-pub(crate) const SERVER_VERSION: &str = concat!("1.6.18-holdback-", env!("CARGO_PKG_VERSION"));
+/// The memcached that we follow. Clients choose their features by it, and some take the last number that
+/// they find, so Holdback's own is only in `stats`.
+pub(crate) const SERVER_VERSION: &str = "1.6.18";
 
 /// One action on at most one key. It borrows from the connection's input.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -70,6 +73,10 @@ pub enum Action {
     Store(Storage),
     /// Deletes a key and tells whether it was there.
     Delete(Option<Version>),
+    /// Deletes a key for a client that does not ask whether it was there.
+    Erase,
+    /// Leaves a key that is present with an empty value.
+    Empty(Emptying),
     /// Marks a value as stale, and may set its expiry.
     Invalidate(Option<Version>, Option<Expiry>),
     /// Changes a decimal value.
@@ -80,6 +87,8 @@ pub enum Action {
     SetMemory(u64),
     /// Checks a user, who is the command's key, and a password, which is its data.
     Login,
+    /// Lists every key.
+    List,
     /// Reports some of the server's figures.
     Stats(Report),
     /// Makes `stats` count from zero.
@@ -114,6 +123,23 @@ pub struct Storage {
     pub expiry: Expiry,
     /// The version that the key must have.
     pub version: Option<Version>,
+    /// If set, an append or a prepend creates a key that is absent, with this expiry.
+    pub vivify: Option<Expiry>,
+    /// Whether the answer is the value that results, and not only its version.
+    pub returns_value: bool,
+}
+
+/// The options of [`Action::Empty`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Emptying {
+    /// The new flags.
+    pub flags: u32,
+    /// The new expiry.
+    pub expiry: Expiry,
+    /// The version that the key must have.
+    pub version: Option<Version>,
+    /// Whether the value is also marked as stale.
+    pub invalidates: bool,
 }
 
 /// When and how [`Action::Store`] writes.
@@ -134,6 +160,22 @@ pub enum StoreMode {
 }
 
 impl Storage {
+    pub(crate) fn new(
+        mode: StoreMode,
+        flags: u32,
+        expiry: Expiry,
+        version: Option<Version>,
+    ) -> Self {
+        Self {
+            mode,
+            flags,
+            expiry,
+            version,
+            vivify: None,
+            returns_value: false,
+        }
+    }
+
     /// Whether this is a compare-and-swap, for which an absent key is not merely "not stored".
     pub(crate) fn is_swap(&self) -> bool {
         self.version.is_some() && matches!(self.mode, StoreMode::Set | StoreMode::SetOverStale)
@@ -212,8 +254,26 @@ impl Action {
         match self {
             Self::Store(storage) => storage.mode != StoreMode::Set || storage.version.is_some(),
             Self::Get | Self::Inspect(_) | Self::Invalidate(..) => true,
-            Self::Delete(_) | Self::Count(_) | Self::Touch(_) => true,
+            Self::Delete(_) | Self::Empty(_) | Self::Count(_) | Self::Touch(_) => true,
             _ => false,
         }
+    }
+
+    /// The same, but that no expiry which it gives a value is further away than `max_ttl`.
+    #[must_use]
+    pub(crate) fn within(mut self, max_ttl: Duration) -> Self {
+        let expiries = match &mut self {
+            Self::Touch(expiry) | Self::Empty(Emptying { expiry, .. }) => [Some(expiry), None],
+            Self::Inspect(Inspection { touch, .. }) | Self::Invalidate(_, touch) => {
+                [touch.as_mut(), None]
+            }
+            Self::Store(storage) => [Some(&mut storage.expiry), storage.vivify.as_mut()],
+            Self::Count(Counting { initial, touch, .. }) => {
+                [initial.as_mut().map(|(_, expiry)| expiry), touch.as_mut()]
+            }
+            _ => [None, None],
+        };
+        (expiries.into_iter().flatten()).for_each(|expiry| *expiry = expiry.within(max_ttl));
+        self
     }
 }

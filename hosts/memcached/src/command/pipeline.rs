@@ -6,6 +6,7 @@
 //! - Answers leave in the order of the commands.
 //! - A read and a write of one key never overlap, since a write is invisible until it is durable.
 //! - Writes enter the journal, and so the store, in the order in which they were sent.
+//! - A volatile write, such as the release of a lock, waits until the durable ones before it can be seen.
 //! - A command on the whole cache runs alone, and so does one that reads before it writes.
 
 use std::collections::VecDeque;
@@ -64,10 +65,15 @@ impl Access {
             Action::Inspect(inspection) if inspection.touch.is_some() => Self::Sole,
             Action::Get | Action::Inspect(_) | Action::Describe => Self::Read,
             Action::Store(storage) if storage.mode == StoreMode::SetOverStale => Self::Everything,
-            Action::Store(_) | Action::Delete(_) | Action::Count(_) | Action::Touch(_) => {
-                Self::Write
-            }
+            Action::Empty(emptying) if emptying.invalidates => Self::Everything,
+            Action::Store(_)
+            | Action::Delete(_)
+            | Action::Erase
+            | Action::Empty(_)
+            | Action::Count(_)
+            | Action::Touch(_) => Self::Write,
             Action::Invalidate(..)
+            | Action::List
             | Action::Flush(_)
             | Action::SetMemory(_)
             | Action::Stats(_)
@@ -93,7 +99,7 @@ impl<Tag> Pipeline<Tag> {
     }
 
     /// Whether `command` may start now. If not, it may once earlier ones have finished.
-    pub fn admits(&self, command: &Command<'_>) -> bool {
+    pub fn admits(&self, executor: &Executor, command: &Command<'_>) -> bool {
         let Some(first) = self.slots.front() else {
             return true;
         };
@@ -112,6 +118,11 @@ impl<Tag> Pipeline<Tag> {
         match access {
             Access::None => true,
             Access::Read => key_allows(),
+            Access::Write | Access::Sole if executor.config.is_volatile(&command.key) => {
+                let is_writing =
+                    |slot: &Slot<_>| matches!(slot.running.progress, Progress::Writing(_));
+                key_allows() && !self.slots.iter().any(is_writing)
+            }
             Access::Write | Access::Sole => key_allows() && !self.has_queued_write(),
             Access::Everything => false,
         }
@@ -147,11 +158,12 @@ impl<Tag> Pipeline<Tag> {
         Tag: Copy,
     {
         let call = Call::new(executor, arrived);
-        let mut running = call.start(command);
+        let action = executor.bounded(command);
+        let mut running = call.start(action, &command.key, command.data);
         if self.is_empty()
+            && action != Action::List
             && !(executor.shares_syncs && matches!(running.progress, Progress::Writing(_)))
-            && let Poll::Ready(answer) =
-                call.poll(&mut running, &command.action, &command.key, waker)
+            && let Poll::Ready(answer) = call.poll(&mut running, &action, &command.key, waker)
         {
             return Some(answer);
         }
@@ -182,7 +194,7 @@ impl<Tag> Pipeline<Tag> {
         }
         self.slots.push_back(Slot {
             tag: *tag,
-            action: command.action,
+            action,
             key: Key::new(&command.key),
             running,
             arrived,
@@ -223,7 +235,11 @@ impl<Tag> Pipeline<Tag> {
         else {
             return false;
         };
+        let has_more = matches!(answer, Answer::Page(_));
         encode(&slot.tag, &slot.action, &slot.key, answer);
+        if has_more {
+            return true;
+        }
         self.held_bytes -= slot.held_bytes;
         self.loads -= usize::from(slot.is_load);
         if slot.is_listed {

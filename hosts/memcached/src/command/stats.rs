@@ -1,10 +1,11 @@
 //! The figures that `stats` reports: memcached's, under its names, and then the cache's own.
 
+use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use holdback::Stats;
-use parking_lot::Mutex;
+use holdback::{Stats, Volatile};
+use parking_lot::{Mutex, RwLock};
 
 use super::{Report, SERVER_VERSION, unix_seconds};
 use crate::net::listener::BACKLOG;
@@ -39,7 +40,8 @@ pub(crate) struct Statistics {
     /// Each set of buffers holds a clone.
     pub buffers: Arc<()>,
     started: Instant,
-    config: Config,
+    /// As last reloaded.
+    pub config: Arc<RwLock<Config>>,
     addresses: Vec<Address>,
     /// The counts and the evictions at the last `stats reset`.
     baseline: Mutex<(Counters, u64)>,
@@ -59,12 +61,12 @@ impl Lines {
 }
 
 impl Statistics {
-    pub fn new(config: &Config, addresses: Vec<Address>, monitor: Monitor) -> Self {
+    pub fn new(config: Arc<RwLock<Config>>, addresses: Vec<Address>, monitor: Monitor) -> Self {
         Self {
             monitor,
             buffers: Arc::default(),
             started: Instant::now(),
-            config: config.clone(),
+            config,
             addresses,
             baseline: Mutex::default(),
         }
@@ -80,12 +82,17 @@ impl Statistics {
         report: Report,
         cache: &Stats,
         marks: usize,
+        volatile: &Volatile,
     ) -> Vec<(&'static str, String)> {
         let mut lines = Lines::default();
         match report {
             Report::General => {
                 self.add_familiar(&mut lines, cache);
+                lines.add("holdback_version", env!("CARGO_PKG_VERSION"));
                 lines.add("marks", marks);
+                let (items, bytes) = volatile.usage();
+                lines.add("volatile_items", items);
+                lines.add("volatile_bytes", bytes);
                 add_own(&mut lines, cache);
             }
             Report::Settings => self.add_settings(&mut lines, cache),
@@ -111,7 +118,7 @@ impl Statistics {
 
         let (baseline, evictions) = &*self.baseline.lock();
         let counters = self.monitor.counters();
-        lines.add("max_connections", self.config.max_connections);
+        lines.add("max_connections", self.config.read().max_connections);
         lines.add("curr_connections", counters.curr_connections);
         lines.add("connection_structures", counters.curr_connections);
         lines.add("read_buf_count", Arc::strong_count(&self.buffers) - 1);
@@ -120,7 +127,7 @@ impl Statistics {
             lines.add(name, total.saturating_sub(before));
         }
         lines.add("limit_maxbytes", cache.memory_bytes);
-        lines.add("threads", self.config.threads);
+        lines.add("threads", self.config.read().threads);
         lines.add("bytes", cache.cached_bytes);
         lines.add("curr_items", cache.cached_entries);
         lines.add("evictions", cache.evictions.saturating_sub(*evictions));
@@ -137,7 +144,7 @@ impl Statistics {
                 }
             }
         }
-        let config = &self.config;
+        let config = self.config.read();
         lines.add("maxbytes", cache.memory_bytes);
         lines.add("maxconns", config.max_connections);
         lines.add("tcpport", tcp.map_or(0, |address| address.port()));
@@ -151,7 +158,12 @@ impl Statistics {
         // Readers split these lines at spaces.
         let path = unix.map(|path| path.to_string().replace(' ', "\\x20"));
         lines.add("domain_socket", path.as_deref().unwrap_or("NULL"));
-        lines.add("umask", 700);
+        let socket = self.addresses.iter().find_map(|address| match address {
+            Address::Unix(path) => path.metadata().ok(),
+            Address::Tcp(_) => None,
+        });
+        let mode = socket.map_or(0o700, |socket| socket.mode() & 0o777);
+        lines.add("umask", format_args!("{mode:o}"));
         lines.add("num_threads", config.threads);
         lines.add("tcp_backlog", BACKLOG);
         lines.add("binding_protocol", "auto-negotiate");
@@ -167,14 +179,11 @@ impl Statistics {
         lines.add_switch("flush_enabled", config.flush_all != FlushAll::Refuse);
         lines.add_switch("cas_enabled", true);
         lines.add_switch("maxconns_fast", true);
-        for name in [
-            "shutdown_command",
-            "detail_enabled",
-            "dump_enabled",
-            "lru_crawler",
-        ] {
+        for name in ["shutdown_command", "detail_enabled", "lru_crawler"] {
             lines.add_switch(name, false);
         }
+        lines.add_switch("dump_enabled", config.lists_keys);
+        lines.add("max_ttl", config.max_ttl.map_or(0, |ttl| ttl.as_secs()));
         lines.add("flush_all", config.flush_all);
         lines.add("max_stale_mark_bytes", config.max_stale_mark_bytes);
     }

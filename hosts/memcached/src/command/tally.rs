@@ -25,13 +25,14 @@ pub(super) fn count(tally: &Tally, action: &Action, answer: &Answer) {
         }
         (Action::Store(storage), _) => {
             tally.cmd_set.add(1);
-            (tally.total_items).add(matches!(answer, Answer::Stored(_)).into());
+            (tally.total_items).add(matches!(answer, Answer::Stored(_) | Answer::Found(_)).into());
             if storage.is_swap() {
                 hit_or_miss(&tally.cas_hits, &tally.cas_misses);
                 tally.cas_badval.add(is_refused.into());
             }
         }
-        (Action::Delete(_), _) | (Action::Invalidate(..), Answer::Absent | Answer::Exists) => {
+        (Action::Delete(_) | Action::Erase | Action::Empty(_), _)
+        | (Action::Invalidate(..), Answer::Absent | Answer::Exists) => {
             hit_or_miss(&tally.delete_hits, &tally.delete_misses);
             tally.delete_misses.add(is_refused.into());
         }
@@ -54,7 +55,7 @@ pub(super) fn count(tally: &Tally, action: &Action, answer: &Answer) {
             Error::ValueTooLarge(_) => tally.store_too_large.add(1),
             _ => tally.server_errors.add(1),
         },
-        Answer::OutOfMarks => tally.server_errors.add(1),
+        Answer::OutOfMarks | Answer::DeletedUnseen => tally.server_errors.add(1),
         _ => {}
     }
 }

@@ -2,18 +2,29 @@
 
 use holdback::{Value, Version, Write};
 
-use super::{Counting, Direction, Storage, StoreMode};
+use super::{Counting, Direction, Emptying, Storage, StoreMode};
 
 pub(super) fn store(key: &[u8], data: &[u8], storage: Storage) -> Write {
     let whole = |write: Write| storage.expiry.apply(write.flags(storage.flags));
-    let write = match storage.mode {
+    let mut write = match storage.mode {
         StoreMode::Set | StoreMode::SetOverStale => whole(Write::put(key, data)),
         StoreMode::Add => whole(Write::add(key, data)),
         StoreMode::Replace => whole(Write::replace(key, data)),
         StoreMode::Append => Write::append(key, data),
         StoreMode::Prepend => Write::prepend(key, data),
     };
+    if let Some(expiry) = storage.vivify {
+        let value = Value::new(data).with_flags(storage.flags);
+        write = write.or_insert(value.with_expiry(expiry.at()));
+    }
+    if storage.returns_value {
+        write = write.returning();
+    }
     conditional(write, storage.version)
+}
+
+pub(super) fn empty(key: &[u8], emptying: Emptying) -> Write {
+    (emptying.expiry).apply(Write::replace(key, []).flags(emptying.flags))
 }
 
 pub(super) fn count(key: &[u8], counting: Counting) -> Write {

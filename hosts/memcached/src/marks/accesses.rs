@@ -1,6 +1,6 @@
-//! When `mg` last read a value, for the flags `h` and `l`.
+//! When a value was last written or read, for the flags `h` and `l`.
 //!
-//! The cache keeps no such time, and its reads should not pay for one. This is a fixed table in which
+//! The cache keeps no such time, and an embedded one should not pay for it. This is a fixed table in which
 //! a value takes the place of any other with the same slot, so it forgets values that are seldom read.
 
 use std::hash::BuildHasher;
@@ -13,8 +13,17 @@ use crate::command::unix_seconds;
 
 const SLOTS: usize = 1 << 16;
 
+const WAS_READ: u64 = 1 << 32;
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct LastAccess {
+    pub idle_seconds: u32,
+    /// Whether it has been read since it was written.
+    pub was_read: bool,
+}
+
 pub(crate) struct Accesses {
-    /// The upper half of a value's hash, and below it the low half of a Unix time.
+    /// 31 bits of a value's hash, [`WAS_READ`], and the low half of a Unix time.
     slots: Box<[AtomicU64]>,
     hasher: foldhash::quality::RandomState,
 }
@@ -29,15 +38,27 @@ impl Accesses {
         }
     }
 
-    /// The seconds since this version of the key was last read. With `is_access`, that is now.
-    pub fn idle_seconds(&self, key: &[u8], version: Version, is_access: bool) -> Option<u32> {
-        let (hash, now) = (self.hasher.hash_one((key, version)), unix_seconds() as u32);
-        let slot = &self.slots[hash as usize % SLOTS];
-        let (old, new) = (slot.load(Relaxed), hash >> 32 << 32 | u64::from(now));
+    fn slot(&self, key: &[u8], version: Version) -> (&AtomicU64, u64) {
+        let hash = self.hasher.hash_one((key, version));
+        (&self.slots[hash as usize % SLOTS], hash >> 33 << 33)
+    }
+
+    pub fn last(&self, key: &[u8], version: Version) -> LastAccess {
+        let (slot, print) = self.slot(key, version);
+        let known = Some(slot.load(Relaxed)).filter(|known| known >> 33 << 33 == print);
+        known.map_or_else(LastAccess::default, |known| LastAccess {
+            idle_seconds: (unix_seconds() as u32).saturating_sub(known as u32),
+            was_read: known & WAS_READ != 0,
+        })
+    }
+
+    #[inline]
+    pub fn note(&self, key: &[u8], version: Version, is_read: bool) {
+        let (slot, print) = self.slot(key, version);
+        let new = print + u64::from(is_read) * WAS_READ + u64::from(unix_seconds() as u32);
         // A hot key's line stays shared between cores if it is written only once a second.
-        if is_access && old != new {
+        if slot.load(Relaxed) != new {
             slot.store(new, Relaxed);
         }
-        (old >> 32 == hash >> 32).then(|| now.saturating_sub(old as u32))
     }
 }

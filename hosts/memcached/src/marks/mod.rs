@@ -230,7 +230,7 @@ impl Entry<'_> {
             version: mark.token,
             is_stale: mark.is_stale,
             winner,
-            idle_seconds: None,
+            last_access: Default::default(),
         })
     }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mio::{Events, Poll, Token};
+use parking_lot::RwLock;
 
 use super::inbox::{INBOX, Inbox, Message};
 use super::listener::Listener;
@@ -23,7 +24,7 @@ pub(crate) struct Acceptor {
     workers: Vec<Arc<Inbox>>,
     next_worker: usize,
     monitor: Monitor,
-    config: Config,
+    config: Arc<RwLock<Config>>,
     is_failing: bool,
 }
 
@@ -32,7 +33,7 @@ impl Acceptor {
         mut listeners: Vec<Listener>,
         workers: Vec<Arc<Inbox>>,
         monitor: Monitor,
-        config: Config,
+        config: Arc<RwLock<Config>>,
     ) -> io::Result<Self> {
         let poll = Poll::new()?;
         for (index, listener) in listeners.iter_mut().enumerate() {
@@ -72,7 +73,8 @@ impl Acceptor {
     /// Accepts waiting clients. If some may be left, says how soon to try again.
     fn accept(&mut self, listener: usize) -> Option<Duration> {
         for _ in 0..ACCEPTS_PER_TURN {
-            match self.listeners[listener].accept(&self.config) {
+            let accepted = self.listeners[listener].accept(&self.config.read());
+            match accepted {
                 Ok(stream) => self.deal(stream),
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return None,
                 Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}

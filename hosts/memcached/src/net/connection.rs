@@ -228,7 +228,7 @@ impl Connection {
             let step = parser.parse(buffers.input.bytes());
             if let Some(request) = &step.request {
                 let (command, reply) = (&request.command, &request.reply);
-                if !buffers.pipeline.admits(command) {
+                if !buffers.pipeline.admits(executor, command) {
                     if buffers.pipeline.has_queued_write() {
                         self.prefetch(buffers, executor);
                     }
@@ -275,6 +275,7 @@ impl Connection {
             }
             if let Some(request) =
                 (step.request.as_ref()).filter(|it| it.command.action.needs_value())
+                && !executor.config.is_volatile(&request.command.key)
             {
                 keys.push(Key::new(&request.command.key));
                 starts.push(self.prefetched_bytes);

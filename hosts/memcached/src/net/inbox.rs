@@ -19,6 +19,8 @@ pub(super) enum Message {
     /// A command of this connection has finished. If the connection is gone and another has its
     /// token, that one gets a harmless extra turn.
     Resume(Token),
+    /// The options have changed.
+    Reload,
     Stop,
 }
 
@@ -46,6 +48,10 @@ impl Inbox {
 
     pub fn stop(&self) {
         self.send(Message::Stop);
+    }
+
+    pub fn reload(&self) {
+        self.send(Message::Reload);
     }
 
     /// Drops the messages that nobody will read, and all later ones.

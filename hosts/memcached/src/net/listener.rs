@@ -3,6 +3,7 @@
 
 use std::fs::{self, Permissions};
 use std::net::SocketAddr;
+use std::os::fd::OwnedFd;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -10,7 +11,7 @@ use std::{fmt, io};
 
 use mio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 use mio::{Interest, Registry, Token};
-use socket2::{SockRef, TcpKeepalive};
+use socket2::{Domain, SockRef, TcpKeepalive, Type};
 
 use super::stream::Stream;
 use crate::Config;
@@ -52,11 +53,12 @@ pub struct ListenError {
     pub cause: io::Error,
 }
 
-/// A bound socket. Dropping it removes a Unix socket's file.
+/// A bound socket. Dropping it removes the file of a Unix socket that it has bound itself.
 #[derive(Debug)]
 pub struct Listener {
     socket: Socket,
     address: Address,
+    is_inherited: bool,
 }
 
 #[derive(Debug)]
@@ -71,17 +73,62 @@ impl Listener {
     /// # Errors
     /// The address is taken, is not this machine's, or needs privileges.
     pub fn tcp(address: SocketAddr) -> Result<Self, ListenError> {
+        Self::bind_tcp(address, false)
+    }
+
+    /// Like [`Listener::tcp`], but an IPv6 address takes no clients of IPv4, so that `0.0.0.0` and `::`
+    /// can have the same port.
+    ///
+    /// # Errors
+    /// The same.
+    pub fn tcp_of_one_family(address: SocketAddr) -> Result<Self, ListenError> {
+        Self::bind_tcp(address, true)
+    }
+
+    fn bind_tcp(address: SocketAddr, is_of_one_family: bool) -> Result<Self, ListenError> {
         let bind = || {
-            let socket = TcpListener::bind(address)?;
-            SockRef::from(&socket).listen(BACKLOG)?;
-            Ok(Self {
-                address: Address::Tcp(socket.local_addr()?),
-                socket: Socket::Tcp(socket),
-            })
+            let socket = socket2::Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+            socket.set_reuse_address(true)?;
+            if is_of_one_family && address.is_ipv6() {
+                socket.set_only_v6(true)?;
+            }
+            socket.bind(&address.into())?;
+            socket.listen(BACKLOG)?;
+            Self::inherited(socket.into())
         };
         bind().map_err(|cause| ListenError {
             address: Address::Tcp(address),
             cause,
+        })
+    }
+
+    /// Takes a socket that listens already, as from systemd. Whoever else has it can keep clients waiting
+    /// there while the server restarts.
+    ///
+    /// # Errors
+    /// It is neither a TCP socket nor a Unix socket of that kind.
+    pub fn inherited(socket: OwnedFd) -> io::Result<Self> {
+        let socket = socket2::Socket::from(socket);
+        socket.set_nonblocking(true)?;
+        let local = socket.local_addr()?;
+        if socket.r#type()? != Type::STREAM {
+            return Err(io::Error::other("it is not a stream socket"));
+        }
+        let (address, socket) = match local.as_socket() {
+            Some(tcp) => (
+                Address::Tcp(tcp),
+                Socket::Tcp(TcpListener::from_std(socket.into())),
+            ),
+            None if local.is_unix() => (
+                Address::Unix(local.as_pathname().unwrap_or(Path::new("@")).into()),
+                Socket::Unix(UnixListener::from_std(socket.into())),
+            ),
+            None => return Err(io::Error::other("it is neither a TCP nor a Unix socket")),
+        };
+        Ok(Self {
+            socket,
+            address,
+            is_inherited: true,
         })
     }
 
@@ -90,6 +137,14 @@ impl Listener {
     /// # Errors
     /// The path holds a live socket or another kind of file, or its folder cannot be written.
     pub fn unix(path: impl AsRef<Path>) -> Result<Self, ListenError> {
+        Self::unix_with_mode(path, 0o700)
+    }
+
+    /// The same with another mode, such as `0o770` to let the group in.
+    ///
+    /// # Errors
+    /// The same.
+    pub fn unix_with_mode(path: impl AsRef<Path>, mode: u32) -> Result<Self, ListenError> {
         let path = path.as_ref();
         let address = Address::Unix(path.into());
         let bind = || {
@@ -97,8 +152,9 @@ impl Listener {
             let listener = Self {
                 socket: Socket::Unix(UnixListener::bind(path)?),
                 address: address.clone(),
+                is_inherited: false,
             };
-            fs::set_permissions(path, Permissions::from_mode(0o700))?;
+            fs::set_permissions(path, Permissions::from_mode(mode))?;
             Ok(listener)
         };
         bind().map_err(|cause| ListenError { address, cause })
@@ -134,7 +190,9 @@ impl Listener {
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        if let Address::Unix(path) = &self.address {
+        if let Address::Unix(path) = &self.address
+            && !self.is_inherited
+        {
             // If this fails, the next server finds the socket abandoned and replaces it.
             let _ = fs::remove_file(path);
         }

@@ -11,7 +11,7 @@ use super::buffers::Spares;
 use super::connection::{Connection, Turn};
 use super::inbox::{INBOX, Inbox, Message};
 use crate::command::executor::Executor;
-use crate::wire::Parser;
+use crate::wire::{Gate, Parser};
 
 const EVENTS_PER_ROUND: usize = 1024;
 /// How long a stopping server waits to answer the commands that it has started.
@@ -21,8 +21,6 @@ pub(crate) struct Worker {
     poll: Poll,
     inbox: Arc<Inbox>,
     executor: Executor,
-    /// What each new connection starts with.
-    parser: Parser,
     connections: Slab<Connection>,
     /// The connections that get a turn in the next round, each listed once.
     scheduled: Vec<Token>,
@@ -33,7 +31,7 @@ pub(crate) struct Worker {
 }
 
 impl Worker {
-    pub fn new(executor: Executor, parser: Parser) -> io::Result<Self> {
+    pub fn new(executor: Executor) -> io::Result<Self> {
         let poll = Poll::new()?;
         Ok(Self {
             inbox: Inbox::new(poll.registry())?,
@@ -41,7 +39,6 @@ impl Worker {
             spares: Spares::new(Arc::downgrade(&executor.statistics.buffers)),
             unsynced: Vec::new(),
             executor,
-            parser,
             connections: Slab::new(),
             scheduled: Vec::new(),
             stop_at: None,
@@ -102,8 +99,12 @@ impl Worker {
                     return tracing::warn!(%error, "cannot take on a client");
                 }
                 let waker = self.inbox.waker(token);
-                entry.insert(Connection::new(stream, seat, self.parser, waker));
+                let config = &self.executor.config;
+                let gate = config.users.as_ref().map_or(Gate::Open, |_| Gate::Locked);
+                let parser = Parser::new(config.max_value_bytes, gate);
+                entry.insert(Connection::new(stream, seat, parser, waker));
             }
+            Message::Reload => self.executor.reload(),
             Message::Stop => {
                 self.stop_at = Some(Instant::now() + STOP_GRACE);
                 let open: Vec<_> = self.connections.iter().map(|(index, _)| index).collect();

@@ -153,7 +153,7 @@ impl Parser {
 
 /// Words one connection's answers.
 #[derive(Default)]
-pub(crate) struct Encoder(text::Encoder);
+pub(crate) struct Encoder(text::Encoder, binary::Encoder);
 
 impl Encoder {
     #[inline]
@@ -167,7 +167,7 @@ impl Encoder {
     ) {
         match reply {
             Reply::Text(reply) => self.0.encode(output, reply, action, key, answer),
-            Reply::Binary(reply) => binary::encode(output, reply, action, key, answer),
+            Reply::Binary(reply) => self.1.encode(output, reply, action, key, answer),
         }
     }
 }

@@ -59,7 +59,7 @@ fn a_stream_that_is_out_of_step_is_closed_before_data_runs_as_commands() {
             "CLIENT_ERROR line too long\r\n",
         ),
         (
-            "lru_crawler metadump all",
+            "lru_crawler crawl all",
             "CLIENT_ERROR keys cannot be listed: query the store\r\n",
         ),
         ("set a b 0 0 8", BAD_FORMAT),

@@ -13,5 +13,6 @@ mod packet;
 mod pipelining;
 mod resources;
 mod sockets;
+mod stock;
 #[cfg(feature = "services")]
 mod tls;

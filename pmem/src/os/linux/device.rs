@@ -119,7 +119,7 @@ impl BlockDevice {
     }
 
     /// The regions that hold the device, or `None` if some of it lies elsewhere.
-    fn regions(&self) -> io::Result<Option<Vec<NvdimmRegion>>> {
+    pub fn regions(&self) -> io::Result<Option<Vec<NvdimmRegion>>> {
         if let Some(region) = NvdimmRegion::above(&self.folder) {
             return Ok(Some(vec![region]));
         }

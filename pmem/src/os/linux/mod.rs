@@ -11,6 +11,7 @@ mod tests;
 
 use std::fs::File;
 use std::io;
+use std::os::unix::fs::MetadataExt;
 
 pub(crate) use mapping::Mapping;
 
@@ -22,6 +23,17 @@ const PAGE_BYTES: u64 = 4096;
 pub(crate) fn device_size(file: &File) -> io::Result<Option<u64>> {
     let device = device::DaxDevice::behind(&file.metadata()?)?;
     Ok(device.map(|device| device.size_bytes))
+}
+
+pub(crate) fn doubt(file: &File) -> Option<crate::Doubt> {
+    let metadata = file.metadata().ok()?;
+    let regions = match device::DaxDevice::behind(&metadata).ok()? {
+        Some(device) => Vec::from_iter(device.region()),
+        None => (device::BlockDevice::find(sysfs::ROOT.as_ref(), metadata.dev()).ok()??)
+            .regions()
+            .ok()??,
+    };
+    nvdimm::doubt(&regions)
 }
 
 /// For `map_err`: names what was being done.

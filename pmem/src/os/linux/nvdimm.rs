@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use super::sysfs;
-use crate::ShutdownState;
 use crate::platform::Domain;
+use crate::{Doubt, ShutdownState};
 
 /// The folders in which a DIMM's driver may keep `id` and `dirty_shutdown`.
 const DIMM_DRIVERS: [&str; 2] = ["nfit", "cxl"];
@@ -43,20 +43,52 @@ impl NvdimmRegion {
         })
     }
 
-    /// Each DIMM's id and unsafe-shutdown count, if all of them have both.
-    fn dimms(&self) -> Option<Vec<(String, u64)>> {
+    fn dimm_folders(&self) -> Option<Vec<PathBuf>> {
         let count = sysfs::number(&self.folder.join("mappings")).ok()??;
-        let dimm = |index| {
+        let folder = |index| {
             // A mapping reads "nmem0,offset,length,position".
             let mapping = sysfs::text(&self.folder.join(format!("mapping{index}"))).ok()??;
-            let folder = self.folder.with_file_name(mapping.split(',').next()?);
+            Some(self.folder.with_file_name(mapping.split(',').next()?))
+        };
+        (0..count).map(folder).collect()
+    }
+
+    /// `MAP_SYNC` succeeds in spite of each of these.
+    fn doubts(&self) -> Vec<Doubt> {
+        let read = |path: PathBuf| sysfs::text(&path).ok().flatten().unwrap_or_default();
+        let mut doubts = Vec::new();
+        let mut note = |cause: String, is_certain| doubts.push(Doubt { cause, is_certain });
+        if read(self.folder.join("devtype")) == "nd_volatile" {
+            note("its region is volatile memory".into(), true);
+        }
+        if read(self.folder.with_file_name("provider")) == "e820" {
+            note(
+                "its region is from memmap= or an old BIOS, and may be plain DRAM".into(),
+                false,
+            );
+        }
+        for dimm in self.dimm_folders().unwrap_or_default() {
+            let name = dimm.file_name().unwrap_or_default().display();
+            for flag in read(dimm.join("nfit/flags")).split_whitespace() {
+                let is_certain = matches!(flag, "not_armed" | "save_fail");
+                if is_certain || matches!(flag, "restore_fail" | "flush_fail") {
+                    note(format!("the NVDIMM {name} reports {flag}"), is_certain);
+                }
+            }
+        }
+        doubts
+    }
+
+    /// Each DIMM's id and unsafe-shutdown count, if all of them have both.
+    fn dimms(&self) -> Option<Vec<(String, u64)>> {
+        let dimm = |folder: PathBuf| {
             DIMM_DRIVERS.iter().find_map(|driver| {
                 let attribute = |name| folder.join(driver).join(name);
                 let id = sysfs::text(&attribute("id")).ok()??;
                 Some((id, sysfs::number(&attribute("dirty_shutdown")).ok()??))
             })
         };
-        (0..count).map(dimm).collect()
+        self.dimm_folders()?.into_iter().map(dimm).collect()
     }
 }
 
@@ -71,6 +103,12 @@ pub fn domain(regions: &[NvdimmRegion]) -> Domain {
     } else {
         Domain::Adr
     }
+}
+
+/// The gravest.
+pub fn doubt(regions: &[NvdimmRegion]) -> Option<Doubt> {
+    let doubts = regions.iter().flat_map(NvdimmRegion::doubts);
+    doubts.max_by_key(|doubt| doubt.is_certain)
 }
 
 pub fn shutdown_state(regions: &[NvdimmRegion]) -> Option<ShutdownState> {
@@ -91,4 +129,55 @@ fn fnv1a(bytes: impl Iterator<Item = u8>) -> u64 {
     bytes.fold(0xcbf2_9ce4_8422_2325, |hash, byte| {
         (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3)
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn memory_that_only_looks_durable_is_doubted() {
+        for (file, text, expected) in [
+            ("nmem0/nfit/flags", "smart_notify \n", None),
+            (
+                "nmem0/nfit/flags",
+                "flush_fail not_armed \n",
+                Some(("nmem0 reports not_armed", true)),
+            ),
+            (
+                "nmem0/nfit/flags",
+                "save_fail \n",
+                Some(("save_fail", true)),
+            ),
+            (
+                "nmem0/nfit/flags",
+                "restore_fail \n",
+                Some(("restore_fail", false)),
+            ),
+            ("region0/devtype", "nd_volatile\n", Some(("volatile", true))),
+            ("provider", "e820\n", Some(("memmap=", false))),
+        ] {
+            let bus = tempfile::tempdir().unwrap();
+            let usual = [
+                ("region0/mappings", "1"),
+                ("region0/mapping0", "nmem0,0,4096,0"),
+            ];
+            for (name, text) in usual.into_iter().chain([(file, text)]) {
+                let path = bus.path().join(name);
+                fs::create_dir_all(path.parent().unwrap()).unwrap();
+                fs::write(path, text).unwrap();
+            }
+            let folder = bus.path().join("region0");
+            let found = doubt(&[NvdimmRegion { folder }]);
+            assert_eq!(
+                found.as_ref().map(|it| it.is_certain),
+                expected.map(|it| it.1)
+            );
+            assert!(
+                found
+                    .zip(expected)
+                    .is_none_or(|(it, (words, _))| it.cause.contains(words))
+            );
+        }
+    }
 }

@@ -10,6 +10,7 @@ type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + 
 const USAGE: &str = "usage: holdback-dax-guest map FILE
                         | write JOURNAL...
                         | recover JOURNAL [--accept-unsafe-shutdown]
+                        | share DEVICE OTHER-NODE
                         | salvage JOURNAL NEW-JOURNAL";
 
 fn main() -> ExitCode {
@@ -19,6 +20,7 @@ fn main() -> ExitCode {
         ["write", ref journals @ ..] => workload::write_forever(journals),
         ["recover", journal] => workload::recover(journal, false),
         ["recover", journal, "--accept-unsafe-shutdown"] => workload::recover(journal, true),
+        ["share", device, other] => workload::open_twice(device, other),
         ["salvage", from, to] => salvage(from, to),
         _ => Err(USAGE.into()),
     };

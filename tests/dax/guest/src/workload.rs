@@ -27,7 +27,7 @@ const HELD_STEPS: u64 = 100;
 /// Software emulation on a busy machine is slow.
 const PATIENCE: Duration = Duration::from_secs(120);
 
-/// Wraps every journal, tells the host to kill the guest, and goes on writing.
+/// Wraps every journal, grows the first, tells the host to kill the guest, and goes on writing.
 pub fn write_forever(journals: &[&str]) -> Result {
     let caches = journals.iter().map(|journal| open(journal, false));
     let caches = caches.collect::<Result<Vec<_>>>()?;
@@ -49,6 +49,7 @@ pub fn write_forever(journals: &[&str]) -> Result {
         cache.checkpoint(PATIENCE)?;
         cache.pause();
     }
+    caches[0].grow_journal(3 * MIN_JOURNAL_BYTES)?;
     take_steps(&caches, wrapped..wrapped + HELD_STEPS)?;
     println!("ready to be killed");
     take_steps(&caches, wrapped + HELD_STEPS..u64::MAX)
@@ -76,6 +77,12 @@ pub fn recover(journal: &str, accept_unsafe_shutdown: bool) -> Result {
         report.pending_writes
     );
     Ok(())
+}
+
+/// Opens a device through two nodes, as two containers would.
+pub fn open_twice(device: &str, other_node: &str) -> Result {
+    let _first = open(device, false)?;
+    open(other_node, false).map(drop)
 }
 
 fn open(journal: &str, accept_unsafe_shutdown: bool) -> Result<Cache> {

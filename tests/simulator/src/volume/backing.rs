@@ -105,6 +105,7 @@ struct State {
     /// A call with more writes than this times out, and the rest may land late. Those that start in one
     /// sector count once, as no volume sends less than a sector at a time.
     most_writes: usize,
+    block_bytes: usize,
 }
 
 /// Clones share it.
@@ -119,6 +120,7 @@ impl Device {
             hook: None,
             is_cache_dropped_at_fence: false,
             most_writes: usize::MAX,
+            block_bytes: 1,
         })))
     }
 
@@ -132,6 +134,21 @@ impl Device {
 
     pub fn time_out_after(&self, writes: usize) {
         self.0.lock().most_writes = writes;
+    }
+
+    pub fn take_only_blocks_of(&self, bytes: usize) {
+        self.0.lock().block_bytes = bytes;
+    }
+
+    fn check_alignment(&self, offset: u64, len: usize) {
+        let State {
+            platter,
+            block_bytes,
+            ..
+        } = &*self.0.lock();
+        let is_edge = |at: usize| at.is_multiple_of(*block_bytes) || at == platter.size;
+        let is_aligned = is_edge(offset as usize) && is_edge(offset as usize + len);
+        assert!(is_aligned, "{len} bytes at {offset} are not whole blocks");
     }
 
     /// Makes the next fence end the showing of what a flush has failed to write.
@@ -159,6 +176,7 @@ impl Backing for Device {
     }
 
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.check_alignment(offset, buffer.len());
         let is_early = self.0.lock().rng.bool();
         self.0.lock().platter.read(offset as usize, buffer);
         self.pause()?;
@@ -169,6 +187,7 @@ impl Backing for Device {
     }
 
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.check_alignment(offset, bytes.len());
         let (outcome, offset) = (self.pause(), offset as usize);
         let State { platter, rng, .. } = &mut *self.0.lock();
         if outcome.is_ok() {
@@ -213,6 +232,10 @@ impl Backing for Device {
             }
         }
         outcome
+    }
+
+    fn alignment(&self) -> u64 {
+        self.0.lock().block_bytes as u64
     }
 
     fn parallelism(&self) -> usize {

@@ -59,6 +59,8 @@ pub fn play(medium: Medium, policy: Policy, seed: u64, ledger: &Arc<Ledger>) {
         has_points,
         when_full: pick(&mut rng, &[WhenFull::Wait, WhenFull::Fail]),
         max_delay: Duration::from_millis(pick(&mut rng, &[0, 300, 100_000])),
+        block_bytes: if seed % 5 == 2 { 4096 } else { 1 },
+        grows: seed % 7 == 3,
     };
     let history = Arc::new(History {
         setup: Mutex::new(setup),
@@ -302,6 +304,12 @@ impl History {
             70..82 => drop(world.step_checkpointer()),
             82 if !is_nested && rng.bool() => self.audit_progress(world, volume),
             83 if !is_nested => self.audit_rot(world, volume),
+            84 if !is_nested && self.setup().grows => {
+                let size_bytes = volume.stats().journal_bytes + 4096 * rng.u64(1..40);
+                let grown = volume.grow_journal(size_bytes);
+                self.trace(format_args!("growing to {size_bytes} gives {grown:?}"));
+                self.ledger.count("growths", grown.is_ok().into());
+            }
             82..95 => drop(world.step_keeper()),
             95..97 => self.checkpoint(world, volume),
             97..99 => {

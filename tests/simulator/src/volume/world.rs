@@ -25,6 +25,9 @@ pub struct Setup {
     pub has_points: bool,
     pub when_full: WhenFull,
     pub max_delay: Duration,
+    /// What the backing's requests must be multiples of.
+    pub block_bytes: usize,
+    pub grows: bool,
 }
 
 impl Setup {
@@ -219,6 +222,8 @@ impl World {
     }
 
     pub fn open(self: &Arc<Self>, setup: Setup) -> Result<Volume> {
+        self.image.take_only_blocks_of(setup.block_bytes);
+        self.store_journal.take_only_blocks_of(setup.block_bytes);
         let mut builder = setup.builder();
         if setup.policy == Policy::Journaled || setup.changes_policy {
             builder = builder.store_journal(self.store_journal.clone());

@@ -22,6 +22,7 @@ fn keeps_every_promise(medium: Medium, of_the_medium: &[&str]) {
         "discards of several keys",
         "drains into a flaky store",
         "edits left without a value",
+        "growths",
         "harmless rot",
         "healings",
         "healings within the window",
@@ -96,6 +97,7 @@ fn rare_histories_keep_every_promise() {
         (Medium::Ssd, 30_177_553_675_190_300),
         (Medium::Dax, 30_180_079_938_043_985),
         (Medium::Ssd, 30_180_145_637_622_000),
+        (Medium::Ssd, 30_180_243_532_677_143),
     ] {
         let is_traced = false;
         let run = Run {

@@ -3,6 +3,7 @@
 mod bases;
 mod discards;
 mod failover;
+mod growth;
 mod histories;
 mod inputs;
 mod letters;

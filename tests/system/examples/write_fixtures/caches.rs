@@ -271,3 +271,17 @@ pub fn retained(fixture: &Fixture) {
     fixture.keep_as("journal", "crashed");
     fixture.keep_as("replica.db", "store.db");
 }
+
+/// Pending writes on both sides of where the journal used to end.
+pub fn grown(fixture: &Fixture) {
+    let cache = fixture.cache().open(store(fixture, true)).unwrap();
+    cache.pause();
+    cache.put("before", "1").unwrap();
+    cache.grow_journal(32 << 20).unwrap();
+    for key in 0..12 {
+        cache.put(key.to_string(), vec![key; 1 << 20]).unwrap();
+    }
+    fixture.keep_as("journal", "crashed");
+    drop(cache);
+    fixture.keep("store.db");
+}

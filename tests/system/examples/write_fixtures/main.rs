@@ -40,6 +40,7 @@ fn main() -> ExitCode {
         caches::unmarked(&fixture("unmarked"));
         caches::bases(&fixture("bases"));
         caches::retained(&fixture("retained"));
+        caches::grown(&fixture("grown"));
         volume::write(&fixture("volume"));
     }
     for (kind, name) in [(Kind::Postgres, "postgres"), (Kind::Mariadb, "mariadb")] {

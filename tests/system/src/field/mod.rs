@@ -7,3 +7,4 @@ mod order;
 mod outages;
 mod recovery;
 mod restarts;
+mod surroundings;

@@ -57,9 +57,10 @@ fn traces_in(folder: &Path) -> Result<Vec<(String, PathBuf)>> {
     for entry in std::fs::read_dir(folder).with_context(failure)? {
         let entry = entry.with_context(failure)?;
         let file = entry.file_name().to_string_lossy().into_owned();
-        let plain = file.trim_end_matches(".xz").trim_end_matches(".zst");
+        let lower = file.to_ascii_lowercase();
+        let plain = lower.trim_end_matches(".xz").trim_end_matches(".zst");
         if let Some((name, "trace" | "lis" | "csv")) = plain.rsplit_once('.') {
-            traces.push((name.into(), entry.path()));
+            traces.push((file[..name.len()].into(), entry.path()));
         }
     }
     let folder = folder.display();

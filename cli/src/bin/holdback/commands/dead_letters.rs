@@ -2,20 +2,23 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
-use holdback::{Cache, Sequence};
-use holdback_cli::display;
+use anyhow::{Result, bail};
+use holdback::Cache;
+use holdback_cli::display::{self, escaped, print};
 use holdback_cli::flags::{EngineFlags, units};
-use serde::{Deserialize, Serialize};
+use holdback_monitor::control::letters::{self, Discards, Letter, Whole, choose, order_retries};
+use holdback_monitor::control::text::Text;
+use holdback_monitor::control::{Client, Request, Sequences};
 
 use super::drain;
-use crate::control::{Client, ControlFlags, Request, Sequences};
-use crate::status::Letter;
+use crate::control::ControlFlags;
 
 #[derive(clap::Subcommand)]
 pub enum DeadLetters {
     /// Print each one's sequence, state, key and reason
     List(Holder),
+    /// Print what dead letters would do: their values, statements and parameters
+    Show(Show),
     /// Send dead letters to the store again
     Retry(Choice),
     /// Drop dead letters for good: these acknowledged writes are lost. Names the later writes that may have read them
@@ -29,6 +32,18 @@ pub struct Holder {
     control: ControlFlags,
     #[command(flatten)]
     engine: EngineFlags,
+}
+
+#[derive(clap::Args)]
+pub struct Show {
+    /// The dead letters, as `list` numbers them [default: all]
+    #[arg(value_name = "SEQUENCE")]
+    sequences: Vec<u64>,
+    /// Export them, as a JSON object on each line
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    holder: Holder,
 }
 
 #[derive(clap::Args)]
@@ -50,6 +65,7 @@ impl DeadLetters {
     pub fn run(self) -> Result<()> {
         match self {
             Self::List(holder) => holder.list(),
+            Self::Show(show) => show.run(),
             Self::Retry(choice) => choice.retry(),
             Self::Discard(choice) => choice.discard(),
         }
@@ -88,6 +104,60 @@ impl Holder {
     }
 }
 
+impl Show {
+    fn run(self) -> Result<()> {
+        let sequences = Some(self.sequences).filter(|chosen| !chosen.is_empty());
+        let show = |letter: &Whole| match self.json {
+            true => print(serde_json::to_string(letter)?),
+            false => print_whole(letter),
+        };
+        if let Some(server) = self.holder.server()? {
+            let show_all = |page: Vec<Whole>| page.iter().try_for_each(show).map(|()| true);
+            return server.list(&Request::Show(sequences), show_all);
+        }
+        let cache = self.holder.engine.open_existing()?;
+        cache.pause();
+        letters::read(&cache, &sequences)?.try_for_each(|letter| show(&letter?))
+    }
+}
+
+fn print_whole(letter: &Whole) -> Result<()> {
+    let committed = std::time::UNIX_EPOCH + Duration::from_secs(letter.committed_unix_seconds);
+    print(format_args!(
+        "dead letter {}, written {} to the queue {}{}\n  reason: {}",
+        letter.sequence,
+        humantime::format_rfc3339_seconds(committed),
+        escaped(&letter.queue),
+        if letter.halts_queue {
+            ", which it halts"
+        } else {
+            ""
+        },
+        escaped(&letter.reason)
+    ))?;
+    for change in &letter.changes {
+        let statement = change.statement.clone().map(Text::Plain);
+        let texts = [&change.key, &change.value, &statement]
+            .into_iter()
+            .flatten();
+        let mut words: Vec<_> = texts.map(Text::to_string).collect();
+        words.extend(
+            change
+                .flags
+                .filter(|flags| *flags != 0)
+                .map(|it| format!("flags={it}")),
+        );
+        words.extend(change.expires_at.map(|at| format!("expires_at={at}")));
+        words.extend(change.parameters.iter().flatten().map(escaped));
+        print(format_args!(
+            "  {} {}",
+            escaped(&change.kind),
+            words.join(" ")
+        ))?;
+    }
+    Ok(())
+}
+
 impl Choice {
     fn retry(self) -> Result<()> {
         let (sequences, timeout) = ((!self.all).then_some(self.sequences), self.drain_timeout);
@@ -103,10 +173,10 @@ impl Choice {
         let sequences = (!self.all).then_some(self.sequences);
         if let Some(server) = self.holder.server()? {
             let outcome: Discards = server.ask(&Request::Discard(sequences))?;
-            return outcome.report();
+            return report(outcome);
         }
         let cache = self.holder.engine.open_existing()?;
-        Discards::make(&cache, &sequences)?.report()?;
+        report(Discards::make(&cache, &sequences)?)?;
         if let Some(left) = drain::leftovers(&drain::close(&cache, self.drain_timeout)?) {
             tracing::warn!("{}", left.join("; "));
         }
@@ -114,44 +184,17 @@ impl Choice {
     }
 }
 
-/// What a `discard` has done. It cannot be undone, so a failure halfway must not hide the first half.
-#[derive(Default, Serialize, Deserialize)]
-pub struct Discards {
-    /// Each letter, with the later writes that may have read it.
-    done: Vec<(u64, Vec<u64>)>,
-    failure: Option<String>,
-}
-
-impl Discards {
-    pub fn make(cache: &Cache, sequences: &Sequences) -> Result<Self> {
-        let mut discards = Self::default();
-        for sequence in choose(cache, sequences)? {
-            match cache.discard(sequence) {
-                Ok(discarded) => {
-                    let readers = discarded.readers.iter().map(|reader| reader.0);
-                    discards.done.push((sequence.0, readers.collect()));
-                }
-                Err(error) => {
-                    discards.failure = Some(format!("cannot discard {sequence}: {error}"));
-                    break;
-                }
-            }
+fn report(discards: Discards) -> Result<()> {
+    for (sequence, readers) in discards.done {
+        display::print(format_args!("discarded {sequence}"))?;
+        if !readers.is_empty() {
+            let readers = Vec::from_iter(readers.iter().map(u64::to_string)).join(" ");
+            display::print(format_args!(
+                "  later writes that may have read it: {readers}"
+            ))?;
         }
-        Ok(discards)
     }
-
-    fn report(self) -> Result<()> {
-        for (sequence, readers) in self.done {
-            display::print(format_args!("discarded {sequence}"))?;
-            if !readers.is_empty() {
-                let readers = Vec::from_iter(readers.iter().map(u64::to_string)).join(" ");
-                display::print(format_args!(
-                    "  later writes that may have read it: {readers}"
-                ))?;
-            }
-        }
-        self.failure.map_or(Ok(()), |failure| bail!(failure))
-    }
+    discards.failure.map_or(Ok(()), |failure| bail!(failure))
 }
 
 fn retry_and_close(cache: &Cache, sequences: &Sequences, timeout: Duration) -> Result<u64> {
@@ -165,30 +208,4 @@ fn retry_and_close(cache: &Cache, sequences: &Sequences, timeout: Duration) -> R
         bail!("after the retry: {}", left.join("\n"));
     }
     Ok(chosen.len() as u64)
-}
-
-pub fn order_retries(cache: &Cache, chosen: &[Sequence]) -> holdback::Result<()> {
-    chosen
-        .iter()
-        .try_for_each(|&sequence| match cache.retry_dead_letter(sequence) {
-            // It waited behind an earlier one, and has followed that to the store.
-            Err(holdback::Error::NoSuchLetter(_)) => Ok(()),
-            ordered => ordered,
-        })
-}
-
-/// Checks the whole choice, so that a typo changes nothing. The oldest comes first.
-pub fn choose(cache: &Cache, sequences: &Sequences) -> Result<Vec<Sequence>> {
-    let letters = cache.dead_letters();
-    let mut chosen: Vec<_> = letters.iter().map(|letter| letter.sequence).collect();
-    if let Some(sequences) = sequences {
-        for &sequence in sequences {
-            ensure!(
-                chosen.binary_search(&Sequence(sequence)).is_ok(),
-                "there is no dead letter {sequence}\nto see them: holdback dead-letters list"
-            );
-        }
-        chosen.retain(|sequence| sequences.contains(&sequence.0));
-    }
-    Ok(chosen)
 }

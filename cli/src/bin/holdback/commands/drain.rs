@@ -57,7 +57,8 @@ fn close_from(total: u64, cache: &Cache, timeout: Duration) -> holdback::Result<
     let bar = progress::bar("draining", "{human_pos} of {human_len} writes{msg}", total);
     let (closing, closed) = mpsc::channel::<()>();
     std::thread::scope(|scope| {
-        scope.spawn(move || {
+        // At a limit on threads, the bar stands still.
+        let _ = std::thread::Builder::new().spawn_scoped(scope, move || {
             while !bar.is_hidden() && closed.recv_timeout(REDRAW) == Err(RecvTimeoutError::Timeout)
             {
                 let stats = cache.stats();

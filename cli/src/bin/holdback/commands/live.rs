@@ -6,10 +6,10 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use holdback_cli::display::{self, number, print, print_row, size};
 use holdback_cli::flags::{EngineFlags, MAX_MEMORY_BYTES, units};
-use serde::de::DeserializeOwned;
+use holdback_monitor::control::{Client, Request};
+use holdback_monitor::status::{self, Latency};
 
-use crate::control::{Client, ControlFlags, Request};
-use crate::status;
+use crate::control::ControlFlags;
 
 /// Which server.
 #[derive(clap::Args)]
@@ -53,34 +53,39 @@ pub struct SetMemory {
 
 impl Target {
     pub fn pause(self) -> Result<()> {
-        self.ask::<()>(&Request::Pause)?;
+        self.connect()?.ask::<()>(&Request::Pause)?;
         print("paused: writes stay in the journal until holdback resume")
     }
 
     pub fn resume(self) -> Result<()> {
-        self.ask::<()>(&Request::Resume)?;
+        self.connect()?.ask::<()>(&Request::Resume)?;
         print("resumed")
     }
 
-    fn ask<T: DeserializeOwned>(self, request: &Request) -> Result<T> {
+    /// The journal, and the control socket.
+    pub fn paths(self) -> (PathBuf, PathBuf) {
         let mut engine = EngineFlags::default();
         (engine.dir, engine.journal) = (self.dir, self.journal);
-        let path = self.control.path(&engine);
-        let client = Client::connect(&path)?.with_context(|| {
+        (engine.journal(), self.control.path(&engine))
+    }
+
+    fn connect(self) -> Result<Client> {
+        let (_, path) = self.paths();
+        Client::connect(&path)?.with_context(|| {
             format!(
                 "no server listens on {}\n\
                  if one is running, give its --config, --dir, --journal or --control-socket\n\
                  for a journal at rest: holdback inspect, or holdback drain",
                 path.display()
             )
-        })?;
-        client.ask(request)
+        })
     }
 }
 
 impl Checkpoint {
     pub fn run(self) -> Result<()> {
         self.target
+            .connect()?
             .ask::<()>(&Request::Checkpoint(self.drain_timeout))?;
         print("every write so far is in the store")
     }
@@ -88,7 +93,9 @@ impl Checkpoint {
 
 impl SetMemory {
     pub fn run(self) -> Result<()> {
-        self.target.ask::<()>(&Request::SetMemory(self.size))?;
+        self.target
+            .connect()?
+            .ask::<()>(&Request::SetMemory(self.size))?;
         print(format_args!(
             "the memory limit is {} until the next start",
             size(self.size)
@@ -98,7 +105,7 @@ impl SetMemory {
 
 impl Status {
     pub fn run(self) -> Result<()> {
-        let status: status::Status = self.target.ask(&Request::Status)?;
+        let status: status::Status = self.target.connect()?.ask(&Request::Status)?;
         if self.json {
             return print(serde_json::to_string_pretty(&status)?);
         }
@@ -108,10 +115,12 @@ impl Status {
         };
         let share = |used, total| format!("{} of {}", size(used), size(total));
         print(format_args!(
-            "{}. {}\n",
-            status.headline, status.explanation
+            "{}. {}\n{}\n",
+            status.headline, status.explanation, status.bottleneck
         ))?;
-        print_row("name", &status.name)?;
+        if !status.name.is_empty() {
+            print_row("name", &status.name)?;
+        }
         print_row("store", &status.store)?;
         print_row("store mode", &status.store_mode)?;
         if let Some(failure) = &status.failure {
@@ -120,18 +129,38 @@ impl Status {
         print_row("policy", &status.policy)?;
         print_row("checkpointing", &status.checkpointing)?;
         print_row("pending writes", number(status.pending_writes))?;
+        for queue in status.queues.iter().filter(|_| status.queues.len() > 1) {
+            let failing = if queue.failing { ", failing" } else { "" };
+            print_row(
+                &format!("  in {}", queue.name),
+                number(queue.pending_writes) + failing,
+            )?;
+        }
         print_row("oldest pending", time(status.oldest_pending_seconds))?;
         print_row(
             "drain rate",
             number(status.drain_rate.round() as u64) + "/s",
         )?;
         print_row("drain time", time(status.drain_time_seconds))?;
+        print_row("pacing", time(Some(status.pacing_seconds)))?;
+        print_row("last batch", display::count(status.batch_changes, "change"))?;
+        let latency = |it: &Latency| format!("{} median, {} at p99", time(it.p50), time(it.p99));
+        for (label, figures) in [
+            ("write latency", &status.commit_latency_seconds),
+            ("batch latency", &status.batch_latency_seconds),
+            ("load latency", &status.load_latency_seconds),
+        ] {
+            if figures.count > 0 {
+                print_row(label, latency(figures))?;
+            }
+        }
         print_row("dead letters", number(status.dead_letters))?;
         print_row("medium", &status.medium)?;
         print_row(
             "journal",
             share(status.journal_used_bytes, status.journal_bytes),
         )?;
+        print_row("full in", time(status.time_until_full_seconds))?;
         let window = time(Some(status.retained_seconds));
         print_row(
             "healable",
@@ -144,6 +173,9 @@ impl Status {
         if status.sweep_failures > 0 {
             let failed = format_args!("{} of {}", status.sweep_failures, status.sweeps);
             print_row("failed sweeps", failed)?;
+        }
+        if status.dropped_log_lines > 0 {
+            print_row("dropped log lines", number(status.dropped_log_lines))?;
         }
         print_row("memory", share(status.cached_bytes, status.memory_bytes))
     }

@@ -87,6 +87,7 @@ impl Verify {
 impl Salvage {
     pub fn run(self) -> Result<()> {
         let report = offline::salvage(&self.journal, &self.new)?;
+        super::take_over::hand_over(&self.new, &self.journal)?;
         print_faults(&report)?;
         let new = self.new.display();
         print_row("salvaged", format_args!("{} to {new}", contents(&report)))

@@ -10,6 +10,8 @@ use toml::de::{DeTable, DeValue};
 use super::{Setting, Value};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
+const MEMCACHED_CONF: &str = "this is in the form of memcached.conf, and the file must be TOML\n\
+    write -m 64 as memory = \"64M\", -p as port, -l as listen and -u as user; leave out -d, -P and logfile";
 
 pub(super) fn read(path: &Path, keys: &[&str]) -> Result<Vec<Setting>> {
     let name = path.display();
@@ -29,7 +31,11 @@ pub(super) fn read(path: &Path, keys: &[&str]) -> Result<Vec<Setting>> {
     // The parser's own report would quote the line.
     let table = DeTable::parse(&text).map_err(|error| {
         let offset = error.span().map_or(0, |span| span.start);
-        anyhow!("{}: {}", place(offset), error.message())
+        let line = text.lines().nth(line_at(text.as_bytes(), offset) - 1);
+        match line.is_some_and(|line| line.starts_with('-') || line.starts_with("logfile ")) {
+            true => anyhow!("{}: {MEMCACHED_CONF}", place(offset)),
+            false => anyhow!("{}: {}", place(offset), error.message()),
+        }
     })?;
     let mut entries: Vec<_> = table.get_ref().iter().collect();
     entries.sort_by_key(|(key, _)| key.span().start);
@@ -71,12 +77,18 @@ fn scalar(value: &DeValue<'_>) -> Option<std::ffi::OsString> {
     })
 }
 
-fn hint(key: &str, keys: &[&str]) -> String {
+/// The key that was probably meant.
+pub(super) fn closest<'a>(key: &str, keys: &[&'a str]) -> Option<&'a str> {
     let key = key.to_lowercase();
-    let likeness = |known: &&&str| (100.0 * strsim::jaro_winkler(&key, known)) as u32;
-    match keys.iter().max_by_key(likeness) {
-        Some(closest) if likeness(&closest) >= 80 => format!("did you mean {closest}?"),
-        _ => "the keys are the long flags of: holdback serve --help".into(),
+    let likeness = |known: &&str| (100.0 * strsim::jaro_winkler(&key, known)) as u32;
+    let closest = keys.iter().copied().max_by_key(likeness);
+    closest.filter(|closest| likeness(closest) >= 80)
+}
+
+fn hint(key: &str, keys: &[&str]) -> String {
+    match closest(key, keys) {
+        Some(closest) => format!("did you mean {closest}?"),
+        None => "the keys are the long flags of: holdback serve --help".into(),
     }
 }
 

@@ -10,7 +10,6 @@ const SUPERVISE: &str = "it stays in the foreground, for a supervisor such as sy
 
 /// The short flag, the long one, and what to do without it.
 const LACKING: &[(&str, &str, &str)] = &[
-    ("-a", "--unix-mask", "the socket is for its owner alone"),
     ("-A", "--enable-shutdown", "stop it with SIGTERM"),
     ("-b", "--listen-backlog", NOTHING_TO_SET),
     ("-B", "--protocol", "each client's protocol is detected"),
@@ -31,7 +30,6 @@ const LACKING: &[(&str, &str, &str)] = &[
     ("-R", "--max-reqs-per-event", NOTHING_TO_SET),
     ("-S", "--enable-sasl", "use --auth-file"),
     ("-W", "--disable-watch", "there is no watch command"),
-    ("-X", "--disable-dumping", "there is no dump command"),
     ("-Z", "--enable-ssl", "use --tls-chain and --tls-key"),
 ];
 

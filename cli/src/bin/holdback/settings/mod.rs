@@ -7,6 +7,7 @@
 mod file;
 mod memcached;
 
+use std::collections::BTreeMap;
 use std::env;
 use std::error::Error;
 use std::ffi::OsString;
@@ -14,7 +15,9 @@ use std::path::PathBuf;
 
 use anyhow::{Result, anyhow, bail};
 use clap::parser::ValueSource;
-use clap::{Arg, ArgAction, Command, Parser};
+use clap::{Arg, ArgAction, ArgMatches, Command, CommandFactory, FromArgMatches};
+
+use crate::Cli;
 
 /// The heading of the flags that only spell another option as memcached does.
 pub const MEMCACHED_SPELLINGS: &str = "As in memcached";
@@ -42,24 +45,80 @@ enum Value {
 }
 
 /// Reads the command line and the settings. It exits for `--help`, and for a wrong flag.
-pub fn parse<C: Parser>() -> Result<C> {
-    let mut arguments: Vec<_> = env::args_os().collect();
-    let mut root = C::command();
+pub fn parse() -> Result<(Cli, Texts)> {
+    reread().map_err(|error| match error.downcast::<clap::Error>() {
+        Ok(error) => error.exit(),
+        Err(error) => error,
+    })
+}
+
+/// Each option that is set, by its key, as it was written.
+pub type Texts = BTreeMap<String, Vec<OsString>>;
+
+/// The same, but it never exits.
+pub fn reread() -> Result<(Cli, Texts)> {
+    let mut root = Cli::command();
     root.build();
-    let matches = match root.clone().try_get_matches_from(&arguments) {
-        Ok(matches) => matches,
-        Err(error) => match memcached::explain(&error, &arguments) {
-            Some(reason) => bail!("{reason}"),
-            None => error.exit(),
-        },
-    };
-    let (mut command, mut given) = (&root, &matches);
+    let matches = root.clone().try_get_matches_from(complete(&root)?)?;
+    let (command, given) = innermost(&root, &matches);
+    let texts = command.get_arguments().filter_map(|arg| {
+        let values = given.try_get_raw(arg.get_id().as_str()).ok()??;
+        Some((arg.get_long()?.into(), values.map(Into::into).collect()))
+    });
+    Ok((Cli::from_arg_matches(&matches)?, texts.collect()))
+}
+
+/// A misspelt variable would otherwise be ignored in silence.
+pub fn warn_of_unknown_variables() {
+    let root = Cli::command();
+    let serve = root.find_subcommand("serve").expect("it is a command");
+    let keys = serve
+        .get_arguments()
+        .filter(|arg| is_setting(arg))
+        .filter_map(Arg::get_long);
+    let keys: Vec<_> = keys
+        .chain(["config", "verbose", "store-password"])
+        .collect();
+    for (name, _) in env::vars_os() {
+        let name = name.to_string_lossy();
+        let key = name
+            .strip_prefix("HOLDBACK_")
+            .map(|key| key.to_lowercase().replace('_', "-"));
+        if let Some(key) = key.filter(|key| !keys.contains(&&**key))
+            && let Some(closest) = file::closest(&key, &keys)
+        {
+            tracing::warn!(
+                "{name:?} is no option: did you mean {}?",
+                variable_name(closest)
+            );
+        }
+    }
+}
+
+fn innermost<'a>(
+    mut command: &'a Command,
+    mut given: &'a ArgMatches,
+) -> (&'a Command, &'a ArgMatches) {
     while let Some((name, inner)) = given.subcommand() {
         command = command.find_subcommand(name).expect("clap has matched it");
         given = inner;
     }
+    (command, given)
+}
+
+/// The command line, with a flag for each setting.
+fn complete(root: &Command) -> Result<Vec<OsString>> {
+    let mut arguments: Vec<_> = env::args_os().collect();
+    let matches = match root.clone().try_get_matches_from(&arguments) {
+        Ok(matches) => matches,
+        Err(error) => match memcached::explain(&error, &arguments) {
+            Some(reason) => bail!("{reason}"),
+            None => return Err(error.into()),
+        },
+    };
+    let (command, given) = innermost(root, &matches);
     let Some(config) = option(command, "config") else {
-        return Ok(C::from_arg_matches(&matches)?);
+        return Ok(arguments);
     };
 
     let serve = root.find_subcommand("serve").expect("it is a command");
@@ -103,7 +162,7 @@ pub fn parse<C: Parser>() -> Result<C> {
     let end = arguments.iter().position(|argument| argument == "--");
     let end = end.unwrap_or(arguments.len());
     arguments.splice(end..end, added);
-    Ok(C::parse_from(arguments))
+    Ok(arguments)
 }
 
 fn option<'a>(command: &'a Command, key: &str) -> Option<&'a Arg> {
@@ -111,7 +170,7 @@ fn option<'a>(command: &'a Command, key: &str) -> Option<&'a Arg> {
 }
 
 fn is_setting(arg: &Arg) -> bool {
-    !matches!(arg.get_long(), None | Some("config" | "help"))
+    !matches!(arg.get_long(), None | Some("config" | "help" | "check"))
         && arg.get_help_heading() != Some(MEMCACHED_SPELLINGS)
 }
 
@@ -125,9 +184,13 @@ fn is_boolean(arg: &Arg) -> bool {
     arg.get_value_parser().type_id() == std::any::TypeId::of::<bool>()
 }
 
+fn variable_name(key: &str) -> String {
+    format!("HOLDBACK_{}", key.to_uppercase().replace('-', "_"))
+}
+
 /// An empty variable counts as not set.
 fn variable(key: &str) -> Option<(String, OsString)> {
-    let name = format!("HOLDBACK_{}", key.to_uppercase().replace('-', "_"));
+    let name = variable_name(key);
     let text = env::var_os(&name).filter(|text| !text.is_empty())?;
     Some((name, text))
 }

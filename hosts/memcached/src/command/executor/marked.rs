@@ -2,8 +2,10 @@
 
 use holdback::{Lookup, Value, Version, Write};
 
-use super::{Call, Running, Sequel};
-use crate::command::{Action, Answer, Expiry, Inspection, Item, Storage, StoreMode, writes};
+use super::{Call, Progress, Running, Sequel};
+use crate::command::{
+    Action, Answer, Emptying, Expiry, Inspection, Item, Storage, StoreMode, writes,
+};
 use crate::marks::Mark;
 
 impl Call<'_> {
@@ -17,10 +19,26 @@ impl Call<'_> {
                 return self.read(key).then(Sequel::Judge(data.into()));
             }
         }
-        self.write_under(marked, writes::store(key, data, storage))
+        self.write_under(marked, key, writes::store(key, data, storage))
     }
 
     pub(super) fn delete(&self, key: &[u8], version: Option<Version>) -> Running {
+        self.remove(
+            key,
+            version,
+            writes::conditional(Write::remove_anyway(key), version),
+        )
+    }
+
+    /// A key that is known to be absent takes no record, and no other takes a load.
+    pub(super) fn erase(&self, key: &[u8]) -> Running {
+        match self.look_up(key) {
+            Lookup::Unknown => self.remove(key, None, Write::delete(key)),
+            _ => self.delete(key, None),
+        }
+    }
+
+    fn remove(&self, key: &[u8], version: Option<Version>, write: Write) -> Running {
         let mut marked = self.marks.find(key);
         if let Some((entry, mark)) = &mut marked
             && mark.is_placeholder
@@ -28,7 +46,7 @@ impl Call<'_> {
         {
             entry.remove();
         }
-        self.write_under(marked, writes::conditional(Write::remove(key), version))
+        self.write_under(marked, key, write)
     }
 
     pub(super) fn is_stale(&self, key: &[u8]) -> bool {
@@ -61,10 +79,11 @@ impl Call<'_> {
                 {
                     entry.put(current.for_value(value.expires_at()));
                 }
-                (_, Answer::Found(_) | Answer::Stored(_) | Answer::Done) if is_same => {
-                    entry.remove()
-                }
-                (Action::Store(storage), Answer::Stored(_))
+                (
+                    _,
+                    Answer::Found(_) | Answer::Stored(_) | Answer::Done | Answer::DeletedUnseen,
+                ) if is_same => entry.remove(),
+                (Action::Store(storage), Answer::Stored(_) | Answer::Found(_))
                     if current.is_stale && current.is_placeholder =>
                 {
                     entry.put(current.for_value(storage.expiry.at()));
@@ -95,6 +114,7 @@ impl Call<'_> {
         match *action {
             Action::Inspect(inspection) => self.inspect(key, value, inspection).into(),
             Action::Invalidate(version, expiry) => self.invalidate(key, value, version, expiry),
+            Action::Empty(emptying) => self.empty_stale(key, value, emptying),
             Action::Store(storage) => self.store_over_stale(key, data, value, storage),
             _ => (value.map_or(Answer::Absent, |value| {
                 self.accessed(key, value.into(), false)
@@ -104,7 +124,10 @@ impl Call<'_> {
     }
 
     fn accessed(&self, key: &[u8], mut item: Item, is_access: bool) -> Answer {
-        item.idle_seconds = self.accesses.idle_seconds(key, item.version, is_access);
+        item.last_access = self.accesses.last(key, item.version);
+        if is_access {
+            self.accesses.note(key, item.version, true);
+        }
         Answer::Inspected(item)
     }
 
@@ -115,7 +138,7 @@ impl Call<'_> {
             Some(value) => self.marks.entry(key).inspect_value(value, inspection),
             None if is_plain(inspection.vivify) => return Answer::Absent,
             None => {
-                let is_absent = || self.cache.try_get(key) == Lookup::Absent;
+                let is_absent = || self.look_up(key) == Lookup::Absent;
                 match self.marks.entry(key).inspect_absence(inspection, is_absent) {
                     Answer::Inspected(item) => item,
                     answer => return answer,
@@ -152,8 +175,22 @@ impl Call<'_> {
         }
         self.cache.invalidate(key);
         match expiry.filter(|_| value.is_some() && version.is_none()) {
-            Some(expiry) => (self.submit(expiry.apply(Write::touch(key)))).then(Sequel::Confirm),
+            Some(expiry) => {
+                (self.submit(key, expiry.apply(Write::touch(key)))).then(Sequel::Confirm)
+            }
             None => Answer::Done.into(),
+        }
+    }
+
+    /// The mark comes first, so that nobody takes the empty value for a fresh one.
+    fn empty_stale(&self, key: &[u8], value: Option<Value>, emptying: Emptying) -> Running {
+        let is_present = value.is_some();
+        let marked = self.invalidate(key, value, emptying.version, None);
+        match marked.progress {
+            Progress::Ready(Answer::Done) if is_present => {
+                (self.submit(key, writes::empty(key, emptying))).then(Sequel::Confirm)
+            }
+            _ => marked,
         }
     }
 
@@ -182,6 +219,6 @@ impl Call<'_> {
                 entry.renew(*mark);
             }
         }
-        self.write_under(marked, writes::store(key, data, storage))
+        self.write_under(marked, key, writes::store(key, data, storage))
     }
 }

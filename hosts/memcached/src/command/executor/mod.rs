@@ -8,9 +8,10 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Instant;
 
-use holdback::{Cache, Key, Lookup, Medium, Outcome, Ticket, Value, Write};
+use holdback::{Cache, Key, Lookup, Medium, Outcome, Ticket, Value, Volatile, Write};
 
 use super::chores::{Chore, Chores, Receipt};
+use super::listing::{Lister, Listing};
 use super::stats::Statistics;
 use super::{Action, Answer, Command, Inspection, tally, writes};
 use crate::counters::Tally;
@@ -31,6 +32,7 @@ pub(super) enum Progress {
     Shed,
     Writing(Ticket<Outcome>),
     Queued(Arc<Receipt>),
+    Listing(Listing),
 }
 
 /// What is left to do once the cache has answered.
@@ -73,7 +75,10 @@ pub(crate) struct Executor {
     cache: Cache,
     /// Whether a write waits for a sync, which later ones can share until someone asks after it.
     pub shares_syncs: bool,
-    config: Config,
+    /// As of the last [reload](Executor::reload).
+    pub config: Config,
+    volatile: Arc<Volatile>,
+    lister: Arc<Lister>,
     chores: Chores,
     marks: Arc<Marks>,
     accesses: Arc<Accesses>,
@@ -84,15 +89,18 @@ pub(crate) struct Executor {
 impl Executor {
     pub fn new(
         cache: Cache,
-        config: Config,
+        volatile: Arc<Volatile>,
         chores: Chores,
         marks: Arc<Marks>,
         statistics: Statistics,
     ) -> Self {
+        let config = statistics.config.read().clone();
         Self {
             shares_syncs: cache.stats().medium == Medium::Ssd,
             cache,
             config,
+            volatile,
+            lister: Arc::default(),
             chores,
             marks,
             accesses: Accesses::new().into(),
@@ -108,6 +116,29 @@ impl Executor {
         }
     }
 
+    pub fn reload(&mut self) {
+        self.config.clone_from(&self.statistics.config.read());
+    }
+
+    /// The command's action, held to the longest life that a value may have.
+    #[inline]
+    pub fn bounded(&self, command: &Command<'_>) -> Action {
+        match self.config.max_ttl {
+            Some(max_ttl) if !self.config.is_volatile(&command.key) => {
+                command.action.within(max_ttl)
+            }
+            _ => command.action,
+        }
+    }
+
+    #[inline]
+    fn look_up(&self, key: &[u8]) -> Lookup {
+        match self.config.is_volatile(key) {
+            true => self.volatile.get(key).map_or(Lookup::Absent, Lookup::Hit),
+            false => self.cache.try_get(key),
+        }
+    }
+
     pub fn tally(&self) -> &Tally {
         self.statistics.monitor.tally(self.thread)
     }
@@ -119,7 +150,7 @@ impl Executor {
 
     #[inline]
     fn read(&self, key: &[u8]) -> Progress {
-        match self.cache.try_get(key) {
+        match self.look_up(key) {
             Lookup::Hit(value) => Progress::Ready(Answer::Found(value)),
             Lookup::Absent => Progress::Ready(Answer::Absent),
             Lookup::Unknown => Progress::Loading(self.cache.fetch(key)),
@@ -128,7 +159,7 @@ impl Executor {
 
     /// The size of the key's value, if memory knows it.
     pub fn cached_bytes(&self, key: &[u8]) -> Option<usize> {
-        match self.cache.try_get(key) {
+        match self.look_up(key) {
             Lookup::Hit(value) => Some(value.len()),
             Lookup::Absent => Some(0),
             Lookup::Unknown => None,
@@ -157,22 +188,36 @@ impl<'a> Call<'a> {
     }
 
     #[inline]
-    pub(super) fn start(&self, command: &Command<'_>) -> Running {
-        let (key, data) = (&*command.key, command.data);
-        match command.action {
+    pub(super) fn start(&self, action: Action, key: &[u8], data: &[u8]) -> Running {
+        match action {
             Action::Get => self.read(key).into(),
             Action::Store(storage) => self.store(key, data, storage),
             Action::Delete(version) => self.delete(key, version),
+            Action::Erase => self.erase(key),
+            Action::Empty(emptying) if emptying.invalidates => {
+                self.read(key).then(Sequel::Judge([].into()))
+            }
+            Action::Empty(emptying) => self.write(
+                key,
+                writes::conditional(writes::empty(key, emptying), emptying.version),
+            ),
+            Action::List if !self.config.lists_keys => Answer::Forbidden.into(),
+            Action::List => match self.lister.start(&self.cache, &self.config) {
+                Some(listing) => Progress::Listing(listing).into(),
+                None => Answer::Busy.into(),
+            },
             Action::Count(counting) => self.write(key, writes::count(key, counting)),
             Action::Touch(expiry) => self.write(key, expiry.apply(Write::touch(key))),
             Action::Inspect(Inspection {
                 touch: Some(expiry),
                 ..
-            }) => (self.submit(expiry.apply(Write::touch(key)))).then(Sequel::Judge([].into())),
+            }) => {
+                (self.submit(key, expiry.apply(Write::touch(key)))).then(Sequel::Judge([].into()))
+            }
             // Only a write's own condition sees the writes that are not durable yet.
             Action::Invalidate(Some(version), Some(expiry)) => {
                 let touch = expiry.apply(Write::touch(key)).if_version(version);
-                self.submit(touch).then(Sequel::Judge([].into()))
+                self.submit(key, touch).then(Sequel::Judge([].into()))
             }
             Action::Inspect(_) if self.is_stale(key) => self.read(key).then(Sequel::Recheck),
             Action::Inspect(_) | Action::Describe | Action::Invalidate(..) => {
@@ -181,7 +226,10 @@ impl<'a> Call<'a> {
             Action::Flush(_) if self.config.flush_all == FlushAll::Refuse => {
                 Answer::Forbidden.into()
             }
-            Action::Flush(when) => Progress::Queued(self.chores.order(Chore::Flush(when))).into(),
+            Action::Flush(when) => {
+                Progress::Queued(self.chores.order(Chore::Flush(when, self.config.flush_all)))
+                    .into()
+            }
             Action::SetMemory(bytes) => {
                 Progress::Queued(self.chores.order(Chore::SetMemory(bytes))).into()
             }
@@ -191,7 +239,11 @@ impl<'a> Call<'a> {
             },
             Action::Stats(report) => {
                 let (cache, marks) = (self.cache.stats(), self.marks.count());
-                Answer::Stats(self.statistics.report(report, &cache, marks)).into()
+                Answer::Stats(
+                    self.statistics
+                        .report(report, &cache, marks, &self.volatile),
+                )
+                .into()
             }
             Action::ResetStats => {
                 self.statistics.reset(&self.cache.stats());
@@ -225,10 +277,12 @@ impl<'a> Call<'a> {
                     Answer::of_write(ready!(Pin::new(ticket).poll(context)))
                 }
                 Progress::Queued(receipt) => ready!(receipt.poll(waker)),
+                Progress::Listing(listing) => ready!(listing.poll(waker)),
             };
             *running = match std::mem::replace(&mut running.sequel, Sequel::Nothing) {
                 Sequel::Nothing => {
                     tally::count(self.tally(), action, &answer);
+                    self.note_access(action, key, &answer);
                     return Poll::Ready(answer);
                 }
                 Sequel::Settle(mark) => self.settle(action, key, &mark, answer).into(),
@@ -243,7 +297,20 @@ impl<'a> Call<'a> {
         }
     }
 
-    fn submit(&self, write: Write) -> Progress {
+    #[inline]
+    fn note_access(&self, action: &Action, key: &[u8], answer: &Answer) {
+        let is_read = matches!(action, Action::Get | Action::Touch(_));
+        match answer {
+            Answer::Found(value) => self.accesses.note(key, value.version(), is_read),
+            Answer::Stored(version) => self.accesses.note(key, *version, false),
+            _ => {}
+        }
+    }
+
+    fn submit(&self, key: &[u8], write: Write) -> Progress {
+        if self.config.is_volatile(key) {
+            return Progress::Ready(Answer::of_write(self.volatile.write(&write)));
+        }
         // A connection has at most one queued write, so the limit on connections bounds them.
         match self
             .cache
@@ -255,14 +322,19 @@ impl<'a> Call<'a> {
     }
 
     fn write(&self, key: &[u8], write: Write) -> Running {
-        self.write_under(self.marks.find(key), write)
+        self.write_under(self.marks.find(key), key, write)
     }
 
-    fn write_under(&self, mut marked: Option<(Entry<'_>, Mark)>, write: Write) -> Running {
+    fn write_under(
+        &self,
+        mut marked: Option<(Entry<'_>, Mark)>,
+        key: &[u8],
+        write: Write,
+    ) -> Running {
         if let Some((entry, mark)) = &mut marked {
             entry.count_writer(mark.token, 1);
         }
-        let progress = self.submit(write);
+        let progress = self.submit(key, write);
         progress.then(marked.map_or(Sequel::Nothing, |(_, mark)| Sequel::Settle(mark.into())))
     }
 }

@@ -3,18 +3,56 @@
 use holdback::{Error, Value, Version};
 
 use super::{Body, HEADER_BYTES, RESPONSE_MAGIC, Reply, Status};
-use crate::command::{Action, Answer, SERVER_VERSION, StoreMode, printable};
+use crate::command::{Action, Answer, DELETED_UNSEEN, SERVER_VERSION, StoreMode, printable};
 use crate::net::output::Output;
 
 const NO_VERSION: Version = Version(0);
 
-pub(in crate::wire) fn encode(
-    output: &mut Output,
-    reply: &Reply,
-    action: &Action,
-    key: &[u8],
-    answer: Answer,
-) {
+#[derive(Default)]
+pub(in crate::wire) struct Encoder {
+    /// The first failure among quiet reads that return their keys. Clients take any reply with a key for
+    /// a value, and any without for the end of the run. So it goes last, as the status of the no-op.
+    list_failure: Option<Box<(Reply, Error)>>,
+}
+
+impl Encoder {
+    #[inline]
+    pub fn encode(
+        &mut self,
+        output: &mut Output,
+        reply: &Reply,
+        action: &Action,
+        key: &[u8],
+        answer: Answer,
+    ) {
+        match answer {
+            Answer::Failed(error) if reply.is_quiet && reply.body == Body::KeyAndValue => {
+                self.list_failure
+                    .get_or_insert_with(|| (*reply, *error).into());
+            }
+            _ if !reply.is_quiet
+                && let Some(failure) = self.list_failure.take() =>
+            {
+                let (failed, error) = *failure;
+                if reply.body == Body::End {
+                    // With no text, since a client may stop reading at the header.
+                    return Packet { output, reply }.refuse(Status::Failed);
+                }
+                encode(
+                    output,
+                    &failed,
+                    &Action::Get,
+                    &[],
+                    Answer::Failed(error.into()),
+                );
+                encode(output, reply, action, key, answer);
+            }
+            _ => encode(output, reply, action, key, answer),
+        }
+    }
+}
+
+fn encode(output: &mut Output, reply: &Reply, action: &Action, key: &[u8], answer: Answer) {
     let mut packet = Packet { output, reply };
     let is_read = matches!(reply.body, Body::Flags | Body::Value | Body::KeyAndValue);
     match (reply.body, answer) {
@@ -29,7 +67,12 @@ pub(in crate::wire) fn encode(
                 printable(&error).as_bytes(),
             ),
         },
-        (_, Answer::OutOfMarks | Answer::Inspected(_)) => packet.refuse(Status::Failed),
+        (_, Answer::DeletedUnseen) => {
+            packet.whole(Status::Failed, NO_VERSION, &[], DELETED_UNSEEN.as_bytes())
+        }
+        (_, Answer::OutOfMarks | Answer::Inspected(_) | Answer::Page(_) | Answer::Busy) => {
+            packet.refuse(Status::Failed)
+        }
         (_, Answer::Forbidden) => packet.refuse(Status::Forbidden),
         (_, Answer::Exists) => packet.refuse(Status::Exists),
         (_, Answer::Absent) if is_read && reply.is_quiet => {}

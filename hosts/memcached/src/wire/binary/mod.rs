@@ -3,7 +3,7 @@
 mod encoder;
 mod parser;
 
-pub(super) use encoder::encode;
+pub(super) use encoder::Encoder;
 pub(super) use parser::Parser;
 
 pub(super) const REQUEST_MAGIC: u8 = 0x80;
@@ -27,6 +27,8 @@ enum Body {
     Flags,
     Value,
     KeyAndValue,
+    /// That of a no-op, which ends a run of quiet commands.
+    End,
     Version,
     Mechanisms,
     /// The request was not run.

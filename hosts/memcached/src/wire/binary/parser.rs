@@ -56,7 +56,7 @@ impl Operation {
             0x06 | 0x16 => Self::Count(Direction::Down),
             0x07 | 0x17 => Self::Quit,
             0x08 | 0x18 => Self::Flush,
-            0x0a => Self::Say(Body::Plain),
+            0x0a => Self::Say(Body::End),
             0x0b => Self::Say(Body::Version),
             0x10 => Self::Stats,
             0x1c => Self::Touch(Body::Flags),
@@ -218,15 +218,13 @@ fn command<'a>(
     let action = match operation {
         Operation::Get(_) => Action::Get,
         Operation::Touch(_) => Action::Touch(expiry(0)),
-        Operation::Store(mode) => Action::Store(Storage {
-            mode: match (mode, version) {
+        Operation::Store(mode) => {
+            let mode = match (mode, version) {
                 (StoreMode::Add | StoreMode::Replace, Some(_)) => StoreMode::Set,
                 _ => mode,
-            },
-            flags: short(0),
-            expiry: expiry(4),
-            version,
-        }),
+            };
+            Action::Store(Storage::new(mode, short(0), expiry(4), version))
+        }
         Operation::Delete => Action::Delete(version),
         Operation::Count(direction) => Action::Count(Counting {
             version,

@@ -3,7 +3,7 @@
 use holdback::{Error, Value};
 
 use super::{Malformed, Reply, meta_encoder};
-use crate::command::{Action, Answer, SERVER_VERSION, printable};
+use crate::command::{Action, Answer, DELETED_UNSEEN, SERVER_VERSION, printable};
 use crate::net::output::Output;
 
 #[derive(Default)]
@@ -76,6 +76,11 @@ pub(super) fn status(output: &mut Output, action: &Action, answer: Answer) {
             }
             "END"
         }
+        (Answer::DeletedUnseen, _) => return line(output, &["SERVER_ERROR ", DELETED_UNSEEN]),
+        (Answer::Page(lines), _) => return output.push(lines.as_bytes()),
+        (Answer::Busy, _) => "BUSY another client is listing the keys",
+        (Answer::Done, Action::List) => "END",
+        (Answer::Forbidden, Action::List) => "ERROR metadump not allowed",
         (Answer::Forbidden, Action::Login) => "CLIENT_ERROR authentication failure",
         (Answer::Forbidden, _) => "CLIENT_ERROR flush_all not allowed",
         (Answer::OutOfMarks, _) => {

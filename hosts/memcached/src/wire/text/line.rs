@@ -161,15 +161,21 @@ fn parse_fixed<'a>(name: &[u8], rest: &'a [u8]) -> Line<'a> {
         (b"cas", _) => return storage(None, arguments, noreply),
         (b"version", _) => return Line::Whole(Request::saying(Reply::Version)),
         (b"mn", _) => return Line::Whole(Request::saying(Reply::Barrier)),
+        (b"lru_crawler", [b"metadump", b"all" | b"hash" | b"1"]) => keyed(&[], Ok(Action::List)),
         // A tool that waits for the end of the list would otherwise wait for ever.
         (b"lru_crawler", [b"metadump", ..]) => {
             return Line::Last(Reply::Malformed(Malformed::NoListing));
         }
         (b"quit", _) => return Line::Last(Reply::Silent),
 
-        (b"delete", [key] | [key, b"0" | b"noreply"] | [key, b"0", b"noreply"]) => {
-            keyed(key, Ok(Action::Delete(None)))
-        }
+        (b"delete", [key] | [key, b"0" | b"noreply"] | [key, b"0", b"noreply"]) => keyed(
+            key,
+            Ok(if noreply {
+                Action::Erase
+            } else {
+                Action::Delete(None)
+            }),
+        ),
         (b"delete", [_, _] | [_, _, _]) => Err(Malformed::DeleteUsage),
         (b"incr", [key, by] | [key, by, _]) => keyed(key, count(Direction::Up, by)),
         (b"decr", [key, by] | [key, by, _]) => keyed(key, count(Direction::Down, by)),
@@ -215,12 +221,13 @@ fn storage<'a>(mode: Option<StoreMode>, arguments: &[&'a [u8]], noreply: bool) -
         _ => Err(Malformed::Unknown),
     };
     let action = version.and_then(|version| {
-        Ok(Action::Store(Storage {
-            mode: mode.unwrap_or(StoreMode::Set),
-            flags: number(flags)?,
-            expiry: Expiry::from_exptime(number(time)?),
+        let (flags, expiry) = (number(flags)?, Expiry::from_exptime(number(time)?));
+        Ok(Action::Store(Storage::new(
+            mode.unwrap_or(StoreMode::Set),
+            flags,
+            expiry,
             version,
-        }))
+        )))
     });
     let reply = Reply::Status.unless(noreply);
     Line::Data {

@@ -9,7 +9,8 @@ use holdback::Version;
 use super::line::{Line, number, split_word, words};
 use super::{Malformed, Reply};
 use crate::command::{
-    Action, Command, Counting, Direction, Expiry, Inspection, MAX_KEY_BYTES, Storage, StoreMode,
+    Action, Command, Counting, Direction, Emptying, Expiry, Inspection, MAX_KEY_BYTES, Storage,
+    StoreMode,
 };
 use crate::wire::Request;
 
@@ -28,6 +29,8 @@ pub struct Returns {
     pub(super) wants_value: bool,
     pub(super) is_quiet: bool,
     pub(super) is_base64: bool,
+    /// The value is left out if it has this version, which the client holds already.
+    pub(super) held_version: Option<Version>,
 }
 
 impl Returns {
@@ -48,6 +51,8 @@ struct Flags {
     touch: Option<Expiry>,
     /// `N`, or a `T` behind it.
     vivify: Option<Expiry>,
+    /// `N` alone.
+    created: Option<Expiry>,
     /// `R`.
     recache: Option<Expiry>,
     /// `C`.
@@ -64,6 +69,8 @@ struct Flags {
     invalidates: bool,
     /// `u`.
     is_unseen: bool,
+    /// `x`.
+    empties: bool,
 }
 
 impl Flags {
@@ -95,11 +102,16 @@ impl Flags {
             b'b' => returns.is_base64 = true,
             b'u' => self.is_unseen = true,
             b'I' => self.invalidates = true,
+            b'x' => self.empties = true,
+            b'E' => return Err(Malformed::OwnVersion),
             b'T' => {
                 self.touch = Some(expiry()?);
                 self.vivify = self.vivify.and(self.touch);
             }
-            b'N' => self.vivify = Some(expiry()?),
+            b'N' => {
+                self.created = Some(expiry()?);
+                self.vivify = self.created;
+            }
             b'R' => self.recache = Some(expiry()?),
             b'C' => self.version = Some(Version(number(token).map_err(|_| Malformed::Token)?)),
             b'F' => self.client_flags = number(token)?,
@@ -152,11 +164,20 @@ impl Flags {
             flags: self.client_flags,
             expiry: self.touch.unwrap_or(Expiry::Never),
             version,
+            vivify: (self.created)
+                .filter(|_| matches!(mode, StoreMode::Append | StoreMode::Prepend)),
+            returns_value: self.returns.letters().contains(&b's'),
         }))
     }
 
     fn delete(&self) -> Result<Action, Malformed> {
         Ok(match self.invalidates {
+            invalidates if self.empties => Action::Empty(Emptying {
+                flags: self.client_flags,
+                expiry: self.touch.unwrap_or(Expiry::Never),
+                version: self.version,
+                invalidates,
+            }),
             true => Action::Invalidate(self.version, self.touch),
             false => Action::Delete(self.version),
         })
@@ -203,7 +224,7 @@ pub(super) fn parse(kind: u8, rest: &[u8]) -> Line<'_> {
         };
     }
     let vague = |fault| match fault {
-        Malformed::Opaque | Malformed::CountMode => fault,
+        Malformed::Opaque | Malformed::CountMode | Malformed::OwnVersion => fault,
         Malformed::Format if key.len() > MAX_KEY_BYTES => fault,
         _ => Malformed::AnyFlag,
     };
@@ -230,5 +251,11 @@ fn request<'a>(
         false => key.into(),
     };
     let command = Command::new(action(&flags)?, key);
-    Ok(Request::new(command, Reply::Meta(flags.returns)))
+    let mut returns = flags.returns;
+    match command.action {
+        Action::Inspect(_) => returns.held_version = flags.version,
+        Action::Store(_) => returns.wants_value = false,
+        _ => {}
+    }
+    Ok(Request::new(command, Reply::Meta(returns)))
 }

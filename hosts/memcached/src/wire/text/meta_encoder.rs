@@ -49,8 +49,10 @@ pub(super) fn encode(
         (failure, _) => return status(output, action, failure),
     };
 
+    let is_new = |item: &Item| returns.held_version != Some(item.version);
+    let has_value = returns.wants_value && item.as_ref().is_some_and(is_new);
     match &item {
-        Some(item) if returns.wants_value => number(output, b"VA ", item.value.len()),
+        Some(item) if has_value => number(output, b"VA ", item.value.len()),
         _ => output.push(code),
     }
     for &letter in returns.letters() {
@@ -67,13 +69,15 @@ pub(super) fn encode(
             }
             (b'c', None, Action::Store(_)) => number(output, flag, version),
             (b'c', Some(item), _) => number(output, flag, item.version.0),
+            (b's', Some(item), Action::Store(_)) => number(output, flag, item.value.len()),
+            (_, _, Action::Store(_)) => {}
             (b't', Some(item), _) => number(output, flag, seconds_left(item.value.expires_at())),
             (_, Some(item), Action::Inspect(_)) => {
                 let figure = match letter {
                     b'f' => item.value.flags(),
                     b's' => item.value.len() as u32,
-                    b'h' => item.idle_seconds.is_some().into(),
-                    _ => item.idle_seconds.unwrap_or(0),
+                    b'h' => item.last_access.was_read.into(),
+                    _ => item.last_access.idle_seconds,
                 };
                 number(output, flag, figure);
             }
@@ -89,7 +93,7 @@ pub(super) fn encode(
             (Some(Winner::Another), false) => b" Z",
             (Some(Winner::Another), true) => b" Z X",
         });
-        if returns.wants_value {
+        if has_value {
             output.push(b"\r\n");
             output.push_value(item.value);
         }
@@ -101,9 +105,9 @@ fn describe(output: &mut Output, returns: &Returns, key: &[u8], item: &Item) {
     output.push(b"ME ");
     push_key(output, returns, key);
     number(output, b" exp=", seconds_left(item.value.expires_at()));
-    number(output, b" la=", item.idle_seconds.unwrap_or(0));
+    number(output, b" la=", item.last_access.idle_seconds);
     number(output, b" cas=", item.version.0);
-    output.push(if item.idle_seconds.is_some() {
+    output.push(if item.last_access.was_read {
         b" fetch=yes"
     } else {
         b" fetch=no"

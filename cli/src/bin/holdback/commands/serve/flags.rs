@@ -1,13 +1,15 @@
 //! The options of `holdback serve`: memcached's letters, under the names of the library's API.
 
+use std::ffi::OsString;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
+use clap::builder::TypedValueParser;
 use clap::value_parser;
 use holdback::limits::MAX_VALUE_BYTES;
-use holdback_cli::flags::{EngineFlags, units};
+use holdback_cli::flags::{EngineFlags, MAX_MEMORY_BYTES, units};
 use holdback_memcached::{Config, FlushAll, Tls, Users};
 
 use super::listen::Endpoint;
@@ -26,6 +28,9 @@ pub struct Serve {
     /// Listen on this Unix socket, and on TCP only if -l or -p is given too
     #[arg(short = 's', long, value_name = "SOCKET")]
     pub(super) unix_socket: Option<PathBuf>,
+    /// The Unix socket's mode, in octal [default: 0700]
+    #[arg(short = 'a', long, value_name = "MODE", value_parser = mode)]
+    pub(super) unix_mask: Option<u32>,
     /// Become this user once the ports are bound, before any file is created
     #[arg(short, long)]
     pub(super) user: Option<String>,
@@ -47,6 +52,18 @@ pub struct Serve {
     /// What flush_all does: evict the cached copies, delete every row, or refuse
     #[arg(long, value_name = "ACTION", default_value = "evict")]
     flush_all: FlushAll,
+    /// Keep keys that start with PREFIX in memory alone, as memcached does; may be repeated
+    #[arg(long, value_name = "PREFIX", value_parser = clap::builder::OsStringValueParser::new().try_map(prefix))]
+    pub(super) volatile: Vec<OsString>,
+    /// The memory for those, besides --memory [default: 64M]
+    #[arg(long, value_name = "SIZE", value_parser = units::size_in(1 << 20..=MAX_MEMORY_BYTES))]
+    pub(super) volatile_memory: Option<u64>,
+    /// The longest life of a value in the store, also if its client sets no expiry [default: no limit]
+    #[arg(long, value_name = "TIME", value_parser = whole_seconds, conflicts_with = "no_expiry_column")]
+    max_ttl: Option<Duration>,
+    /// Refuse to list the keys, as memcached-tool dump asks
+    #[arg(short = 'X', long)]
+    disable_dumping: bool,
     /// Clients must log in as one of this file's users, each a line of user:password
     #[arg(short = 'Y', long, value_name = "FILE")]
     auth_file: Option<PathBuf>,
@@ -60,7 +77,7 @@ pub struct Serve {
     #[arg(long, value_name = "FILE")]
     tls_client_ca: Option<PathBuf>,
     /// Serve the status page, /metrics and /healthz on this HOST:PORT, or PORT of 127.0.0.1
-    #[arg(long, value_name = "ADDR", value_parser = super::listen::metrics_address)]
+    #[arg(long, value_name = "ADDR", value_parser = holdback_monitor::metrics_address)]
     pub(super) metrics: Option<std::net::SocketAddr>,
     /// How long to deliver pending writes after SIGTERM or SIGINT
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = units::duration)]
@@ -75,6 +92,9 @@ pub struct Serve {
     #[arg(long, value_name = "TIME", default_value = "5min")]
     #[arg(value_parser = units::positive_duration)]
     pub(super) hot_keys_interval: Duration,
+    /// Try the options, their files and the store, change nothing, and exit
+    #[arg(long)]
+    pub(super) check: bool,
     #[command(flatten)]
     pub(super) control: ControlFlags,
 
@@ -107,6 +127,13 @@ impl Serve {
             true => FlushAll::Refuse,
             false => self.flush_all,
         };
+        let prefixes = self
+            .volatile
+            .iter()
+            .map(|prefix| prefix.as_encoded_bytes().into());
+        config.volatile_prefixes = prefixes.collect();
+        config.volatile_bytes = self.volatile_memory.unwrap_or(config.volatile_bytes);
+        (config.max_ttl, config.lists_keys) = (self.max_ttl, !self.disable_dumping);
         config.users = self.auth_file.as_ref().map(Users::from_file).transpose()?;
         if let Some(chain) = &self.tls_chain {
             let key = self.tls_key.as_ref().unwrap_or(chain);
@@ -118,6 +145,12 @@ impl Serve {
         Ok(config)
     }
 
+    pub(super) fn memory(&self) -> Option<u64> {
+        self.memory_limit
+            .map(|mib| mib << 20)
+            .or(self.engine.memory)
+    }
+
     /// Whether a client must prove who it is.
     pub(super) fn is_guarded(&self) -> bool {
         self.auth_file.is_some() || self.tls_client_ca.is_some()
@@ -127,4 +160,24 @@ impl Serve {
 fn no_udp(port: &str) -> Result<u16, &'static str> {
     let zero = port.parse().ok().filter(|port| *port == 0);
     zero.ok_or("memcached's -U is supported only as -U 0: there is no UDP")
+}
+
+fn mode(text: &str) -> Result<u32, &'static str> {
+    let mode = u32::from_str_radix(text, 8)
+        .ok()
+        .filter(|mode| *mode <= 0o777);
+    mode.ok_or("expected an octal mode, such as 0770; in a file, put it in quotes")
+}
+
+fn prefix(text: OsString) -> Result<OsString, &'static str> {
+    match text.as_encoded_bytes() {
+        [] => Err("an empty prefix would make every key volatile"),
+        [.., b'*'] => Err("a prefix is no pattern: leave out the *"),
+        _ => Ok(text),
+    }
+}
+
+fn whole_seconds(text: &str) -> Result<Duration, String> {
+    let time = units::duration(text).map_err(|cause| cause.to_string())?;
+    (Some(time).filter(|time| time.as_secs() > 0)).ok_or_else(|| "expected 1s or more".into())
 }

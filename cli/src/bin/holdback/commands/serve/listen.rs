@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, ToSocketAddrs};
 use std::str::FromStr;
 
 use anyhow::{Result, anyhow};
-use holdback_memcached::Listener;
+use holdback_memcached::{Address, Listener};
 
 use super::Serve;
 
@@ -38,16 +38,6 @@ impl FromStr for Endpoint {
     }
 }
 
-pub fn metrics_address(text: &str) -> Result<SocketAddr, &'static str> {
-    if let Ok(port) = text.trim().parse() {
-        return Ok((Endpoint::LOOPBACK.0, port).into());
-    }
-    match text.parse() {
-        Ok(Endpoint(host, Some(port))) => Ok((host, port).into()),
-        _ => Err("expected PORT or HOST:PORT, such as 9150 or 0.0.0.0:9150"),
-    }
-}
-
 impl Serve {
     pub(super) fn listen_on_tcp(&self) -> Result<Vec<Listener>> {
         let endpoints = match &self.listen[..] {
@@ -55,23 +45,41 @@ impl Serve {
             [] => &[Endpoint::LOOPBACK][..],
             chosen => chosen,
         };
-        let bind = |&Endpoint(host, port): &Endpoint| {
-            let address = SocketAddr::new(host, port.or(self.port).unwrap_or(DEFAULT_PORT));
-            if !is_loopback(host) && !self.is_guarded() {
+        let addresses = endpoints.iter().map(|&Endpoint(host, port)| {
+            SocketAddr::new(host, port.or(self.port).unwrap_or(DEFAULT_PORT))
+        });
+        let bind = |address: SocketAddr| {
+            let is_shared = |other: SocketAddr| other.is_ipv4() && other.port() == address.port();
+            let listener = match addresses.clone().any(is_shared) {
+                true => Listener::tcp_of_one_family(address),
+                false => Listener::tcp(address),
+            };
+            listener.map_err(|error| {
+                anyhow!("{error}\nchoose another address with -l, or port with -p")
+            })
+        };
+        addresses.clone().map(bind).collect()
+    }
+
+    pub(super) fn has_unused_port(&self) -> bool {
+        let has_ports = !self.listen.is_empty() && self.listen.iter().all(|it| it.1.is_some());
+        has_ports && self.port.is_some()
+    }
+
+    pub(super) fn warn_if_exposed(&self, addresses: &[Address]) {
+        for address in addresses.iter().filter(|_| !self.is_guarded()) {
+            if matches!(address, Address::Tcp(tcp) if !tcp.ip().to_canonical().is_loopback()) {
                 tracing::warn!(
                     "anyone who can reach {address} can read and overwrite the store's table: \
                      use --auth-file or --tls-client-ca, or a firewall"
                 );
             }
-            Listener::tcp(address).map_err(|error| {
-                anyhow!("{error}\nchoose another address with -l, or port with -p")
-            })
-        };
-        endpoints.iter().map(bind).collect()
+        }
     }
 
     pub(super) fn listen_on_unix_socket(&self) -> Result<Option<Listener>> {
-        let listener = self.unix_socket.as_ref().map(Listener::unix).transpose();
+        let bind = |path| Listener::unix_with_mode(path, self.unix_mask.unwrap_or(0o700));
+        let listener = self.unix_socket.as_ref().map(bind).transpose();
         listener.map_err(|error| anyhow!("{error}\nchoose another path with -s"))
     }
 
@@ -79,20 +87,11 @@ impl Serve {
         let Some(address) = self.metrics else {
             return Ok(None);
         };
-        if !is_loopback(address.ip()) {
-            tracing::warn!(
-                "anyone who can reach {address} can see the keys of dead letters, and the store's reasons"
-            );
-        }
         let listener = TcpListener::bind(address).map_err(|cause| {
             anyhow!("cannot listen on {address}: {cause}\nchoose another address with --metrics")
         })?;
         Ok(Some(listener))
     }
-}
-
-fn is_loopback(host: IpAddr) -> bool {
-    host.to_canonical().is_loopback()
 }
 
 #[cfg(test)]
@@ -114,7 +113,8 @@ mod tests {
             );
         }
         assert!("127.0.0.1:http".parse::<Endpoint>().is_err());
-        assert_eq!(metrics_address("9150"), Ok(([127, 0, 0, 1], 9150).into()));
-        assert!(metrics_address("127.0.0.1").is_err());
+        let metrics = holdback_monitor::metrics_address;
+        assert_eq!(metrics("9150").unwrap(), ([127, 0, 0, 1], 9150).into());
+        assert!(metrics("127.0.0.1").is_err());
     }
 }

@@ -1,34 +1,58 @@
-//! The figures for Prometheus. Each is named after its field in [`Stats`] or [`Counters`].
+//! The figures for Prometheus. Each is named after its field in [`Stats`].
 
 use std::fmt;
 use std::time::Duration;
 
-use holdback::{Stats, StoreMode};
-use holdback_memcached::Counters;
+use holdback::{Histogram, Stats, StoreMode};
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, text};
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 
-use crate::status::Identity;
+use crate::control::pending::queue_name;
+use crate::log::dropped_lines;
 
 pub const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+/// One of a program's own figures. Its name gets `holdback_` before it.
+#[derive(Clone, Debug)]
+pub struct Metric {
+    name: String,
+    help: &'static str,
+    is_counter: bool,
+    value: u64,
+}
+
+impl Metric {
+    /// A figure that only rises. Its name gets `_total` behind it.
+    pub fn counter(name: impl Into<String>, help: &'static str, value: u64) -> Self {
+        Self {
+            is_counter: true,
+            ..Self::gauge(name, help, value)
+        }
+    }
+
+    /// A figure that also falls.
+    pub fn gauge(name: impl Into<String>, help: &'static str, value: u64) -> Self {
+        Self {
+            name: name.into(),
+            help,
+            is_counter: false,
+            value,
+        }
+    }
+}
 
 #[derive(Debug)]
 struct Scrape {
     name: String,
     stats: Stats,
-    server: Counters,
+    own: Vec<Metric>,
 }
 
-pub fn encode(identity: &Identity, stats: Stats, server: Counters) -> String {
-    let name = identity.name.clone();
+pub fn encode(name: String, stats: Stats, own: Vec<Metric>) -> String {
     let mut registry = Registry::with_prefix("holdback");
-    registry.register_collector(Box::new(Scrape {
-        name,
-        stats,
-        server,
-    }));
+    registry.register_collector(Box::new(Scrape { name, stats, own }));
     let mut body = String::new();
     text::encode(&mut body, &registry).expect("a string takes any text");
     body
@@ -37,36 +61,40 @@ pub fn encode(identity: &Identity, stats: Stats, server: Counters) -> String {
 impl Collector for Scrape {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
         self.encode_labelled(&mut encoder)?;
-        for (name, help, value) in self.gauges() {
+        let own = |is_counter| {
+            self.own
+                .iter()
+                .filter(move |it| it.is_counter == is_counter)
+        };
+        let gauges = own(false).map(|it| (&*it.name, it.help, Some(it.value as f64)));
+        for (name, help, value) in self.gauges().into_iter().chain(gauges) {
             let mut gauge = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
             value.map_or(Ok(()), |value| gauge.encode_gauge(&value))?;
         }
-        let of_server = self.server.totals();
-        let of_server = of_server.map(|(name, help, total)| (server_counter(name), help, total));
-        let of_cache = self
-            .counters()
-            .map(|(name, help, total)| (name.into(), help, total));
-        for (name, help, total) in of_cache.chain(of_server) {
-            let mut counter = encoder.encode_descriptor(&name, help, None, MetricType::Counter)?;
+        let counters = own(true).map(|it| (&*it.name, it.help, it.value));
+        for (name, help, total) in self.counters().into_iter().chain(counters) {
+            let mut counter = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
             counter.encode_counter::<NoLabelSet, _, u64>(&total, None)?;
         }
-
-        let latency = &self.stats.commit_latency;
         let seconds = |bound| match bound {
             Duration::MAX => f64::INFINITY,
             bound => bound.as_secs_f64(),
         };
-        let buckets: Vec<_> = latency
-            .buckets()
-            .map(|(bound, count)| (seconds(bound), count))
-            .collect();
-        let (name, help) = (
-            "commit_latency_seconds",
-            "The time until a write is acknowledged.",
-        );
-        encoder
-            .encode_descriptor(name, help, None, MetricType::Histogram)?
-            .encode_histogram::<NoLabelSet>(seconds(latency.sum()), latency.count(), &buckets, None)
+        for (name, help, latency) in self.histograms() {
+            let buckets = latency
+                .buckets()
+                .map(|(bound, count)| (seconds(bound), count));
+            let buckets: Vec<_> = buckets.collect();
+            encoder
+                .encode_descriptor(name, help, None, MetricType::Histogram)?
+                .encode_histogram::<NoLabelSet>(
+                    seconds(latency.sum()),
+                    latency.count(),
+                    &buckets,
+                    None,
+                )?;
+        }
+        Ok(())
     }
 }
 
@@ -91,16 +119,39 @@ impl Scrape {
                 .encode_family(&[("mode", mode.to_string())])?
                 .encode_gauge(&is_current)?;
         }
+
+        let (name, help) = ("queue_pending_writes", "The pending writes of each queue.");
+        let mut queues = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
+        for queue in &self.stats.queues {
+            // A queue that a user has called `default` must not give the same series twice.
+            let label = if queue.name == "default" {
+                "/default"
+            } else {
+                queue_name(&queue.name)
+            };
+            (queues.encode_family(&[("queue", label)])?)
+                .encode_gauge(&(queue.pending_writes as i64))?;
+        }
         Ok(())
     }
 
     #[rustfmt::skip]
-    fn gauges(&self) -> impl Iterator<Item = (&'static str, &'static str, Option<f64>)> {
+    fn histograms(&self) -> [(&str, &str, &Histogram); 3] {
+        let stats = &self.stats;
+        [
+            ("commit_latency_seconds", "The time until a write is acknowledged.", &stats.commit_latency),
+            ("batch_latency_seconds", "The store's time for a batch.", &stats.batch_latency),
+            ("load_latency_seconds", "The store's time for a load.", &stats.load_latency),
+        ]
+    }
+
+    #[rustfmt::skip]
+    fn gauges(&self) -> Vec<(&str, &str, Option<f64>)> {
         let stats = &self.stats;
         let amount = |amount: u64| Some(amount as f64);
         let seconds = |time: Duration| time.as_secs_f64();
         let oldest = seconds(stats.oldest_pending.unwrap_or_default());
-        [
+        vec![
             ("pending_writes", "Writes that are not yet in the store.", amount(stats.pending_writes)),
             ("pending_keys", "About how many keys they touch.", amount(stats.pending_keys)),
             ("oldest_pending_seconds", "The age of the oldest pending write.", Some(oldest)),
@@ -119,15 +170,18 @@ impl Scrape {
             ("memory_bytes", "The limit on cached bytes.", amount(stats.memory_bytes)),
             ("cached_bytes", "What the cached entries take.", amount(stats.cached_bytes)),
             ("cached_entries", "Cached values and absences.", amount(stats.cached_entries)),
-            ("server_curr_connections", "Open connections.", amount(self.server.curr_connections)),
+            ("journal_full", "1 while writes find no room.", amount(stats.journal_full.into())),
+            ("time_until_full_seconds", "When it would be full, if it is filling.", stats.time_until_full.map(seconds)),
+            ("pacing_seconds", "How long a write is held, to keep to the store's speed.", Some(seconds(stats.pacing))),
+            ("batch_changes", "The changes in the latest batch.", amount(stats.batch_changes)),
+            ("longest_store_call_seconds", "The age of the oldest call under way.", Some(seconds(stats.longest_store_call))),
         ]
-        .into_iter()
     }
 
     #[rustfmt::skip]
-    fn counters(&self) -> impl Iterator<Item = (&'static str, &'static str, u64)> {
+    fn counters(&self) -> Vec<(&str, &str, u64)> {
         let stats = &self.stats;
-        [
+        vec![
             ("hits", "Reads that memory answered.", stats.hits),
             ("misses", "Reads that it did not.", stats.misses),
             ("loads", "Keys loaded from the store.", stats.loads),
@@ -143,13 +197,7 @@ impl Scrape {
             ("sweeps", "Calls to delete expired rows.", stats.sweeps),
             ("swept_rows", "The rows that they have deleted.", stats.swept_rows),
             ("sweep_failures", "Those calls that have failed.", stats.sweep_failures),
+            ("dropped_log_lines", "Lines that found the log blocked.", dropped_lines()),
         ]
-        .into_iter()
     }
-}
-
-/// `total_items` would otherwise become `server_total_items_total`.
-fn server_counter(name: &str) -> String {
-    let name = name.trim_start_matches("total_");
-    format!("server_{}", name.trim_start_matches("server_"))
 }

@@ -1,20 +1,16 @@
 //! As much HTTP as a scraper and a browser need: one GET or HEAD for each connection.
 //!
-//! Each connection has a limit on its request's size and on its time. At the limit on connections the
-//! oldest is closed, so that slow clients cannot keep a health check out.
+//! Each connection has a limit on its request's size and on its time.
 
-use std::collections::VecDeque;
 use std::io::{self, Read, Write};
-use std::net::{Shutdown, TcpListener, TcpStream};
-use std::sync::{Arc, Weak};
-use std::thread;
+use std::net::Shutdown;
 use std::time::{Duration, Instant};
 
-const MAX_CONNECTIONS: usize = 32;
+use socket2::Socket;
+
 const MAX_REQUEST_BYTES: usize = 16 << 10;
 const MAX_HEADERS: usize = 100;
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(5);
-const ACCEPT_BACKOFF: Duration = Duration::from_millis(100);
 
 /// With trusted types required, the page cannot turn text into markup even by mistake.
 const COMMON_HEADERS: &str = "Allow: GET, HEAD\r\n\
@@ -63,34 +59,7 @@ impl Response {
     }
 }
 
-pub fn serve(
-    listener: TcpListener,
-    get: impl Fn(&str) -> Response + Clone + Send + 'static,
-) -> io::Result<()> {
-    let thread = || thread::Builder::new().name("holdback-http".into());
-    thread().spawn(move || {
-        let mut open = VecDeque::<Weak<TcpStream>>::new();
-        for stream in listener.incoming() {
-            open.retain(|stream| stream.strong_count() > 0);
-            if open.len() >= MAX_CONNECTIONS
-                && let Some(oldest) = open.pop_front().and_then(|stream| stream.upgrade())
-            {
-                let _ = oldest.shutdown(Shutdown::Both);
-            }
-            let get = get.clone();
-            let started = stream.map(Arc::new).and_then(|stream| {
-                open.push_back(Arc::downgrade(&stream));
-                thread().spawn(move || converse(&stream, get))
-            });
-            if started.is_err() {
-                thread::sleep(ACCEPT_BACKOFF);
-            }
-        }
-    })?;
-    Ok(())
-}
-
-fn converse(stream: &TcpStream, get: impl Fn(&str) -> Response) -> io::Result<()> {
+pub fn converse(stream: &Socket, get: impl Fn(&str) -> Response) -> io::Result<()> {
     let mut client = Timed(stream, Instant::now() + CONNECTION_TIMEOUT);
     let (mut buffer, mut filled) = (vec![0; MAX_REQUEST_BYTES], 0);
     let (response, is_head) = loop {
@@ -128,7 +97,7 @@ fn converse(stream: &TcpStream, get: impl Fn(&str) -> Response) -> io::Result<()
 }
 
 /// A stream with one deadline for all its reads and writes.
-struct Timed<'a>(&'a TcpStream, Instant);
+struct Timed<'a>(&'a Socket, Instant);
 
 impl Timed<'_> {
     /// Zero is refused as a timeout, which ends the connection.

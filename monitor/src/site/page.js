@@ -43,6 +43,15 @@ const CHARTS = [
     title: "Commit latency, median", line: "p50", second: "p99", format: time, least: 1e-5,
     note: (sample) => (sample.p99 === null ? "no writes" : `${time(sample.p99)} at p99`),
   },
+  { title: "Pacing", line: "pacing", format: time, least: 1e-3, note: () => "that each write is held" },
+  {
+    title: "Store's time for a batch", line: "batch", format: time, least: 1e-3,
+    note: (sample) => `${whole(sample.batch_changes)} changes in the last`,
+  },
+  {
+    title: "Store's time for a load", line: "load", format: time, least: 1e-4,
+    note: (sample) => (sample.load === null ? "no loads" : ""),
+  },
   {
     title: "Hit ratio", line: "hit_ratio", format: percent, top: () => 1,
     note: (_, status) => `${size(status.cached_bytes)} of ${size(status.memory_bytes)} cached`,
@@ -123,13 +132,15 @@ function addChart(chart) {
   byId("charts").append(chart.element);
 }
 
-function showVerdict({ verdict, headline, explanation }) {
-  const [tone, sign] = LOOKS[verdict];
+function showVerdict({ verdict, headline, explanation, bottleneck_tone: hurt = "good" }) {
+  // It may be safe to stop while callers suffer, and the page must not be green then.
+  const isOutweighed = hurt !== "good" && verdict !== "broken";
+  const [tone, sign] = isOutweighed ? [hurt, "!"] : LOOKS[verdict];
   Object.assign(byId("verdict").dataset, { verdict, tone });
   show(byId("sign"), sign);
   show(byId("headline"), headline);
   show(byId("explanation"), explanation);
-  document.title = `${headline} · ${view?.status.name ?? "Holdback"}`;
+  document.title = `${headline} · ${view?.status.name || "Holdback"}`;
   const color = getComputedStyle(byId("headline")).color;
   const dot = `<svg xmlns="http://www.w3.org/2000/svg" viewBox="-8 -8 16 16"><circle r="7" fill="${color}"/></svg>`;
   const icon = `data:image/svg+xml,${encodeURIComponent(dot)}`;
@@ -148,9 +159,25 @@ function showStates(status) {
   show(byId("dead-letters"), whole(status.dead_letters), status.dead_letters > 0 ? "bad" : "good");
   const left = status.drain_time_seconds;
   show(byId("drain-time"), left === null ? "unknown" : left > 0 && left < 1 ? "under 1 s" : time(left));
+  show(byId("bottleneck"), status.bottleneck, status.bottleneck_tone);
+  const room = status.time_until_full_seconds;
+  show(byId("until-full"), status.journal_full ? "now" : room === null ? "not filling" : `in ${time(room)}`);
   show(byId("healable"), `the last ${time(status.retained_seconds)}`);
   show(byId("failure"), withoutStore(status.failure ?? ""));
   byId("failure").hidden = status.failure === null;
+}
+
+function showQueues(queues) {
+  const list = byId("queue-list");
+  byId("queues").hidden = queues.length < 2;
+  while (list.children.length > queues.length) list.lastChild.remove();
+  queues.forEach((queue, index) => {
+    const item = list.children[index] ?? list.appendChild(document.createElement("div"));
+    if (!item.firstChild) item.append(document.createElement("dt"), document.createElement("dd"));
+    item.lastChild.className = "state";
+    show(item.firstChild, queue.name);
+    show(item.lastChild, whole(queue.pending_writes), queue.failing ? "bad" : "good");
+  });
 }
 
 function showLetters(letters, total) {
@@ -190,6 +217,7 @@ async function refresh() {
   }
   showVerdict(view.status);
   showStates(view.status);
+  showQueues(view.status.queues);
   showLetters(view.letters, view.status.dead_letters);
   CHARTS.forEach(drawChart);
 }

@@ -32,6 +32,11 @@ pub fn escaped(text: impl Display) -> String {
     safe
 }
 
+/// A message of the library's, whose way out follows on an indented line.
+pub fn one_line(message: impl Display) -> String {
+    escaped(message.to_string().replace("\n  ", "; "))
+}
+
 /// An error with its causes. Further lines are indented, so that none passes for a new message.
 pub fn error(error: &anyhow::Error) -> String {
     let mut text = error.to_string();
@@ -70,6 +75,7 @@ pub fn size(bytes: u64) -> String {
 /// `40 ms`, `1.5 s`, `12 min`.
 pub fn duration(time: Duration) -> String {
     let (amount, unit) = match time.as_secs_f64() {
+        seconds @ 1e-9..0.000_999 => ((seconds * 1e6).ceil(), "µs"),
         seconds @ ..1.0 => ((seconds * 1000.0).ceil(), "ms"),
         seconds @ ..120.0 => (seconds, "s"),
         seconds @ ..7200.0 => (seconds / 60.0, "min"),

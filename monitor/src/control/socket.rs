@@ -2,9 +2,9 @@
 
 use std::fs::{self, File, Permissions};
 use std::io::{self, ErrorKind};
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
-use std::os::unix::net::{UnixListener, UnixStream};
+use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -16,7 +16,7 @@ const HANDOVER_WAIT: Duration = Duration::from_secs(5);
 const HANDOVER_RETRY: Duration = Duration::from_millis(20);
 
 /// Binds a socket for this user alone, in place of any that a dead or stopping server has left.
-pub fn bind(path: &Path) -> io::Result<UnixListener> {
+pub fn bind(path: &Path) -> io::Result<Socket> {
     let started = Instant::now();
     while let Ok(found) = fs::symlink_metadata(path) {
         if !found.file_type().is_socket() {
@@ -36,7 +36,7 @@ pub fn bind(path: &Path) -> io::Result<UnixListener> {
     // Nobody can connect before it listens, so the umask's mode is never in force.
     fs::set_permissions(path, Permissions::from_mode(0o600))?;
     socket.listen(64)?;
-    Ok(OwnedFd::from(socket).into())
+    Ok(socket)
 }
 
 /// Gives `None` if no server listens there.
