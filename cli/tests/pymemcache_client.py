@@ -53,7 +53,7 @@ pickling.set("object", {"a": [1, 2]})
 assert pickling.get("object") == {"a": [1, 2]}
 
 assert client.stats()[b"curr_connections"] >= 2
-assert b"holdback" in client.version()
+assert client.version() == b"1.6.18"
 assert client.flush_all(noreply=False)
 assert client.get("object") is None
 client.quit()

@@ -121,8 +121,8 @@ typedef uint32_t holdback_mismatch_t;
 // How much a log line matters: a `HOLDBACK_LOG_*`.
 typedef uint32_t holdback_log_level_t;
 
-// Takes a log line. It runs on any thread, on several at once and under locks, so it must be quick,
-// and must neither call Holdback nor fork.
+// Takes a log line. It runs on any thread, and must neither call Holdback nor fork. If it blocks, work goes
+// on after a quarter of a second, and past 1,024 waiting lines the rest are dropped and counted.
 typedef void (*holdback_log_fn)(void *context, holdback_log_level_t level, const char *message);
 
 // A reference to a value, which stays as it is until `holdback_value_release`, even if its key is
@@ -595,6 +595,22 @@ typedef struct {
     uint64_t sweep_failures;
     // 1 while the store is being healed, or else 0.
     uint64_t healing;
+    // 1 while writes find no room in the journal, or else 0.
+    uint64_t journal_full;
+    // When it would be full if it went on filling as lately, or UINT64_MAX if it is not filling.
+    uint64_t time_until_full_ms;
+    // How long a write that came now would be held, to keep writers at the store's speed.
+    uint64_t pacing_ms;
+    // The changes in the latest batch.
+    uint64_t batch_changes;
+    // For how long the oldest of the calls to the store has been under way.
+    uint64_t longest_store_call_ms;
+    // The store's time for each batch, and for each load.
+    holdback_histogram_t batch_latency;
+    holdback_histogram_t load_latency;
+    // Why the journal has failed, and why the last load has, or "".
+    char journal_failure[HOLDBACK_CAUSE_BYTES];
+    char load_failure[HOLDBACK_CAUSE_BYTES];
 } holdback_stats_t;
 
 // Bytes to write at an offset. This struct never grows.
@@ -606,7 +622,7 @@ typedef struct {
 
 // A backing of your own. It needs `get_size`, `read`, `write` and `flush`. A sized struct.
 //
-// Calls come from many threads, always within the size, and at any alignment. Two writes that are under
+// Calls come from many threads, always within the size, and at any `alignment`. Two writes that are under
 // way at once never overlap. Holdback cannot interrupt a call, so give each a time limit. After any
 // failed write or flush it calls `fence`, and writes again all that it wrote since the last good flush.
 typedef struct {
@@ -649,6 +665,9 @@ typedef struct {
     // Runs once, after the last other callback. That is when the volume is closed or freed, or later,
     // on Holdback's thread, if a call was stuck then.
     void (*destroy)(void *context);
+    // Gives what each offset and length must be a multiple of, as must the size. Holdback then reads a block
+    // to change a part of it. It is asked before each call, so `fence` may learn it. Without this, it is 1.
+    uint64_t (*alignment)(void *context);
 } holdback_backing_callbacks_t;
 
 // What `holdback_volume_replay` has done. A sized struct.
@@ -1218,6 +1237,16 @@ holdback_status_t holdback_builder_set_heal(holdback_builder_t *builder, bool he
 // Ownership: borrows. Threads: one at a time.
 holdback_status_t holdback_builder_set_accept_unsafe_shutdown(holdback_builder_t *builder, bool accept);
 
+// Opens the control socket through which `holdback status`, `pending`, `checkpoint`, `pause`, `resize`
+// and `dead-letters` work. If `control_socket` is NULL, it is the journal's path with ".control" added.
+// Unless `metrics` is NULL, the status page, /metrics and /healthz are served on that "HOST:PORT", or on
+// that "PORT" of 127.0.0.1. The opening fails if either cannot be bound. Both end with a close.
+//
+// Ownership: borrows. Threads: one at a time.
+holdback_status_t holdback_builder_set_monitor(holdback_builder_t *builder,
+                                               const char *control_socket,
+                                               const char *metrics);
+
 // Has `report` called during recovery.
 //
 // Ownership: `context` must last as long as the builder. Threads: one at a time.
@@ -1745,6 +1774,12 @@ holdback_status_t holdback_cache_resume(const holdback_cache_t *cache);
 // Ownership: borrows. Threads: any.
 holdback_status_t holdback_cache_set_memory(const holdback_cache_t *cache, uint64_t bytes);
 
+// Makes the journal larger while writes go on, to at least 16 times the size that it was made with. It
+// takes as long as writing the added bytes. A crash leaves the old size or the new.
+//
+// Ownership: borrows. Threads: any.
+holdback_status_t holdback_cache_grow_journal(const holdback_cache_t *cache, uint64_t bytes);
+
 // Gives the queue called `name`, which is added to the journal for good if it is new.
 //
 // Ownership: gives `queue`, which any threads may share. Threads: any.
@@ -2023,6 +2058,13 @@ holdback_status_t holdback_volume_builder_set_take_over(holdback_volume_builder_
 holdback_status_t holdback_volume_builder_set_accept_unsafe_shutdown(holdback_volume_builder_t *builder,
                                                                      bool accept);
 
+// Like `holdback_builder_set_monitor`.
+//
+// Ownership: borrows. Threads: one at a time.
+holdback_status_t holdback_volume_builder_set_monitor(holdback_volume_builder_t *builder,
+                                                      const char *control_socket,
+                                                      const char *metrics);
+
 // Has `report` called during recovery.
 //
 // Ownership: `context` must last as long as the builder. Threads: one at a time.
@@ -2113,6 +2155,12 @@ holdback_status_t holdback_volume_resume(const holdback_volume_t *volume);
 //
 // Ownership: borrows. Threads: any.
 holdback_status_t holdback_volume_stats(const holdback_volume_t *volume, holdback_stats_t *stats);
+
+// Like `holdback_cache_grow_journal`. A store-side journal that was given to the builder, and is as large
+// as the journal, must be extended first.
+//
+// Ownership: borrows. Threads: any.
+holdback_status_t holdback_volume_grow_journal(const holdback_volume_t *volume, uint64_t bytes);
 
 // Like `holdback_cache_close`. It also frees the backing.
 //

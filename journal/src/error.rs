@@ -138,7 +138,7 @@ pub enum Error {
 
 /// The cause in an [`Error::Failed`] for a medium that is not [in place](crate::Medium::is_in_place).
 #[derive(Debug, thiserror::Error)]
-#[error("its file has been moved, deleted or replaced, or another process has taken its device")]
+#[error("its file has been moved, deleted or replaced")]
 pub(crate) struct Displaced;
 
 impl Displaced {

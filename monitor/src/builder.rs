@@ -50,6 +50,22 @@ pub fn metrics_address(text: &str) -> io::Result<SocketAddr> {
         .ok_or_else(|| io::Error::new(io::ErrorKind::InvalidInput, expected))
 }
 
+/// Binds a port for [`Builder::metrics_on`], with a warning if other machines can reach it.
+///
+/// # Errors
+/// The address is taken, or not this machine's.
+pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    if !address.ip().to_canonical().is_loopback() {
+        tracing::warn!(
+            "anyone who can reach {address} can see the keys of dead letters, and the store's reasons"
+        );
+    }
+    let name = |cause: io::Error| {
+        io::Error::new(cause.kind(), format!("cannot listen on {address}: {cause}"))
+    };
+    TcpListener::bind(address).map_err(name)
+}
+
 impl Builder {
     /// Where the control socket goes. The default is the journal's path with `.control` added, where the
     /// `holdback` command looks. A journal on a device has no default.
@@ -60,10 +76,7 @@ impl Builder {
 
     /// Serves the status page, `/metrics` and `/healthz` there. The port is read-only and has no login.
     pub fn metrics(mut self, address: SocketAddr) -> Self {
-        let name = |cause: io::Error| {
-            io::Error::new(cause.kind(), format!("cannot listen on {address}: {cause}"))
-        };
-        self.port = Some(TcpListener::bind(address).map_err(name));
+        self.port = Some(listen(address));
         self
     }
 

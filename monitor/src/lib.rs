@@ -32,6 +32,6 @@ mod site;
 pub mod status;
 mod subject;
 
-pub use builder::{Builder, Monitor, metrics_address};
+pub use builder::{Builder, Monitor, listen, metrics_address};
 pub use site::Metric;
 pub use subject::Subject;

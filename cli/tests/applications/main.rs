@@ -55,7 +55,11 @@ fn django_caches_and_keeps_sessions() {
 
 #[test]
 fn php_keeps_sessions() {
-    run_through_an_outage("php", "sessions.php", "--volatile memc.sess.key.lock.");
+    run_through_an_outage(
+        "php",
+        "sessions.php",
+        "--volatile memc.sess.key.lock. --hang-up-on-failed-get",
+    );
 }
 
 #[test]

@@ -27,7 +27,7 @@ fn it_lists_the_same_while_a_server_runs_and_after_its_crash() {
     let all = [
         r#"default put 3 "cart:1""#,
         r#"default delete 0 "cart:2""#,
-        r#"default put 1 "odd\x1b[2J""#,
+        r#"default put 1 "odd\u{1b}[2J""#,
     ];
     for _ in 0..2 {
         assert_eq!(list(&site, "--queue default"), all);

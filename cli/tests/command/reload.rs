@@ -92,7 +92,7 @@ fn counted_increments_go_on_through_growth_a_reload_and_restarts() {
         is_done.store(true, Relaxed);
         // Otherwise a failure would leave the clients waiting.
         server
-            .inspect_err(|_| drop(rustix::net::shutdown(&socket, rustix::net::Shutdown::Both)))
+            .inspect_err(|_| rustix::net::shutdown(&socket, rustix::net::Shutdown::Both).unwrap())
             .unwrap()
     });
     server.terminate();
@@ -123,7 +123,11 @@ fn a_reload_takes_new_users_names_what_it_cannot_change_and_fails_as_a_whole() {
 
     for (users, config, cause) in [
         ("no colon", "auth-file = 'users'\nmemory = '5M'", "line 1"),
-        ("app:newer", "auth-file = 'users'\nmemory = 'much'", "much"),
+        (
+            "app:newer",
+            "auth-file = 'users'\nmemory = 'much'",
+            "line 2: memory",
+        ),
     ] {
         site.write("users", users);
         site.write("config", config);

@@ -72,17 +72,17 @@ fn a_brief_step_of_the_clock_changes_no_expiry() {
     ]);
     let mut server = Serving::start(command);
     for offset in ["+2h", "-2h"] {
-        server.ask("set long 0 3600 1\r\nv\r\nset short 0 3 1\r\nv\r\n");
+        server.ask("set long 0 3600 1\r\nv\r\nset short 0 2 1\r\nv\r\n");
         site.run("checkpoint", 0);
         server.log.clear();
         site.write("next", offset);
         std::fs::rename(site.path("next"), site.path("offset")).unwrap();
         server.logged_after("the clock has stepped");
-        wait_until("a sweep has come", || site.row("short").is_none());
-        assert_eq!(
-            server.ask("get long short\r\n"),
-            "VALUE long 0 1\r\nv\r\nEND\r\n"
-        );
+        let old = "INSERT INTO holdback_kv (k, v, flags, expires_at) VALUES ('old', 'v', 0, 1)";
+        site.database().execute_batch(old).unwrap();
+        wait_until("a sweep has come", || site.row("old").is_none());
+        wait_until("one expires", || server.ask("get short\r\n") == "END\r\n");
+        assert_says(&server.ask("get long\r\n"), &["VALUE"]);
         assert!(site.row("long").is_some());
     }
 }

@@ -179,6 +179,9 @@ fn start_threads(engine: &Arc<Engine>) -> std::io::Result<()> {
 async fn watch(engine: Arc<Engine>) {
     while engine.board.check_readable().is_ok() {
         let due_at = engine.log.watch(|| engine.board.is_room_awaited());
+        if engine.log.is_displaced() {
+            engine.board.nudged.raise();
+        }
         engine.runtime.sleep(Caller::Task.until(due_at)).await;
     }
 }

@@ -279,7 +279,9 @@ impl Log {
     pub fn is_pressed(&self) -> bool {
         let usage = self.usage();
         let most_bytes = self.max_pending_bytes.unwrap_or(usage.size_bytes / 4);
-        usage.used_bytes >= most_bytes.min(usage.size_bytes / 2) || self.pace.is_pressed()
+        usage.used_bytes >= most_bytes.min(usage.size_bytes / 2)
+            || self.pace.is_pressed()
+            || self.is_displaced()
     }
 
     /// The error for a write that has found no room. `obstacle` is why the journal does not drain.

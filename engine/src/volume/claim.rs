@@ -199,7 +199,10 @@ impl<'a> Claim<'a> {
         let has_room = |state: &State| {
             state.volume.unwrap_or_default().store_journal_bytes >= self.engine.journal_bytes()
         };
-        if let Some(device) = given.filter(|_| is_journaled && self.log.with_state(has_room)) {
+        let must_keep_up = self.options.consistency_points
+            || self.log.merged().end() > self.engine.marked()
+            || self.log.with_state(has_room);
+        if let Some(device) = given.filter(|_| is_journaled && must_keep_up) {
             let found_bytes = device.call("reach", |device| device.size())?;
             if found_bytes < size_bytes {
                 return Err(Error::Invalid(format!(
@@ -218,9 +221,17 @@ impl<'a> Claim<'a> {
         Ok(())
     }
 
-    /// Labels the backing with all that the journal holds, so that an earlier copy of that is refused.
+    /// That of a displaced journal names all that it holds, so that an earlier copy of it is refused.
+    fn label_mark(&self) -> Mark {
+        self.mark(if self.log.is_displaced() {
+            self.log.last()
+        } else {
+            Sequence(0)
+        })
+    }
+
     pub fn label(&self) -> Result<()> {
-        let label = self.mark(self.log.last()).to_string();
+        let label = self.label_mark().to_string();
         (self.link.backing()?).call("label", |it| it.set_label(&label))
     }
 
@@ -421,7 +432,7 @@ impl<'a> Claim<'a> {
             let epochs = marks.iter().flatten().map(|mark| mark.epoch);
             (epochs.chain([self.engine.epoch])).for_each(|epoch| state.protect_epoch(epoch));
         })?;
-        let label = self.mark(Sequence(0));
+        let label = self.label_mark();
         if findings.label != Some(label) {
             backing.call("label", |it| it.set_label(&label.to_string()))?;
         }
@@ -464,6 +475,8 @@ impl<'a> Claim<'a> {
         change(&mut edit.state);
         match edit.state == self.log.durable_state()? {
             true => Ok(()),
+            // No opening will read it, and what it holds must still be delivered.
+            false if self.log.is_displaced() => edit.commit_progress().map(drop),
             false => edit.commit(),
         }
     }

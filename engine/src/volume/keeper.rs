@@ -20,7 +20,11 @@ pub(super) fn step(engine: &Engine) -> Moment {
         // A write may have come in between.
         log.seal_if_due()
     });
+    let was_displaced = log.is_displaced();
     log.watch(|| engine.status.lock().wants_room);
+    if log.is_displaced() != was_displaced {
+        engine.request(|_| ());
+    }
     let is_stuck = engine.obstacle().is_some();
     log.pace.set_draining(!is_stuck);
     let is_empty = engine.index.read().pending.records.is_empty();

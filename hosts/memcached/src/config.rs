@@ -33,6 +33,9 @@ pub struct Config {
     pub max_ttl: Option<Duration>,
     /// Whether `lru_crawler metadump` lists the keys. By default it does.
     pub lists_keys: bool,
+    /// Whether a get that fails closes its connection in place of an error, which libmemcached takes for a
+    /// miss. By default it does not.
+    pub hangs_up_on_failed_get: bool,
     /// If set, a client must log in as one of these before any other command, on every listener.
     pub users: Option<Users>,
     /// If set, every TCP listener speaks TLS alone. Unix sockets never do.
@@ -54,6 +57,7 @@ impl Default for Config {
             volatile_bytes: 64 << 20,
             max_ttl: None,
             lists_keys: true,
+            hangs_up_on_failed_get: false,
             users: None,
             #[cfg(feature = "tls")]
             tls: None,

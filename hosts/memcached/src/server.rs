@@ -76,9 +76,9 @@ impl Server {
         Ok(server)
     }
 
-    /// Takes up the users, the certificates, `max_value_bytes`, `flush_all`, `max_ttl` and `lists_keys` of
-    /// `config`. The rest stays as it was at the start. A connection that is open keeps its login, its
-    /// certificate and its largest value.
+    /// Takes up the users, the certificates, `max_value_bytes`, `flush_all`, `max_ttl`, `lists_keys` and
+    /// `hangs_up_on_failed_get` of `config`. The rest stays as it was at the start. A connection that is
+    /// open keeps its login, its certificate and its largest value.
     pub fn reload(&self, config: Config) {
         let mut live = self.config.write();
         *live = Config {

@@ -102,6 +102,8 @@ fn values_come_through_whole_and_never_run_as_commands() {
                     flags,
                     expiry: Expiry::Never,
                     version: None,
+                    vivify: None,
+                    returns_value: false,
                 });
                 expected.push((action, key.into_bytes(), data, Reply::Status.into()));
             }

@@ -296,8 +296,8 @@ impl Journal {
         failure
     }
 
-    /// Fails the journal if its medium is no longer the one that a restart would find, or no longer its
-    /// own. The owner calls this every so often.
+    /// Fails the journal if its medium is no longer the one that a restart would find. The owner
+    /// calls this every so often.
     pub fn check_in_place(&self) {
         if self.check_writable().is_ok() && !self.region.medium.is_in_place() {
             self.fail(io::Error::other(Displaced));

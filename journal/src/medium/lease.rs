@@ -5,6 +5,8 @@
 //! or has stood still, as a dead holder leaves it.
 
 use std::hash::{BuildHasher, RandomState};
+use std::io;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::thread::{self, JoinHandle};
@@ -21,26 +23,29 @@ const SILENCE: Duration = Duration::from_millis(1500);
 const PATIENCE: Duration = Duration::from_secs(2);
 
 /// Shares a word with other processes.
-pub(super) trait Shared: Send + 'static {
+pub(super) trait Shared: Send + Sync + 'static {
     fn word(&self) -> &AtomicU64;
 }
 
-pub(super) struct Lease(Mutex<Option<(Sender<()>, JoinHandle<()>)>>);
-
-fn fresh_token() -> u64 {
-    RandomState::new().hash_one(std::process::id()) | 1
+pub(super) struct Lease {
+    shared: Arc<dyn Shared>,
+    /// The word's high half while it is held. The low half counts the beats.
+    holder: u64,
+    beats: Mutex<Option<(Sender<()>, JoinHandle<()>)>>,
 }
 
 impl Lease {
     pub fn take(shared: impl Shared) -> Result<Self, Error> {
-        let mut token = fresh_token();
+        let holder = RandomState::new().hash_one(std::process::id()) >> 32 | 1;
+        let (shared, mut token) = (Arc::new(shared), holder << 32);
         acquire(shared.word(), token)?;
-        let (stop, stopped) = mpsc::channel();
+        let ((stop, stopped), own) = (mpsc::channel(), Arc::clone(&shared));
         let beat = move || {
             loop {
                 let goes_on = stopped.recv_timeout(BEAT) == Err(RecvTimeoutError::Timeout);
-                let (held, next) = (token, if goes_on { fresh_token() } else { 0 });
-                let is_held = shared.word().compare_exchange(held, next, SeqCst, SeqCst);
+                let next = holder << 32 | u64::from((token as u32).wrapping_add(1));
+                let (held, next) = (token, if goes_on { next } else { 0 });
+                let is_held = own.word().compare_exchange(held, next, SeqCst, SeqCst);
                 if !goes_on || is_held.is_err() {
                     return;
                 }
@@ -49,16 +54,25 @@ impl Lease {
         };
         let thread = thread::Builder::new().name("holdback-lease".into());
         let thread = thread.spawn(beat).map_err(Error::io("lock it"))?;
-        Ok(Self(Mutex::new(Some((stop, thread)))))
+        let beats = Mutex::new(Some((stop, thread)));
+        Ok(Self {
+            shared,
+            holder,
+            beats,
+        })
     }
 
     /// It is lost if this process was frozen for so long that another has taken it for dead.
-    pub fn is_held(&self) -> bool {
-        (self.0.lock().as_ref()).is_some_and(|(_, thread)| !thread.is_finished())
+    #[inline]
+    pub fn check(&self) -> io::Result<()> {
+        match self.shared.word().load(SeqCst) >> 32 == self.holder {
+            true => Ok(()),
+            false => Err(io::Error::other("another process has taken the device")),
+        }
     }
 
     pub fn give_up(&self) {
-        if let Some((stop, thread)) = self.0.lock().take() {
+        if let Some((stop, thread)) = self.beats.lock().take() {
             drop(stop);
             let _ = thread.join();
         }
@@ -87,8 +101,6 @@ fn acquire(word: &AtomicU64, token: u64) -> Result<(), Error> {
 
 #[cfg(test)]
 mod tests {
-    use std::sync::Arc;
-
     use super::*;
 
     impl Shared for Arc<AtomicU64> {
@@ -99,18 +111,16 @@ mod tests {
 
     #[test]
     fn a_dead_holder_gives_way_and_a_live_one_does_not() {
-        let word = Arc::new(AtomicU64::new(fresh_token()));
+        let word = Arc::new(AtomicU64::new(7));
         let first = Lease::take(word.clone()).unwrap();
         assert!(matches!(Lease::take(word.clone()), Err(Error::Locked)));
-        assert!(first.is_held());
+        first.check().unwrap();
         drop(first);
         assert_eq!(word.load(SeqCst), 0);
 
         let frozen = Lease::take(word.clone()).unwrap();
         word.store(2, SeqCst);
-        while frozen.is_held() {
-            thread::sleep(BEAT);
-        }
+        frozen.check().unwrap_err();
         drop(frozen);
         assert_eq!(word.load(SeqCst), 2);
     }

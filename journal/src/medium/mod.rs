@@ -139,7 +139,7 @@ pub trait Medium: Send + Sync {
         Err(io::ErrorKind::Unsupported.into())
     }
 
-    /// Whether it is still what its path leads to, and nobody else's.
+    /// Whether it is still what its path leads to.
     fn is_in_place(&self) -> bool {
         true
     }

@@ -143,9 +143,13 @@ impl Medium for PmemMedium {
 
     #[inline]
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        if let Some(Err(lost)) = self.lease.as_ref().map(Lease::check) {
+            self.mapped.region.fence();
+            return Err(lost);
+        }
         // SAFETY: only a `Journal` can reach this medium. It writes behind the durable position of
-        // a lane whose lock it holds, or a superblock under the editor's lock, and this cannot fail,
-        // so the same thread always goes on to `persist`.
+        // a lane whose lock it holds, or a superblock under the editor's lock, and the same thread
+        // always goes on to `persist` or to the fence above.
         unsafe { self.region(offset, bytes.len() as u64).write(offset, bytes) };
         Ok(())
     }
@@ -181,7 +185,7 @@ impl Medium for PmemMedium {
     }
 
     fn is_in_place(&self) -> bool {
-        self.file.is_in_place() && self.lease.as_ref().is_none_or(Lease::is_held)
+        self.file.is_in_place()
     }
 
     fn fault_in(&self, range: Range<u64>) {

@@ -182,7 +182,7 @@ impl<'a> LaneReader<'a> {
         }
         let mut frame = first;
         while !first.has(LAST) {
-            if self.joined.len() + self.payload.len() > self.region.geometry.max_record_bytes() {
+            if self.joined.len() + self.payload.len() > self.region.whole().max_record_bytes() {
                 return Err(Fault::Bad(start, BROKEN));
             }
             self.joined

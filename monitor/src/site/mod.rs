@@ -27,11 +27,6 @@ const PAGE: &str = concat!(
 
 pub(crate) fn start(listener: TcpListener, history: Arc<History>) -> io::Result<Acceptor> {
     let address = listener.local_addr()?;
-    if !address.ip().to_canonical().is_loopback() {
-        tracing::warn!(
-            "anyone who can reach {address} can see the keys of dead letters, and the store's reasons"
-        );
-    }
     tracing::info!("the status page is at http://{address}/");
     Acceptor::start("holdback-http", listener.into(), move |client| {
         let _ = http::converse(client, |path| get(&history, path));

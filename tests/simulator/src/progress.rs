@@ -46,20 +46,22 @@ impl World {
         // A batch that was under way may still make new dead letters, and each needs a retry.
         for round in 0.. {
             let (drained, after) = (cache.checkpoint(PATIENCE), self.effort());
-            // The bounds then hold for the copy in which it has been enlarged.
-            if drained.is_err() && round >= ROUNDS_BEFORE_LAST_RESORT && self.is_outgrown(cache) {
-                return Err(Outgrown);
-            }
             let spent = Effort {
                 steps: after.steps - before.steps,
                 calls: after.calls - before.calls,
                 rows: after.rows - before.rows,
             };
+            let is_within_bounds = round <= allowance
+                && spent.steps <= allowance * FOR_EACH_SESSION.steps
+                && spent.calls <= allowance * FOR_EACH_SESSION.calls
+                && spent.rows <= allowance * FOR_EACH_SESSION.rows * passes;
+            let has_tried_all = round >= ROUNDS_BEFORE_LAST_RESORT || !is_within_bounds;
+            // The bounds then hold for the copy in which it has been enlarged.
+            if drained.is_err() && has_tried_all && self.is_outgrown(cache) {
+                return Err(Outgrown);
+            }
             assert!(
-                round <= allowance
-                    && spent.steps <= allowance * FOR_EACH_SESSION.steps
-                    && spent.calls <= allowance * FOR_EACH_SESSION.calls
-                    && spent.rows <= allowance * FOR_EACH_SESSION.rows * passes,
+                is_within_bounds,
                 "a backlog of {backlog} has taken {spent:?} in {round} rounds: {drained:?}\n{}",
                 simulation::describe(cache)
             );
@@ -76,13 +78,19 @@ impl World {
 
     fn is_outgrown(&self, cache: &Cache) -> bool {
         let (stats, letters) = (cache.stats(), self.letters());
-        let asks_for_room = |cause: &str| {
-            cause.contains("cannot become a dead letter") && cause.contains("enlarge")
-        };
+        let cause = stats.failure.unwrap_or_default();
+        let asks_for_room =
+            cause.contains("cannot become a dead letter") && cause.contains("enlarge");
+        // The stranded write may itself be in the group that finds no room, and so be no letter yet.
+        let named = cause.split([' ', ')']).filter_map(|word| word.parse().ok());
         let model = &self.shared.lock().model;
         stats.journal_bytes == SMALL_BYTES as u64
-            && stats.failure.as_deref().is_some_and(asks_for_room)
-            && letters.iter().any(|letter| model.may_be_stranded(*letter))
+            && asks_for_room
+            && letters
+                .iter()
+                .copied()
+                .chain(named)
+                .any(|write| model.may_be_stranded(write))
     }
 
     /// Retries every letter, and in every other round discards those that may never apply.

@@ -30,6 +30,7 @@ fn a_writer_that_waits_for_room_goes_on_once_the_journal_has_grown() {
             cache.grow_journal(64 << 20).unwrap();
         });
         cache.put("large", filler(7, 10 << 20)).unwrap();
+        assert!(cache.pending_writes().all(|write| write.is_ok()));
         rig.crash(cache);
 
         assert_eq!(

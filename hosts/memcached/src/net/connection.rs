@@ -69,6 +69,8 @@ pub(super) struct Connection {
     /// The client's end of stream is on its way, and no further event will announce it.
     saw_hang_up: bool,
     has_ended: bool,
+    /// No further answer is sent.
+    is_mute: bool,
 }
 
 impl Connection {
@@ -87,6 +89,7 @@ impl Connection {
             is_readable: false,
             saw_hang_up: false,
             has_ended: false,
+            is_mute: false,
         }
     }
 
@@ -135,6 +138,7 @@ impl Connection {
         }
 
         let can_go_on = self.pause == Pause::TurnOver
+            || (self.is_mute && self.pause != Pause::Ended)
             || (matches!(self.pause, Pause::NeedsAnswers { .. }) && freed_pipeline)
             || (was_full && !buffers.output.is_full());
         let has_finished = self.pause == Pause::Ended && buffers.pipeline.is_empty();
@@ -212,7 +216,7 @@ impl Connection {
         steps_left: &mut usize,
     ) -> Pause {
         loop {
-            if self.has_ended || self.parser.has_ended() {
+            if self.has_ended || self.is_mute || self.parser.has_ended() {
                 return Pause::Ended;
             } else if buffers.output.is_full() {
                 return Pause::OutputFull;
@@ -244,7 +248,9 @@ impl Connection {
                         parser.unlock();
                     }
                     let output = &mut buffers.output;
-                    (self.encoder).encode(output, reply, &command.action, &command.key, answer);
+                    if tells(&mut self.is_mute, executor, &command.action, &answer) {
+                        (self.encoder).encode(output, reply, &command.action, &command.key, answer);
+                    }
                 }
             }
             self.parser = parser;
@@ -293,11 +299,21 @@ impl Connection {
         let mut any = false;
         while !output.is_full()
             && pipeline.finish(executor, &self.waker, |reply, action, key, answer| {
-                self.encoder.encode(output, reply, action, key, answer);
+                if tells(&mut self.is_mute, executor, action, &answer) {
+                    self.encoder.encode(output, reply, action, key, answer);
+                }
             })
         {
             any = true;
         }
         any
     }
+}
+
+/// Whether the client gets this answer, and not a closed connection.
+#[inline]
+fn tells(is_mute: &mut bool, executor: &Executor, action: &Action, answer: &Answer) -> bool {
+    *is_mute |= matches!((action, answer), (Action::Get, Answer::Failed(_)))
+        && executor.config.hangs_up_on_failed_get;
+    !*is_mute
 }

@@ -127,7 +127,9 @@ fn classic(random: &mut Rng, key: &str) -> Request {
         12..25 => format!("gets {key}"),
         25..32 => format!("{} {time} {key}", pick(random, &["gat", "gats"])),
         32..38 => format!("touch {key} {time}{noreply}"),
-        38..45 => format!("delete {key}{noreply}"),
+        // Without a reply it would load nothing, and count as a hit.
+        38..45 if !noreply.is_empty() => format!("get {key}\r\ndelete {key}{noreply}"),
+        38..45 => format!("delete {key}"),
         45..58 => format!(
             "{} {key} {}{noreply}",
             pick(random, &["incr", "decr"]),
@@ -255,7 +257,7 @@ pub fn oddities() -> Vec<Request> {
          set big 0 0 {0}\r\n{huge}|ms big {0} q\r\n{huge}|\
          set k 0 0 20\r\n18446744073709551615|incr k 2|decr k 9|ma k v MD|\
          mg|md|ma|me|me absent|mg k v v|mg k x|mg k Tx|mg k Nx|mg k Rx|mg k Fx|mg k Dx|mg k Jx|mg k Cx|\
-         mg k M|mg Y b|mg k O{1}|mg k O{1}9|md k O{1}9|md k x|md k k k|ma k Dx|ma k Mx|ma k C0 v|\
+         mg k M|mg Y b|mg k O{1}|mg k O{1}9|md k O{1}9|md k y|md k k k|ma k Dx|ma k Mx|ma k C0 v|\
          ms k 1 Mx\r\nx|ms k 1 x\r\nx|ms k 1 Tx\r\nx|ms k 1 C0\r\nx|ms k 1\r\nx|ms k 1 MA C0\r\nx|\
          mg k h u|mg k h|mg k h|ms k 1\r\ny|mg k h",
         huge.len(),

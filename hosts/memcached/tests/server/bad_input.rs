@@ -58,10 +58,6 @@ fn a_stream_that_is_out_of_step_is_closed_before_data_runs_as_commands() {
             &format!("mg k {}", "P".repeat(3000)),
             "CLIENT_ERROR line too long\r\n",
         ),
-        (
-            "lru_crawler crawl all",
-            "CLIENT_ERROR keys cannot be listed: query the store\r\n",
-        ),
         ("set a b 0 0 8", BAD_FORMAT),
         ("set k 0 0 5000000000", TOO_LARGE),
         ("POST / HTTP/1.1", "ERROR\r\n"),
@@ -96,18 +92,6 @@ fn a_refused_set_is_answered_only_after_its_data() {
         let replies = |data| crate::sockets::converse(&socket, &format!("{line}\r\n{data}"));
         assert_eq!(replies("half"), "", "{line}");
         assert_eq!(replies("full\r\n"), reply, "{line}");
-    }
-}
-
-#[test]
-fn the_meta_flags_of_later_releases_are_refused() {
-    let fixture = Fixture::new();
-    let mut client = fixture.client();
-    client.set("k", "old");
-    for request in ["ms k 3 E7\r\nnew\r\n", "md k x\r\n"] {
-        client.send(request);
-        assert!(client.line().starts_with("CLIENT_ERROR "), "{request}");
-        client.check_value("k", Some("old"));
     }
 }
 

@@ -65,7 +65,15 @@ pub fn play(medium: Medium, policy: Policy, seed: u64, ledger: &Arc<Ledger>) {
     let history = Arc::new(History {
         setup: Mutex::new(setup),
         latency: Duration::from_millis(pick(&mut rng, &[0, 0, 10, 200])),
-        most_writes: pick(&mut rng, &[2, usize::MAX, usize::MAX]),
+        // The edges of a run of bytes become blocks of their own.
+        most_writes: pick(
+            &mut rng,
+            &[
+                if setup.block_bytes > 1 { 6 } else { 2 },
+                usize::MAX,
+                usize::MAX,
+            ],
+        ),
         failure_odds: pick(&mut rng, &[12, 60, u32::MAX]),
         flush_odds: pick(&mut rng, &[1, 3, 12]),
         ledger: Arc::clone(ledger),

@@ -41,6 +41,11 @@ fn a_journal_that_is_no_longer_at_its_path_refuses_writes_and_delivers_what_it_h
 fn volume(rig: &Rig, policy: Policy) -> holdback::Result<Volume> {
     let builder = Volume::builder(rig.journal())
         .journal_size(8 << 20)
+        .max_delay(Duration::from_secs(if policy == Policy::Journaled {
+            1
+        } else {
+            3600
+        }))
         .policy(policy);
     builder.open(FileBacking::open_or_create(rig.path("image"), 1 << 20).unwrap())
 }
@@ -58,7 +63,7 @@ fn a_volume_delivers_from_a_replaced_journal_and_the_copy_cannot_undo_that() {
         wait_until(|| disk.stats().journal_displaced);
         assert!(disk.write(0, b"bad", Durability::Durable).is_err());
         disk.resume();
-        disk.checkpoint(LONG).unwrap();
+        wait_until(|| disk.stats().pending_writes == 0);
         drop(disk);
 
         let refusal = volume(&rig, policy).unwrap_err();
@@ -99,11 +104,12 @@ fn nothing_is_committed_to_a_sqlite_log_that_has_been_deleted() {
     let cache = open();
     fs::remove_file(rig.path("db-wal")).unwrap();
     cache.put("k", "v").unwrap();
-    let failure = cache
-        .checkpoint(Duration::from_secs(2))
-        .unwrap_err()
-        .to_string();
-    assert!(failure.contains("-wal file"), "{failure}");
+    cache.checkpoint(LONG).unwrap();
+    // What a crash would leave.
+    fs::copy(rig.path("db"), rig.path("copy")).unwrap();
+    fs::copy(rig.path("db-wal"), rig.path("copy-wal")).unwrap();
+    let copy = SqliteStore::open(rig.path("copy")).unwrap();
+    assert!(holdback::Store::load(&copy, b"k").unwrap().is_some());
     drop(cache);
     assert!(open().close(LONG).unwrap().is_drained());
 }

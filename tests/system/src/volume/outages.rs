@@ -374,3 +374,25 @@ fn pending_bytes_are_read_while_other_reads_hang_in_the_backing() {
         is_released.store(true, SeqCst);
     });
 }
+
+#[test]
+fn deleted_journal_is_delivered_through_a_failure_between_two_groups() {
+    for policy in [Policy::Ordered, Policy::Journaled] {
+        let (site, disk) = (Site::new(), Disk::new(vec![0; 2 << 20]));
+        let volume = open(&site, policy, &disk);
+        volume.pause();
+        write(&volume, 0, &vec![1; 2 << 20]);
+        std::fs::remove_file(volume.about().journal).unwrap();
+        wait_until(|| volume.stats().journal_displaced);
+        let flushes = std::sync::atomic::AtomicU32::new(0);
+        disk.hook(
+            move |call| match call == Call::Flush && flushes.fetch_add(1, SeqCst) == 1 {
+                true => Err(io::Error::other("lost")),
+                false => Ok(()),
+            },
+        );
+        volume.resume();
+        volume.checkpoint(LONG / 6).unwrap();
+        assert!(disk.durable() == vec![1; 2 << 20] && volume.stats().store_failures == 1);
+    }
+}

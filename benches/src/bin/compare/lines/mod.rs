@@ -23,6 +23,7 @@ mod tail;
 mod tardis;
 mod tasks;
 mod tickets;
+mod upkeep;
 mod ycsb;
 
 use anyhow::Result;
@@ -63,6 +64,8 @@ pub static LINES: &[Line] = &[
     line("uncached", put::without_cache, "Burst and sustained: durable puts with no memory for a cache, on emulated pmem"),
     line("async", tasks::measure, "Sustained: hits and 10,000 writing tasks against the blocking API, and a slow store"),
     line("tail", tail::measure, "With a backlog: the p99 of a put while checkpointing and compacting"),
+    line("growth", upkeep::growth, "At a fixed rate: the longest put while the journal grows"),
+    line("listing", upkeep::listing, "At a fixed rate: the longest put while ten million pending keys are listed"),
     line("hit", hit::measure, "No writes: Zipfian hits, 1 and 2 threads"),
     line("hit-ratio", hit_ratio::measure, "Not timed: hit ratios on the traces in --traces"),
     line("scale", scale::measure, "Burst, and then its drain: ten times the keys and the backlog"),

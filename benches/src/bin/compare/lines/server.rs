@@ -119,10 +119,14 @@ impl<'a> Work<'a> {
             side.idlers = Some(Idlers::connect(side.server.address(), count)?);
             Ok(side)
         })?;
+        let volatile = contest.ours("Holdback, volatile keys", || {
+            self.holdback(Medium::Emulated, Backing::None)
+        })?;
         let memcached = contest.theirs("memcached, volatile", || {
             self.on(Memcached::start(self.bench)?)
         })?;
         contest.ratio(ours, memcached, Target::AtLeast(limit));
+        contest.ratio(volatile, memcached, Target::AtLeast(0.95));
         contest.ratio(crowded, ours, Target::AtLeast(0.9));
         self.enter_binaries(&mut contest, Medium::Emulated, ours)?;
         Ok(vec![contest.run(11)?])

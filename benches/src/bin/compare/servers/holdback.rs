@@ -12,6 +12,7 @@ use holdback::{Cache, Medium};
 use holdback_benches::array_store::ArrayStore;
 use holdback_benches::drive::DRAIN_TIMEOUT;
 use holdback_cli::display::print;
+use holdback_cli::workload::KEY_PREFIX;
 use holdback_memcached::{Address, Config, Listener};
 use holdback_stores::SqliteStore;
 
@@ -26,6 +27,8 @@ pub enum Backing {
     /// With so many records, of so many bytes.
     Array(u32, usize),
     Sqlite,
+    /// Every key is volatile.
+    None,
 }
 
 pub struct Holdback {
@@ -44,6 +47,7 @@ impl Holdback {
         if let Backing::Array(records, bytes) = backing {
             command.args([records.to_string(), bytes.to_string()]);
         }
+        command.args(matches!(backing, Backing::None).then_some("--volatile"));
         let mut process = Process::start(command.stdin(Stdio::piped()).stdout(Stdio::piped()))?;
         let mut answers = BufReader::new(process.child.stdout.take().context("no output")?);
         Ok(Self {
@@ -94,6 +98,8 @@ pub struct Child {
     /// Without these, the store is SQLite
     array_records: Option<u32>,
     value_bytes: Option<usize>,
+    #[arg(long)]
+    volatile: bool,
 }
 
 impl Child {
@@ -110,6 +116,10 @@ impl Child {
         };
         let mut config = Config::default();
         config.max_connections = MAX_CONNECTIONS;
+        config
+            .volatile_prefixes
+            .extend(self.volatile.then(|| KEY_PREFIX.into()));
+        config.volatile_bytes = self.memory_bytes;
         let _server = holdback_memcached::Server::start(cache.clone(), vec![listener], config)?;
         print(address)?;
         for order in std::io::stdin().lines() {

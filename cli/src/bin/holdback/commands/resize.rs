@@ -35,7 +35,8 @@ pub struct Resize {
 impl Resize {
     pub fn run(self) -> Result<()> {
         let socket = (self.control_socket).unwrap_or_else(|| default_path(&self.journal));
-        if let Some(server) = Client::connect(&socket)? {
+        // A socket that cannot be reached may be a dead server's. If not, the journal's lock says so.
+        if let Ok(Some(server)) = Client::connect(&socket) {
             let journal = escaped(self.journal.display());
             let Some(bytes) = self.journal_size.filter(|_| self.to.is_none()) else {
                 bail!("{journal} is in use, and cannot move meanwhile\nstop its server first");

@@ -253,6 +253,8 @@ fn request<'a>(
     let command = Command::new(action(&flags)?, key);
     let mut returns = flags.returns;
     match command.action {
+        Action::Empty(_) => {}
+        _ if flags.empties => return Err(Malformed::Flag),
         Action::Inspect(_) => returns.held_version = flags.version,
         Action::Store(_) => returns.wants_value = false,
         _ => {}

@@ -64,6 +64,9 @@ pub struct Serve {
     /// Refuse to list the keys, as memcached-tool dump asks
     #[arg(short = 'X', long)]
     disable_dumping: bool,
+    /// Close the connection of a get that fails, for clients that take an error for a miss, as PHP's does
+    #[arg(long)]
+    hang_up_on_failed_get: bool,
     /// Clients must log in as one of this file's users, each a line of user:password
     #[arg(short = 'Y', long, value_name = "FILE")]
     auth_file: Option<PathBuf>,
@@ -134,6 +137,7 @@ impl Serve {
         config.volatile_prefixes = prefixes.collect();
         config.volatile_bytes = self.volatile_memory.unwrap_or(config.volatile_bytes);
         (config.max_ttl, config.lists_keys) = (self.max_ttl, !self.disable_dumping);
+        config.hangs_up_on_failed_get = self.hang_up_on_failed_get;
         config.users = self.auth_file.as_ref().map(Users::from_file).transpose()?;
         if let Some(chain) = &self.tls_chain {
             let key = self.tls_key.as_ref().unwrap_or(chain);

@@ -49,6 +49,7 @@ impl Serve {
             SocketAddr::new(host, port.or(self.port).unwrap_or(DEFAULT_PORT))
         });
         let bind = |address: SocketAddr| {
+            self.warn_if_exposed(&Address::Tcp(address));
             let is_shared = |other: SocketAddr| other.is_ipv4() && other.port() == address.port();
             let listener = match addresses.clone().any(is_shared) {
                 true => Listener::tcp_of_one_family(address),
@@ -66,14 +67,14 @@ impl Serve {
         has_ports && self.port.is_some()
     }
 
-    pub(super) fn warn_if_exposed(&self, addresses: &[Address]) {
-        for address in addresses.iter().filter(|_| !self.is_guarded()) {
-            if matches!(address, Address::Tcp(tcp) if !tcp.ip().to_canonical().is_loopback()) {
-                tracing::warn!(
-                    "anyone who can reach {address} can read and overwrite the store's table: \
-                     use --auth-file or --tls-client-ca, or a firewall"
-                );
-            }
+    pub(super) fn warn_if_exposed(&self, address: &Address) {
+        let is_exposed =
+            matches!(address, Address::Tcp(tcp) if !tcp.ip().to_canonical().is_loopback());
+        if is_exposed && !self.is_guarded() {
+            tracing::warn!(
+                "anyone who can reach {address} can read and overwrite the store's table: \
+                 use --auth-file or --tls-client-ca, or a firewall"
+            );
         }
     }
 
@@ -84,13 +85,8 @@ impl Serve {
     }
 
     pub(super) fn listen_for_metrics(&self) -> Result<Option<TcpListener>> {
-        let Some(address) = self.metrics else {
-            return Ok(None);
-        };
-        let listener = TcpListener::bind(address).map_err(|cause| {
-            anyhow!("cannot listen on {address}: {cause}\nchoose another address with --metrics")
-        })?;
-        Ok(Some(listener))
+        let listener = self.metrics.map(holdback_monitor::listen).transpose();
+        listener.map_err(|cause| anyhow!("{cause}\nchoose another address with --metrics"))
     }
 }
 
@@ -114,7 +110,10 @@ mod tests {
         }
         assert!("127.0.0.1:http".parse::<Endpoint>().is_err());
         let metrics = holdback_monitor::metrics_address;
-        assert_eq!(metrics("9150").unwrap(), ([127, 0, 0, 1], 9150).into());
+        assert_eq!(
+            metrics("9150").unwrap(),
+            std::net::SocketAddr::from(([127, 0, 0, 1], 9150))
+        );
         assert!(metrics("127.0.0.1").is_err());
     }
 }

@@ -49,7 +49,6 @@ impl Serve {
         process::allow_open_files((config.max_connections + 2 * config.threads.get()) as u64);
         let Sockets { clients, metrics } = self.listen(inherited)?;
         let addresses: Vec<_> = clients.iter().map(Listener::address).cloned().collect();
-        self.warn_if_exposed(&addresses);
 
         let cache = self.open()?;
         let monitor = self.start_monitor(&cache, metrics)?;
@@ -109,6 +108,7 @@ impl Serve {
     /// Binds what systemd has not, and becomes the user.
     fn listen(&self, mut sockets: Sockets) -> Result<Sockets> {
         let is_activated = !sockets.clients.is_empty();
+        (sockets.clients.iter()).for_each(|socket| self.warn_if_exposed(socket.address()));
         if !is_activated {
             sockets.clients = self.listen_on_tcp()?;
         } else if !self.listen.is_empty() || self.port.is_some() || self.unix_socket.is_some() {

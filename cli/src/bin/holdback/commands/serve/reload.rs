@@ -9,11 +9,12 @@ use super::Serve;
 use crate::Command;
 use crate::settings::{self, Texts};
 
-const RELOADABLE: [&str; 11] = [
+const RELOADABLE: [&str; 12] = [
     "auth-file",
     "disable-dumping",
     "drain-timeout",
     "flush-all",
+    "hang-up-on-failed-get",
     "max-ttl",
     "max-value-bytes",
     "memory",
