@@ -7,7 +7,7 @@ use crate::arguments::required;
 use crate::error::{Failure, Result};
 
 /// No struct will grow this far, so a larger size was never set.
-const MAX_STRUCT_BYTES: usize = 4096;
+const MAX_STRUCT_BYTES: usize = 16 << 10;
 
 /// A struct that starts with its size, so that it can grow.
 ///

@@ -95,3 +95,20 @@ impl Drop for Acceptor {
         let _ = self.thread.take().map(JoinHandle::join);
     }
 }
+
+/// Writes to a client. One that has left raises no SIGPIPE, which would end a C host.
+pub struct Sender<'a>(pub &'a Socket);
+
+impl io::Write for Sender<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        Ok(rustix::net::send(
+            self.0,
+            bytes,
+            rustix::net::SendFlags::NOSIGNAL,
+        )?)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

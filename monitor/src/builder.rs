@@ -14,9 +14,9 @@ use crate::subject::Host;
 use crate::{Metric, Subject, display};
 
 /// The options of a monitor that is about to start. Begin with [`Monitor::builder`].
-#[derive(Debug)]
 #[must_use]
 pub struct Builder {
+    host: Host,
     subject: Subject,
     control_socket: Option<PathBuf>,
     port: Option<io::Result<TcpListener>>,
@@ -86,6 +86,12 @@ impl Builder {
         self
     }
 
+    /// Adds the program's own figures to each scrape.
+    pub fn own_metrics(mut self, gather: impl Fn() -> Vec<Metric> + Send + Sync + 'static) -> Self {
+        self.host.metrics = Some(Box::new(gather));
+        self
+    }
+
     /// Goes on with a warning if the control socket cannot be created, as on a full disk.
     pub fn optional_control_socket(mut self, is_optional: bool) -> Self {
         self.is_socket_optional = is_optional;
@@ -97,7 +103,7 @@ impl Builder {
     /// # Errors
     /// The socket or the port cannot be bound, or the system has no thread to spare.
     pub fn start(self) -> io::Result<Monitor> {
-        let (port, host) = (self.port.transpose()?, Arc::<Host>::default());
+        let (port, host) = (self.port.transpose()?, Arc::new(self.host));
         let journal = self.subject.about().journal;
         let history = Arc::new(History::new(self.subject, Arc::clone(&host)));
         let path =
@@ -133,6 +139,7 @@ impl Monitor {
     /// Starts to watch a `&Cache` or a `&Volume`.
     pub fn builder(subject: impl Into<Subject>) -> Builder {
         Builder {
+            host: Host::default(),
             subject: subject.into(),
             control_socket: None,
             port: None,
@@ -151,17 +158,20 @@ impl Monitor {
         *self.host.drain_timeout.lock() = Some(timeout);
     }
 
-    /// Adds the program's own figures to each scrape. Only the first call counts.
-    pub fn add_metrics(&self, gather: impl Fn() -> Vec<Metric> + Send + Sync + 'static) {
-        self.host.metrics.get_or_init(|| Box::new(gather));
-    }
-
     /// Makes `/healthz` fail from now on. With a `failure`, the verdict gives that as the reason.
     pub fn note_stopping(&self, failure: Option<&str>) {
         if let Some(failure) = failure {
             self.host.failure.get_or_init(|| display::escaped(failure));
         }
         self.host.is_stopping.store(true, Relaxed);
+    }
+}
+
+impl fmt::Debug for Builder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Builder")
+            .field("subject", &self.subject)
+            .finish_non_exhaustive()
     }
 }
 

@@ -77,5 +77,5 @@ pub(crate) struct Host {
     /// Why it is stopping by itself.
     pub failure: OnceLock<String>,
     pub is_stopping: AtomicBool,
-    pub metrics: OnceLock<HostMetrics>,
+    pub metrics: Option<HostMetrics>,
 }

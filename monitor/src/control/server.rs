@@ -14,7 +14,7 @@ use super::letters::{self, Discards, Letter, choose, order_retries};
 use super::pending::Filter;
 use super::{Request, socket};
 use crate::Subject;
-use crate::accept::Acceptor;
+use crate::accept::{Acceptor, Sender};
 use crate::display::{self, count};
 use crate::site::History;
 
@@ -56,10 +56,10 @@ impl Drop for ControlServer {
     }
 }
 
-fn send(mut client: &Socket, answer: &Result<impl Serialize, String>) -> Result<()> {
+fn send(client: &Socket, answer: &Result<impl Serialize, String>) -> Result<()> {
     let mut line = serde_json::to_vec(answer)?;
     line.push(b'\n');
-    Ok(client.write_all(&line)?)
+    Ok(Sender(client).write_all(&line)?)
 }
 
 fn reply(client: &Socket, answer: impl Serialize) -> Result<()> {

@@ -8,6 +8,8 @@ use std::time::{Duration, Instant};
 
 use socket2::Socket;
 
+use crate::accept::Sender;
+
 const MAX_REQUEST_BYTES: usize = 16 << 10;
 const MAX_HEADERS: usize = 100;
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(5);
@@ -116,7 +118,7 @@ impl Read for Timed<'_> {
 impl Write for Timed<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.0.set_write_timeout(self.time_left())?;
-        self.0.write(bytes)
+        Sender(self.0).write(bytes)
     }
 
     fn flush(&mut self) -> io::Result<()> {

@@ -39,7 +39,7 @@ fn get(history: &History, path: &str) -> Response {
         "/" => Response::ok("text/html; charset=utf-8", PAGE.into()),
         "/status.json" => Response::ok("application/json", history.to_json()),
         "/metrics" => {
-            let own = host.metrics.get().map(|gather| gather());
+            let own = host.metrics.as_ref().map(|gather| gather());
             let text = metrics::encode(
                 subject.about().name,
                 subject.stats(),

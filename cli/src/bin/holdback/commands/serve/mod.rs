@@ -9,7 +9,7 @@ mod reload;
 mod systemd;
 
 use std::net::TcpListener;
-use std::sync::mpsc;
+use std::sync::{Arc, OnceLock, mpsc};
 use std::{io, thread};
 
 use anyhow::{Result, bail};
@@ -51,7 +51,8 @@ impl Serve {
         let addresses: Vec<_> = clients.iter().map(Listener::address).cloned().collect();
 
         let cache = self.open()?;
-        let monitor = self.start_monitor(&cache, metrics)?;
+        let of_server = Arc::default();
+        let monitor = self.start_monitor(&cache, metrics, Arc::clone(&of_server))?;
         if let Some(prefix) = &self.preload {
             // A cold cache that accepts writes is better than none while the store is down.
             match cache.preload_prefix(prefix) {
@@ -63,8 +64,7 @@ impl Serve {
         ([SIGTERM, SIGINT].into_iter()).try_for_each(|signal| signals.add_signal(signal))?;
         let server = Server::start(cache.clone(), clients, config)?;
         let events = watch(signals, &server)?;
-        let of_server = server.monitor();
-        monitor.add_metrics(move || metrics_of(&of_server.counters()));
+        of_server.get_or_init(|| server.monitor());
         let list = self.engine.beside_journal("hot-keys");
         let start_warming =
             || HotKeys::start(cache.clone(), list, self.hot_keys, self.hot_keys_interval);
@@ -145,13 +145,20 @@ impl Serve {
         Ok(cache)
     }
 
-    fn start_monitor(&self, cache: &Cache, metrics: Option<TcpListener>) -> Result<Monitor> {
+    fn start_monitor(
+        &self,
+        cache: &Cache,
+        metrics: Option<TcpListener>,
+        server: Arc<OnceLock<holdback_memcached::Monitor>>,
+    ) -> Result<Monitor> {
+        let counters = move || server.get().map(|it| it.counters()).unwrap_or_default();
         let path = self.control.path(&self.engine);
         // A journal on a full disk, or in a read-only folder, must still be served and drained.
         let is_optional = self.control.control_socket.is_none();
         (self.engine.create_dir_for(&path))
             .or_else(|error| is_optional.then_some(()).ok_or(error))?;
         let builder = Monitor::builder(cache)
+            .own_metrics(move || metrics_of(&counters()))
             .control_socket(path)
             .optional_control_socket(is_optional);
         let monitor = metrics
