@@ -197,3 +197,17 @@ fn max_lag_refuses_writes_while_a_pending_one_is_too_old() {
     assert_eq!(site.row("k").as_deref(), Some("old"));
     server.set("k", "new");
 }
+
+#[test]
+fn the_bottleneck_is_not_the_store_when_a_rate_limit_holds_writers_up() {
+    let site = Site::new();
+    let server = site.serve("--max-rate 10");
+    let (value, mut keys) = ("v".repeat(50_000), 0..);
+    holdback_test_databases::wait_until("it names the limit", || {
+        server.set(&keys.next().unwrap().to_string(), &value);
+        site.status("")["bottleneck"]
+            .as_str()
+            .unwrap()
+            .contains("max-rate")
+    });
+}

@@ -35,6 +35,12 @@ pub(super) fn find(window: &Window<'_>) -> (Tone, String) {
         format!(", and the journal will be full in about {}", duration(time))
     });
     let rate = number(stats.drain_rate.round() as u64);
+    let limit = match is_store_idle(window) {
+        true => format!(
+            "drain sends only {rate} writes a second to a mostly idle store, as under max-rate"
+        ),
+        false => format!("store takes only {rate} writes a second"),
+    };
     match obstacle(stats) {
         Some((_, why)) if stats.journal_full => (
             Tone::Bad,
@@ -46,20 +52,18 @@ pub(super) fn find(window: &Window<'_>) -> (Tone, String) {
         ),
         None if stats.journal_full => (
             Tone::Bad,
-            format!(
-                "Writes find no room in the journal, because the store takes only {rate} a second."
-            ),
+            format!("Writes find no room in the journal, because the {limit}."),
         ),
         None if stats.pacing >= NOTABLE_PACING => (
             Tone::Warn,
             format!(
-                "The store takes only {rate} writes a second, so each write is held for about {} to match.",
+                "The {limit}, so each write is held for about {} to match.",
                 duration(stats.pacing)
             ),
         ),
         None if !filling.is_empty() && is_falling_behind(window) => (
             Tone::Warn,
-            format!("Writes come faster than the {rate} a second that the store takes{filling}."),
+            format!("Writes come faster than they leave: the {limit}{filling}."),
         ),
         None => (Tone::Good, busiest(window)),
     }
@@ -87,6 +91,19 @@ fn obstacle(stats: &Stats) -> Option<(Tone, String)> {
         return None;
     };
     Some((tone, why.into()))
+}
+
+/// Whether batches have ended, and together taken little of the window.
+fn is_store_idle(
+    Window {
+        before,
+        now,
+        length,
+    }: &Window<'_>,
+) -> bool {
+    let busy = (now.batch_latency.sum()).saturating_sub(before.batch_latency.sum());
+    now.checkpoints > before.checkpoints
+        && busy + now.longest_store_call < length.mul_f64(NOTABLE_SHARE)
 }
 
 /// A backlog also grows while its first batch is not yet due.
