@@ -67,13 +67,18 @@ pub enum Reply {
     NotFound,
     Exists,
     Number(u64),
-    /// `SERVER_ERROR`, after which nothing may have changed.
+    /// The error which says that the key is deleted, whether or not it had a value.
+    DeletedUnseen,
+    /// Any other `SERVER_ERROR`, after which nothing may have changed.
     Refused,
 }
 
 impl Reply {
     pub fn acknowledges_a_write(&self) -> bool {
-        matches!(self, Self::Stored | Self::Deleted | Self::Number(_))
+        matches!(
+            self,
+            Self::Stored | Self::Deleted | Self::DeletedUnseen | Self::Number(_)
+        )
     }
 }
 
@@ -103,7 +108,8 @@ impl Key {
             return Ok(());
         }
         let outcomes = self.outcomes(command, window);
-        let explained = outcomes.filter(|(expected, _)| expected == reply);
+        let is_unseen = matches!((command, reply), (Command::Delete, Reply::DeletedUnseen));
+        let explained = outcomes.filter(|(expected, _)| expected == reply || is_unseen);
         let states = distinct(explained.map(|(_, state)| state));
         ensure!(
             !states.is_empty(),

@@ -37,6 +37,7 @@ impl Connection {
             ["DELETED"] => Reply::Deleted,
             ["NOT_FOUND"] => Reply::NotFound,
             ["EXISTS"] => Reply::Exists,
+            ["SERVER_ERROR", "the", "key", "is", "deleted,", ..] => Reply::DeletedUnseen,
             ["SERVER_ERROR", ..] => Reply::Refused,
             _ => Reply::Number(number(&line)?),
         };
