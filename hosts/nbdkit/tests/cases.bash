@@ -88,7 +88,8 @@ test_full_backing_and_full_journal_give_enospc() {
     start front "$plugin" "$back" journal=journal journal-size=8M policy=write-through timeout=1s
     touch full
     head -c 16M /dev/urandom >piece
-    is_refused || fail "it has taken more than its journal holds"
+    # nbdkit 1.32 itself may abort if a client leaves with several requests in flight.
+    ! nbdcopy --synchronous piece "$front" 2>copy.log || fail "it has taken more than its journal holds"
     grep -q "No space left" copy.log || fail "the write has failed for another reason"
     rm full
     stop front
