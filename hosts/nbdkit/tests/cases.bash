@@ -9,7 +9,7 @@ odd_writes=(
 
 # QEMU may drop the unaligned ends of a discard on a file, so the model gets zeroes.
 trim_both() {
-    io "$front" "discard $1 $2"
+    io "$front" "${trim:-discard} $1 $2"
     io model "write -z $1 $2"
 }
 
@@ -60,7 +60,8 @@ test_each_policy_over_nbd() {
 test_server_with_small_requests_and_no_zeroing_will_do() {
     new_image
     start back --filter=nozero --filter=blocksize-policy file image blocksize-maximum=64K blocksize-error-policy=error
-    exercise "$back"
+    # No trim is offered over it, and this is the nearest request.
+    trim="write -z -u" exercise "$back"
     stop back
 }
 
