@@ -131,15 +131,20 @@ impl Overwrites {
         if record.has_commands() || matches!(record.lone(), Some(Item::Merge(..))) {
             return;
         }
+        let needless = &mut self.needless;
+        let mut overwrite = |chain: &mut Chain| {
+            let merges = chain
+                .merges
+                .iter_mut()
+                .flat_map(|it| it.0.extract_if(.., |merge| *merge > start));
+            merges.for_each(|merge| needless.insert(merge));
+        };
         for item in record.items() {
-            let chain = item.key().and_then(|key| self.chains.get_mut(key));
-            let Some(Merges(merges)) = chain.and_then(|it| it.merges.as_deref_mut()) else {
-                continue;
-            };
-            match item {
-                Item::Whole(..) => (merges.extract_if(.., |merge| *merge > start))
-                    .for_each(|merge| self.needless.insert(merge)),
-                _ => merges.clear(),
+            match (item, item.key().and_then(|key| self.chains.get_mut(key))) {
+                (Item::Clear, _) => self.chains.values_mut().for_each(&mut overwrite),
+                (Item::Whole(..), Some(chain)) => overwrite(chain),
+                (_, Some(chain)) => chain.merges.iter_mut().for_each(|it| it.0.clear()),
+                _ => {}
             }
         }
     }

@@ -98,6 +98,7 @@ fn rare_histories_keep_every_promise() {
         (Medium::Dax, 30_180_079_938_043_985),
         (Medium::Ssd, 30_180_145_637_622_000),
         (Medium::Ssd, 30_180_243_532_677_143),
+        (Medium::Ssd, 30_180_358_070_730_920),
     ] {
         let is_traced = false;
         let run = Run {
