@@ -1,6 +1,7 @@
 //! What a cache or a volume was opened with.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use crate::limits::{MAX_NAME_BYTES, MAX_OPERATOR_NAME_BYTES};
@@ -21,6 +22,7 @@ pub(crate) struct Options {
     pub consistency_points: bool,
     pub max_delay: Duration,
     pub max_lag: Option<Duration>,
+    pub max_age: Option<Duration>,
     pub max_pending_writes: u64,
     pub max_pending_bytes: Option<u64>,
     pub max_batch: usize,
@@ -33,7 +35,7 @@ pub(crate) struct Options {
     pub take_over: bool,
     pub heal: bool,
     pub accept_unsafe_shutdown: bool,
-    pub operators: Operators,
+    pub operators: Arc<Operators>,
 }
 
 impl Default for Options {
@@ -48,6 +50,7 @@ impl Default for Options {
             consistency_points: false,
             max_delay: Duration::from_secs(1),
             max_lag: None,
+            max_age: None,
             max_pending_writes: u64::MAX,
             max_pending_bytes: None,
             max_batch: 1 << 18,
@@ -60,12 +63,16 @@ impl Default for Options {
             take_over: false,
             heal: false,
             accept_unsafe_shutdown: false,
-            operators: Operators::default(),
+            operators: Arc::default(),
         }
     }
 }
 
 impl Options {
+    pub fn operators_mut(&mut self) -> &mut Operators {
+        Arc::get_mut(&mut self.operators).expect("they are shared only once the cache is open")
+    }
+
     pub fn halts(&self) -> bool {
         self.when_rejected
             .map_or(self.policy == Policy::Ordered, |when| {
@@ -137,6 +144,8 @@ impl Options {
             "the lease, the back-off and the sweep interval must be above 0".into()
         } else if self.max_lag == Some(Duration::ZERO) {
             "the maximum lag must be above 0: for none, use the policy write-through".into()
+        } else if self.max_age == Some(Duration::ZERO) {
+            "the maximum age must be above 0: to cache nothing, give the cache no memory".into()
         } else {
             return Ok(());
         };

@@ -164,3 +164,8 @@ pub fn json(bytes: &[u8]) {
     let [document, first, second] = std::array::from_fn(|_| parts.next().unwrap_or_default());
     crate::merge::json::assert_promises((!document.is_empty()).then_some(document), first, second);
 }
+
+/// Does at once what [`Builder::max_age`] does in the course of one period.
+pub fn age(cache: &Cache) {
+    cache.engine().index.age_all();
+}

@@ -124,6 +124,14 @@ impl Builder {
         self
     }
 
+    /// Bounds how long a change that another program makes in the store stays unseen. Each cached copy is
+    /// dropped within `age`, and that of a key with pending merges at their next checkpoint. By default a copy
+    /// stays until it is evicted.
+    pub fn max_age(mut self, age: Duration) -> Self {
+        self.options.max_age = Some(age);
+        self
+    }
+
     /// Starts a checkpoint once this many writes are pending. By default their count starts none.
     pub fn max_pending_writes(mut self, writes: u64) -> Self {
         self.options.max_pending_writes = writes.max(1);
@@ -187,7 +195,7 @@ impl Builder {
     /// Registers a merge operator. It must keep its meaning while the journal holds merges for it.
     /// Names that start with `holdback.` are kept for built-in ones.
     pub fn operator(mut self, name: &str, operator: impl Operator) -> Self {
-        self.options.operators.register(name, operator);
+        self.options.operators_mut().register(name, operator);
         self
     }
 

@@ -9,6 +9,7 @@ mod figures;
 mod host;
 mod open;
 mod recover;
+mod rows;
 mod scan;
 mod session;
 mod tasks;

@@ -9,6 +9,7 @@ use holdback_journal::sync::Mutex;
 
 use super::cache::Cache;
 use super::recover::{recover, recover_bases};
+use super::rows;
 use crate::drain::{Driver, Parts};
 use crate::index::Index;
 use crate::log::Log;
@@ -43,8 +44,9 @@ pub(super) fn open(
     let mut driver = engine.driver.lock();
     driver.recover()?;
     recover_bases(&engine.index, bases);
+    rows::recall(&engine, &driver)?;
     engine.log.start();
-    let claimed = driver.claim_at_open();
+    let claimed = (driver.claim_at_open()).and_then(|()| rows::remember(&engine, &mut driver));
     drop(driver);
     // From here on, dropping the handle closes the journal.
     let cache = Cache::new(Arc::clone(&engine));
@@ -57,9 +59,11 @@ pub(super) fn open(
 
 fn assemble(
     path: Arc<Path>,
-    options: Options,
+    mut options: Options,
     (medium, store, runtime): World,
 ) -> Result<Arc<Engine>> {
+    let store: Arc<dyn Store> = store.into();
+    options.operators_mut().bind(&store);
     let (journal, state) = file::recover(medium, &path, &options)?;
     let mut state = state.of_cache(&path)?;
     let (last, epoch) = (journal.last(), runtime.random());
@@ -168,6 +172,12 @@ fn start_threads(engine: &Arc<Engine>) -> std::io::Result<()> {
     run(|engine| engine.runtime.timers.run(|| engine.runtime.now()));
     run(drive);
     Task::spawn(&pools.writes, watch(Arc::clone(engine)));
+    if let Some(patterns) = engine.options.operators.rows.clone() {
+        Task::spawn(&pools.writes, rows::follow(Arc::clone(engine), patterns));
+    }
+    if let Some(max_age) = engine.options.max_age {
+        Task::spawn(&pools.reads, rows::age(Arc::clone(engine), max_age));
+    }
     if syncers == 0 && engine.log.usage().used_bytes > 0 {
         let log = Arc::clone(&engine.log);
         pools.sends.run(move || log.fault_in());

@@ -5,13 +5,14 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use indexmap::IndexMap;
 
 use crate::merge::Operators;
 use crate::record::{Item, Record, ValueRef, params};
 use crate::store::Change;
-use crate::{Error, Key, Result, Sql, StoreError, Value};
+use crate::{Error, Key, Merge, Result, Sql, Value};
 
 /// The values, as the batch has left them so far, of the keys that it merges into.
 #[derive(Clone, Default)]
@@ -41,6 +42,8 @@ impl Bases {
 enum Last<'a> {
     Written(Option<ValueRef<'a>>),
     Merged(Value),
+    /// Merges for the store to apply, with their commit times.
+    Delta(Vec<(Merge, Duration)>),
 }
 
 pub(super) struct Coalescer<'a, 'b> {
@@ -48,7 +51,7 @@ pub(super) struct Coalescer<'a, 'b> {
     /// The most changes in a chunk, so that no statement outlasts the store's timeout.
     most_rows: usize,
     bases: &'b mut Bases,
-    operators: &'b Operators,
+    operators: &'b Arc<Operators>,
     chunks: Vec<Vec<Change>>,
     /// At most one of these two is not empty.
     keyed: IndexMap<&'a [u8], Last<'a>, foldhash::fast::RandomState>,
@@ -57,11 +60,15 @@ pub(super) struct Coalescer<'a, 'b> {
     merged_bytes: usize,
 }
 
+fn rejection(error: Error) -> Error {
+    Error::Store(error.into_rejection())
+}
+
 /// The chunks of one session.
 pub(crate) fn lone_chunks(
     record: &Record<'_>,
     bases: &mut Bases,
-    operators: &Operators,
+    operators: &Arc<Operators>,
 ) -> Result<Vec<Vec<Change>>> {
     let mut coalescer = Coalescer::new(true, usize::MAX, bases, operators);
     coalescer.push(record)?;
@@ -73,7 +80,7 @@ impl<'a, 'b> Coalescer<'a, 'b> {
         is_ordered: bool,
         most_rows: usize,
         bases: &'b mut Bases,
-        operators: &'b Operators,
+        operators: &'b Arc<Operators>,
     ) -> Self {
         Self {
             is_ordered,
@@ -104,15 +111,16 @@ impl<'a, 'b> Coalescer<'a, 'b> {
                 Item::Base(key, None, value) => {
                     self.bases.set(key, || value.map(ValueRef::to_value))
                 }
+                Item::Merge(key, merge) if self.operators.is_delta(key) => {
+                    self.push_delta(key, merge.to_merge(), record.header.time)?
+                }
                 Item::Merge(key, merge) => {
                     let base = self.bases.values.get(key).ok_or_else(unreadable)?;
-                    let merged = (self.operators).apply(
-                        &merge.to_merge(),
-                        base.as_ref(),
-                        record.header.time,
-                    );
-                    let merged =
-                        merged.map_err(|error| Error::Store(StoreError::rejected(error)))?;
+                    let (merge, time) = (merge.to_merge(), record.header.time);
+                    let merged = self
+                        .operators
+                        .apply(key, &merge, base.as_ref(), time)
+                        .map_err(rejection)?;
                     self.bases.set(key, || Some(merged.clone()));
                     self.set(key, Last::Merged(merged));
                 }
@@ -120,7 +128,7 @@ impl<'a, 'b> Coalescer<'a, 'b> {
                     let keys: Vec<_> = self.bases.values.keys().cloned().collect();
                     keys.iter().for_each(|key| self.bases.set(key, || None));
                     if !self.is_ordered {
-                        self.keyed.clear();
+                        self.keyed.retain(|key, _| self.operators.is_row(key));
                     }
                     self.end_keyed();
                     self.end_commands();
@@ -142,6 +150,34 @@ impl<'a, 'b> Coalescer<'a, 'b> {
                 | Item::Reason(_) => {}
             }
         }
+        Ok(())
+    }
+
+    /// Behind a put or a delete in the same chunk, no other program's change is left to keep.
+    fn push_delta(&mut self, key: &'a [u8], merge: Merge, time: Duration) -> Result<()> {
+        let base = match self.keyed.get_mut(key).filter(|_| !self.is_ordered) {
+            Some(Last::Written(value)) => value.map(ValueRef::to_value),
+            Some(Last::Merged(value)) => Some(value.clone()),
+            Some(Last::Delta(merges)) => {
+                // Within a second, both have the same view of any expiry.
+                let last = merges
+                    .last_mut()
+                    .filter(|(_, at)| at.as_secs() == time.as_secs());
+                match last
+                    .and_then(|(last, _)| Some((self.operators.fold(key, last, &merge)?, last)))
+                {
+                    Some((folded, last)) => *last = folded,
+                    None => merges.push((merge, time)),
+                }
+                return Ok(());
+            }
+            None => {
+                self.set(key, Last::Delta(vec![(merge, time)]));
+                return Ok(());
+            }
+        };
+        let merged = self.operators.apply(key, &merge, base.as_ref(), time);
+        self.set(key, Last::Merged(merged.map_err(rejection)?));
         Ok(())
     }
 
@@ -169,6 +205,9 @@ impl<'a, 'b> Coalescer<'a, 'b> {
             Last::Merged(value) => {
                 self.merged_bytes += value.len();
                 Change::Put(Key::new(key), value)
+            }
+            Last::Delta(merges) => {
+                Change::Merge(Key::new(key), self.operators.delta(Key::new(key), merges))
             }
         });
         let mut changes: Vec<_> = changes.collect();
@@ -216,7 +255,7 @@ mod tests {
     fn chunks(sessions: &[&str], is_ordered: bool, most_rows: usize) -> Vec<String> {
         let (payloads, operators): (Vec<_>, _) = (
             sessions.iter().map(|it| payload(it)).collect(),
-            Operators::default(),
+            Arc::default(),
         );
         let mut bases = Bases::default();
         bases.values.insert(Key::new("n"), Some(Value::new("5")));

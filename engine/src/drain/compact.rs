@@ -171,7 +171,7 @@ impl Judge<'_> {
             let is_alike = first.header.queue == header.queue
                 && first.header.time.as_secs() == header.time.as_secs();
             if let Some(Item::Merge(_, first)) = first.lone().filter(|_| is_alike)
-                && let Some(folded) = self.operators.fold(&first.to_merge(), &merge)
+                && let Some(folded) = self.operators.fold(&key, &first.to_merge(), &merge)
                 && step.merge(earlier, Vec::new(), place.sequence)
             {
                 let mut body = Body::default();

@@ -281,7 +281,7 @@ impl Delivery {
                             first.push((Key::new(key), Dependency { queue, sequence }))
                         }
                         Item::Whole(key, _) | Item::Base(key, None, _) => drop(unseen.remove(key)),
-                        Item::Clear => unseen.clear(),
+                        Item::Clear => unseen.retain(|key| parts.options.operators.is_row(key)),
                         _ => {}
                     }
                 }

@@ -127,7 +127,7 @@ impl Overwrites {
     /// Precedes [`push`](Self::push) or [`pass`](Self::pass) for a record in a merged stretch that began
     /// at `start`. Even if it is rejected, it may have stood in for what lay under the merges that it
     /// overwrites.
-    pub fn cover(&mut self, record: &Record<'_>, start: Sequence) {
+    pub fn cover(&mut self, record: &Record<'_>, start: Sequence, is_row: impl Fn(&[u8]) -> bool) {
         if record.has_commands() || matches!(record.lone(), Some(Item::Merge(..))) {
             return;
         }
@@ -141,7 +141,10 @@ impl Overwrites {
         };
         for item in record.items() {
             match (item, item.key().and_then(|key| self.chains.get_mut(key))) {
-                (Item::Clear, _) => self.chains.values_mut().for_each(&mut overwrite),
+                (Item::Clear, _) => {
+                    let cleared = self.chains.iter_mut().filter(|(key, _)| !is_row(key));
+                    cleared.for_each(|(_, chain)| overwrite(chain))
+                }
                 (Item::Whole(..), Some(chain)) => overwrite(chain),
                 (_, Some(chain)) => chain.merges.iter_mut().for_each(|it| it.0.clear()),
                 _ => {}

@@ -204,7 +204,9 @@ impl Draft {
                 && let Some(overwrites) = &mut self.overwrites
                 && let Some(stretch) = rules.merged.around(Sequence(sequence.0 - 1))
             {
-                overwrites.cover(record, stretch.start);
+                overwrites.cover(record, stretch.start, |key| {
+                    rules.letters.operators.is_row(key)
+                });
             }
             if rules.letters.is_empty() {
                 self.take(rules, sequence, record, payload, may_end);
@@ -222,7 +224,7 @@ impl Draft {
                     return Some(if may_cut { End::Full } else { End::Blocked });
                 }
                 self.blocked.push((sequence, cause));
-                self.blocks.add(sequence, record);
+                self.blocks.add(sequence, record, &rules.letters.operators);
                 self.pass(rules, sequence, record, payload);
                 // The rest of a merged stretch may show that some are needless.
                 let has_enough = self.blocked.len() >= MOST_BLOCKED

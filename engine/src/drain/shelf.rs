@@ -13,13 +13,15 @@ use crate::index::{Index, Kept, Pin};
 use crate::letters::{Hold, Letter, Letters};
 use crate::log::{Edit, Log, Place, Reader, Room, shelf};
 use crate::merge::Operators;
-use crate::record::{Body, Header, Item, Kind, QueueId, Record};
+use crate::record::{Body, Features, Header, Item, Kind, Patterns, QueueId, Record};
 use crate::status::Board;
 use crate::{DeadLetter, Error, JournalError, Key, Result, Sequence};
 
 const REASON_BYTES: usize = 400;
 /// Each step of tidying ends in padding, which in smaller steps would add up to more than the reserve.
 const LEAST_STEP_BYTES: u64 = 64 << 10;
+/// The most that an edit of the shelf ends in.
+const PADDING_BYTES: u64 = 4096;
 
 /// How far the shelf is from holding only what is live.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,6 +38,9 @@ pub(super) struct Shelf {
     index: Index,
     board: Arc<Board>,
     pub letters: Letters,
+    pub patterns: Patterns,
+    /// Where they are, if there are any.
+    patterns_at: Option<Place>,
     /// Gone, though the shelf does not say so yet.
     ended: BTreeSet<Sequence>,
     tidiness: Tidiness,
@@ -44,12 +49,14 @@ pub(super) struct Shelf {
 }
 
 impl Shelf {
-    pub fn new(log: Arc<Log>, index: Index, board: Arc<Board>) -> Self {
+    pub fn new(log: Arc<Log>, index: Index, board: Arc<Board>, operators: Arc<Operators>) -> Self {
         Self {
             log,
             index,
             board,
-            letters: Letters::default(),
+            letters: Letters::new(operators),
+            patterns: Patterns::default(),
+            patterns_at: None,
             ended: BTreeSet::new(),
             tidiness: Tidiness::Unknown,
             tidied_bytes: 0,
@@ -64,6 +71,9 @@ impl Shelf {
             contents.push(place, payload)?;
         }
         drop(reader);
+        if let Some((place, patterns)) = contents.patterns.take() {
+            (self.patterns, self.patterns_at) = (patterns, Some(place));
+        }
         let mut bases = Vec::new();
         for place in contents.places() {
             let payload = log.read(place, <[u8]>::to_vec)?;
@@ -107,6 +117,39 @@ impl Shelf {
         for (key, under, value) in bases {
             (self.index.lock_key(&key)).recover_recorded_base(&key, under, value);
         }
+        Ok(())
+    }
+
+    /// Whether the journal may hold writes of rows, and has no patterns for them, as after a salvage.
+    pub fn has_lost_patterns(&self) -> bool {
+        self.patterns_at.is_none() && self.log.features().contains(Features::ROWS)
+    }
+
+    /// Makes these the journal's row patterns, durably.
+    pub fn remember(&mut self, patterns: Patterns) -> Result<()> {
+        let log = Arc::clone(&self.log);
+        if patterns == self.patterns && !self.has_lost_patterns() {
+            return Ok(());
+        } else if patterns.patterns.is_empty() {
+            (self.patterns, self.patterns_at) = (patterns, None);
+            self.rewrite(&BTreeSet::new())?;
+            return log.set_features(|old| old.without(Features::ROWS));
+        }
+        log.set_features(|old| old.with(Features::ROWS))?;
+        let (mut edit, header) = (
+            log.edit(),
+            Header::untimed(Kind::Patterns, QueueId::DEFAULT),
+        );
+        let shelved = edit.shelve(
+            Room::Ordinary,
+            Sequence(1),
+            header,
+            &[&patterns.encode().bytes],
+        );
+        let place = shelved.map_err(|cause| log.error(cause))?;
+        edit.commit()?;
+        (self.patterns, self.patterns_at) = (patterns, Some(place));
+        self.note_garbage();
         Ok(())
     }
 
@@ -302,10 +345,12 @@ impl Shelf {
         if self.tidiness == Tidiness::Unknown {
             let usage = self.log.usage();
             // Padding is not garbage, so the shelf must also have grown since it was last tidied.
-            let grown = (2 * self.letters.bytes()).max(self.tidied_bytes) + 2 * usage.segment_bytes;
+            let patterns = (self.patterns_at).map_or(0, |it| u64::from(it.len) + 2 * PADDING_BYTES);
+            let live = self.letters.bytes() + patterns;
+            let grown = (2 * live).max(self.tidied_bytes) + 2 * usage.segment_bytes;
             let is_short = is_drained || usage.free_bytes < usage.size_bytes / 8;
             let most_bytes = if self.letters.is_empty() && is_short {
-                0
+                patterns
             } else {
                 grown
             };
@@ -326,14 +371,14 @@ impl Shelf {
     /// Gives the bytes that it has gone through. It needs no room to end a letter.
     fn tidy_step(&mut self, ending: &BTreeSet<Sequence>) -> Result<u64> {
         let (mut edit, mut reader) = (self.log.edit(), self.log.shelf());
-        let (mut moved, mut kept_bytes) = (Vec::new(), 0);
+        let (mut moved, mut kept_bytes, mut patterns_at) = (Vec::new(), 0, self.patterns_at);
         while let Some((place, payload)) = reader.next()? {
             let (sequence, record) = (place.sequence, Record::decode(payload)?);
             let letter = self.letters.get(sequence);
-            let is_base = record.header.kind == Kind::Base;
-            let is_live = match is_base {
-                true => sequence > edit.state.marked(place.queue) || letter.is_some(),
-                false => {
+            let is_live = match record.header.kind {
+                Kind::Base => sequence > edit.state.marked(place.queue) || letter.is_some(),
+                Kind::Patterns => (self.patterns_at).is_some_and(|it| it.address == place.address),
+                _ => {
                     letter.is_some_and(|it| it.place.address == place.address)
                         && !ending.contains(&sequence)
                 }
@@ -348,10 +393,15 @@ impl Shelf {
                 break;
             };
             kept_bytes += u64::from(place.len);
-            moved.extend((!is_base).then_some(place));
+            match record.header.kind {
+                Kind::Base => {}
+                Kind::Patterns => patterns_at = Some(place),
+                _ => moved.push(place),
+            }
         }
         edit.release_shelved(&reader);
         edit.commit()?;
+        self.patterns_at = patterns_at;
         for place in moved {
             for key in (self.letters.relocate(place).into_iter()).flat_map(Letter::keys) {
                 self.index.lock_key(key).relocate(key, place);

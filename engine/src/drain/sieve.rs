@@ -143,7 +143,7 @@ impl Sieve<'_> {
                         break;
                     }
                     if waits {
-                        blocks.add(sequence, &record);
+                        blocks.add(sequence, &record, &parts.options.operators);
                         self.passes[index].held.insert(sequence);
                     } else if is_tried {
                         step.push((end, sequence));
@@ -163,7 +163,7 @@ impl Sieve<'_> {
                         (next, suspects) = (first, step.len());
                         if step.len() == 1 {
                             let rejected = window.records(first..end).next().expect("it has one");
-                            blocks.add(last, &rejected?.1);
+                            blocks.add(last, &rejected?.1, &parts.options.operators);
                             self.passes[index].rejected.insert(last, cause.to_string());
                             self.passes[index].held.insert(last);
                             (next, suspects) = (end, 0);

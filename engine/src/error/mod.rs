@@ -193,6 +193,14 @@ impl Error {
         ))
     }
 
+    /// The failure of a merge, as the store's own.
+    pub(crate) fn into_rejection(self) -> StoreError {
+        match self {
+            Self::Refused(cause) => cause,
+            other => StoreError::rejected(other),
+        }
+    }
+
     pub(crate) fn timed_out(what: &'static str) -> Self {
         Self::TimedOut { what, cause: None }
     }

@@ -131,6 +131,8 @@ pub(crate) struct Cached {
     issuer: Issuer,
     evictions: u64,
     spared: Spared,
+    /// The slots that the current round of [aging](super::aging) has been through.
+    pub(super) aged_slots: usize,
     /// Present if it keeps no entries.
     versions: Option<Versions>,
 }
@@ -149,6 +151,7 @@ impl Cached {
             lingering: None,
             issuer,
             evictions: 0,
+            aged_slots: 0,
         }
     }
 
@@ -472,6 +475,17 @@ impl Cached {
         } else if let Some((slot, _)) = self.find(hash, key) {
             self.vacate(slot, hash, pending);
         }
+    }
+
+    /// Drops the entries of the next `count` slots, and says whether more follow.
+    pub(super) fn age(&mut self, count: usize, pending: &mut Pending) -> bool {
+        let end = self.slots.len().min(self.aged_slots + count);
+        for slot in std::mem::replace(&mut self.aged_slots, end)..end {
+            if let Some(hash) = self.slots[slot].as_ref().map(|entry| self.hash(&entry.key)) {
+                self.vacate(slot as SlotId, hash, pending);
+            }
+        }
+        end < self.slots.len()
     }
 
     /// Empties the cache, and gives what it was.

@@ -27,13 +27,14 @@ impl Shard {
 
     /// Whether a merge on a known value is better journaled as a put of its result: because that lets
     /// many earlier merges go, or because reads would otherwise need the store. It never is over a
-    /// session or a dead letter, which the put would carry into the store after a discard.
+    /// session or a dead letter, which the put would carry into the store after a discard, nor in place
+    /// of a delta, where it would undo another program's change.
     pub fn takes_put_for(&self, key: &[u8], merged: &Merged) -> bool {
         if self.is_mapped(key) || sabotage::is_on(Sabotage::MergeAsPut) {
             return true;
         }
         let (layers, whole) = (self.pending.layers(key), self.whole(key));
-        let below = whole.or(self.pending.cleared());
+        let below = whole.or(self.pending.cleared(key));
         let is_based = layers.is_empty()
             || layers.bases > 0
             || below.is_some()
@@ -48,6 +49,7 @@ impl Shard {
             && layers.tied == 0
             && !below.is_some_and(|place| place.is_session || place.is_letter())
             && !self.has_staged_session(key)
+            && !self.options.operators.is_delta(key)
     }
 
     /// Adds to a record the base that reads need under its merge, if the journal has none. The merge
@@ -72,7 +74,7 @@ impl Shard {
 
     pub(super) fn rebase(&self, key: &Key) -> Option<Rebase> {
         let is_known = || self.cached.contains(key) || self.leases.is_held(key);
-        self.pending.rebase(key, is_known)
+        (self.pending.rebase(key, is_known)).filter(|_| !self.aged.contains(key))
     }
 
     /// Follows a load. The drain has passed over a base that nobody knew, though its merge is delivered.

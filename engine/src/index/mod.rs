@@ -1,5 +1,6 @@
 //! What DRAM holds: cached entries, pending writes and leases, spread over shards.
 
+mod aging;
 mod cached;
 mod census;
 mod eviction;

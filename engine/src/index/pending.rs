@@ -11,6 +11,7 @@
 //! its newest *whole* value as an argument, which [`index`](super::index) looks up.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::fast::SeedableRandomState;
@@ -21,6 +22,7 @@ use super::pins::{Base, Kept, Pin, Pins, Rebase};
 use super::places::Places;
 use crate::log::Place;
 use crate::record::{Dependency, QueueId, Trace};
+use crate::store::Rows;
 use crate::{Key, Merge, Sequence};
 
 /// What a shard knows about one queue.
@@ -39,19 +41,22 @@ pub(crate) struct Pending {
     layers: HashMap<Key, Layers, SeedableRandomState>,
     pub pins: Pins,
     cleared: Option<Place>,
+    /// A clear does not concern their keys.
+    rows: Option<Arc<dyn Rows>>,
     /// The last dead letter that the store has taken after all.
     pub(super) delivered_letter: Sequence,
     layer_bytes: usize,
 }
 
 impl Pending {
-    pub fn new(hasher: &SeedableRandomState) -> Self {
+    pub fn new(hasher: &SeedableRandomState, rows: Option<Arc<dyn Rows>>) -> Self {
         Self {
             queues: Vec::new(),
             wholes: Places::new(hasher.clone()),
             layers: HashMap::with_hasher(hasher.clone()),
             pins: Pins::new(hasher),
             cleared: None,
+            rows,
             delivered_letter: Sequence(0),
             layer_bytes: 0,
         }
@@ -196,7 +201,11 @@ impl Pending {
     }
 
     pub(super) fn clear(&mut self, place: Place) {
-        self.wholes.take();
+        let rows = self.rows.as_deref();
+        match rows {
+            Some(rows) => self.wholes.retain(|key| rows.is_row(key)),
+            None => drop(self.wholes.take()),
+        }
         self.queues
             .iter_mut()
             .for_each(|queue| queue.carried = Census::default());
@@ -256,7 +265,7 @@ impl Pending {
             (Base::Known(_), Some(pin)) => {
                 first < under.sequence && (pin.kept != Kept::Nowhere || is_known())
             }
-            (Base::Known(_), None) => self.cleared.is_some_and(|it| self.has_delivered(it)),
+            (Base::Known(_), None) => self.cleared(key).is_some_and(|it| self.has_delivered(it)),
             (Base::Store | Base::Behind(_), _) => false,
         };
         let delivered = merges.take_while(|(place, ..)| self.has_delivered(*place));
@@ -291,6 +300,7 @@ impl Pending {
             .layers
             .keys()
             .chain(self.pins.by_key.keys())
+            .filter(|key| !self.is_row(key))
             .cloned()
             .collect();
         for key in &keys {
@@ -344,7 +354,8 @@ impl Pending {
     /// Forgets the clear at `sequence`, which a mark has passed, and says whether it was the newest.
     pub fn forget_clear(&mut self, sequence: Sequence) -> bool {
         // No retirement comes across the merges that compaction has dropped in its favour.
-        for key in self.layers.keys().cloned().collect::<Vec<_>>() {
+        let cleared = self.layers.keys().filter(|key| !self.is_row(key));
+        for key in cleared.cloned().collect::<Vec<_>>() {
             self.remove_layers(&key, sequence, |layer| !layer.place.is_letter());
             if let Some(under) = self.pins.get(&key).map(|pin| pin.under.sequence)
                 && under < sequence
@@ -396,11 +407,17 @@ impl Pending {
 
     /// A batch that discards a clear pins what the clear would have taken, and may yet fail.
     fn pin_for_reads(&self, key: &[u8]) -> Option<&Pin> {
-        self.pins.get(key).filter(|_| self.cleared.is_none())
+        self.pins.get(key).filter(|_| self.cleared(key).is_none())
     }
 
-    pub(super) fn cleared(&self) -> Option<Place> {
-        self.cleared
+    pub(super) fn is_row(&self, key: &[u8]) -> bool {
+        self.rows.as_ref().is_some_and(|rows| rows.is_row(key))
+    }
+
+    /// The pending clear that takes the key's value.
+    #[inline]
+    pub(super) fn cleared(&self, key: &[u8]) -> Option<Place> {
+        self.cleared.filter(|_| !self.is_row(key))
     }
 
     pub(super) fn base(&self, key: &[u8], whole: Option<Place>) -> (Base, Sequence) {
@@ -420,7 +437,7 @@ impl Pending {
             });
         let pin = pin.map(|pin| (Base::Known(pin.value.clone()), pin.under.sequence));
         let cleared = self
-            .cleared
+            .cleared(key)
             .map(|place| (Base::Known(None), behind(&place)));
         let whole = whole.map(|place| (Base::Journal(place), behind(&place)));
         // Of equals the last wins: a session's mapping outranks its put.
@@ -445,7 +462,7 @@ impl Pending {
     ) -> (Option<Place>, Vec<(Place, Merge, Duration)>) {
         let below = whole
             .into_iter()
-            .chain(self.cleared)
+            .chain(self.cleared(key))
             .max_by_key(|place| place.sequence);
         let (mut below, mut edits) = (below, Vec::new());
         for layer in self.layers(key).iter() {
@@ -464,7 +481,7 @@ impl Pending {
     #[inline]
     pub(super) fn newest(&self, key: &[u8], whole: Option<Place>) -> Option<Place> {
         let layer = self.layers(key).last().map(|layer| layer.place);
-        let places = whole.into_iter().chain(self.cleared).chain(layer);
+        let places = whole.into_iter().chain(self.cleared(key)).chain(layer);
         places.max_by_key(|place| place.sequence)
     }
 
@@ -495,7 +512,7 @@ impl Pending {
         sequence: Sequence,
     ) -> Option<Place> {
         let later = whole
-            .or(self.cleared)
+            .or(self.cleared(key))
             .filter(|place| place.sequence > sequence)?;
         let next = self.layers(key).since(Sequence(sequence.0 + 1)).first();
         next.is_none_or(|layer| layer.place.sequence > later.sequence)

@@ -58,7 +58,10 @@ impl Rebase {
     /// The new base, given the value of the old one.
     pub fn over(self, old: Option<Value>, operators: &Operators) -> Option<(Key, Pin)> {
         let value = self.merges.iter().try_fold(old, |value, (merge, time)| {
-            operators.apply(merge, value.as_ref(), *time).ok().map(Some)
+            operators
+                .apply(&self.key, merge, value.as_ref(), *time)
+                .ok()
+                .map(Some)
         })?;
         let (under, kept) = (self.under, Kept::Nowhere);
         Some((self.key, Pin { under, value, kept }))

@@ -119,12 +119,15 @@ impl Places {
         std::mem::replace(self, Self::new(self.hasher.clone()))
     }
 
+    pub fn retain(&mut self, stays: impl Fn(&[u8]) -> bool) {
+        let all = self.take().slots.into_iter().flatten();
+        (all.filter(|(key, _)| stays(key))).for_each(|(key, place)| self.insert(key, place));
+    }
+
     /// Gives back the memory of a backlog that has mostly gone.
     pub fn shrink(&mut self) {
         if self.slots.len() > MIN_SHRUNK_SLOTS.max(8 * self.len()) {
-            for (key, place) in self.take().slots.into_iter().flatten() {
-                self.insert(key, place);
-            }
+            self.retain(|_| true);
         }
     }
 }

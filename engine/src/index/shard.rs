@@ -5,7 +5,7 @@
 //! the lock publishes those that have become durable. A session thus appears in all its shards at
 //! the instant when the journal's watermark passes it.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -54,6 +54,8 @@ pub(crate) struct Shard {
     /// Those that were pending at the start.
     pub recovered: u64,
     pub(super) pressed_at_bytes: usize,
+    /// The keys whose pending merges rest on a value that is too [old](super::aging).
+    pub(super) aged: HashSet<Key>,
     /// Its share of the journal.
     pub(super) journal_bytes: u64,
 }
@@ -76,7 +78,7 @@ impl Shard {
         Self {
             options: Arc::clone(options),
             cached: Cached::new(capacity_bytes, hasher.clone(), versions.share()),
-            pending: Pending::new(hasher),
+            pending: Pending::new(hasher, options.operators.rows.clone()),
             staged: VecDeque::new(),
             leases: Leases::new(hasher.clone()),
             flights: HashMap::with_hasher(hasher.clone()),
@@ -87,6 +89,7 @@ impl Shard {
             by_queue: Box::default(),
             recovered: 0,
             pressed_at_bytes: 0,
+            aged: HashSet::new(),
             journal_bytes,
         }
     }
@@ -196,7 +199,11 @@ impl Shard {
     }
 
     pub fn publish_clear(&mut self, place: Place) {
-        self.cached.discard();
+        match self.options.operators.rows {
+            // The entries of rows carry places that stay.
+            Some(_) => self.cached.clear(&mut self.pending),
+            None => self.cached.discard(),
+        }
         self.pending.clear(place);
         self.invalidate_all();
     }
@@ -207,7 +214,10 @@ impl Shard {
         self.void_reads(&key);
         let edit = |base: Option<Option<Value>>, merge| {
             let base = base.filter(|it| !it.as_ref().is_some_and(|it| it.has_expired(|| time)))?;
-            let edited = self.options.operators.apply(&merge, base.as_ref(), time);
+            let edited = self
+                .options
+                .operators
+                .apply(&key, &merge, base.as_ref(), time);
             edited.ok().map(Some)
         };
         let (value, origin) = match effect {
@@ -279,22 +289,32 @@ impl Shard {
         }
     }
 
+    fn touches(&self, staged: &Staged, key: &[u8]) -> bool {
+        match &staged.change {
+            Some((other, _)) => **other == *key,
+            None => !self.pending.is_row(key),
+        }
+    }
+
     pub(super) fn newest_staged(&self, key: &[u8]) -> Option<&Staged> {
-        self.staged.iter().rfind(|staged| {
-            staged
-                .change
-                .as_ref()
-                .is_none_or(|(other, _)| **other == *key)
-        })
+        self.staged.iter().rfind(|staged| self.touches(staged, key))
+    }
+
+    pub(super) fn staged_merged_keys(&self) -> impl Iterator<Item = &Key> {
+        self.staged
+            .iter()
+            .filter_map(|staged| match &staged.change {
+                Some((key, Effect::Merged(_))) => Some(key),
+                _ => None,
+            })
     }
 
     pub(super) fn has_staged_merges(&self) -> bool {
-        (self.staged.iter()).any(|it| matches!(it.change, Some((_, Effect::Merged(_)))))
+        self.staged_merged_keys().next().is_some()
     }
 
     pub(super) fn has_staged_session(&self, key: &[u8]) -> bool {
-        let is_ours = |(other, _): &(Key, Effect)| **other == *key;
-        (self.staged.iter()).any(|it| it.place.is_session && it.change.as_ref().is_none_or(is_ours))
+        (self.staged.iter()).any(|it| it.place.is_session && self.touches(it, key))
     }
 
     /// The newest record on `key` that is not durable yet.

@@ -24,7 +24,7 @@ fn empty(capacity_bytes: u64) -> (Cached, Pending) {
             hasher.clone(),
             super::issuer::Issuer::starting_at(1),
         ),
-        Pending::new(&hasher),
+        Pending::new(&hasher, None),
     )
 }
 

@@ -52,7 +52,7 @@ impl Volatile {
                 hasher.clone(),
                 issuer.share(),
             );
-            CachePadded::new(RwLock::new((cached, Pending::new(&hasher))))
+            CachePadded::new(RwLock::new((cached, Pending::new(&hasher, None))))
         };
         Self {
             shards: (0..count).map(shard).collect(),

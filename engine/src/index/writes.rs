@@ -75,6 +75,9 @@ impl Shard {
     fn retire(&mut self, key: &[u8]) {
         if self.pending.retire(key) {
             self.flights.remove(key);
+            if self.aged.contains(key) {
+                self.refresh_aged(key);
+            }
         }
     }
 

@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
+use crate::merge::Operators;
 use crate::record::{Item, Record};
 use crate::{Key, Sequence};
 
@@ -11,17 +12,23 @@ pub(super) fn is_of_one_key(record: &Record<'_>) -> bool {
     !record.has_commands() && keys.all(|key| Some(key) == first)
 }
 
-/// The held session that `record` must wait behind. A clear waits behind commands, and a put or a delete
+/// Whether a later clear would take only a part of what it does.
+pub(super) fn blocks_clears(record: &Record<'_>, operators: &Operators) -> bool {
+    let has = |row| record.keys().any(|key| operators.is_row(key) == row);
+    record.has_commands() || (has(true) && has(false))
+}
+
+/// The held session that `record` must wait behind. A clear waits behind those that [`blocks_clears`], and a put or a delete
 /// behind any session of its key that has other changes. Anything else waits behind all on its key, but
 /// for a mapping whose session also puts or deletes that key, or gives the store nothing.
 pub(super) fn blocker(
     record: &Record<'_>,
-    with_commands: impl Fn() -> Option<Sequence>,
+    before_clears: impl Fn() -> Option<Sequence>,
     on_key: impl Fn(&[u8], bool) -> Option<Sequence>,
 ) -> Option<Sequence> {
     let (mut overwritten, mut mapped) = (HashSet::new(), Vec::new());
     let of_changes = record.items().find_map(|item| match item {
-        Item::Clear => with_commands(),
+        Item::Clear => before_clears(),
         Item::Whole(key, _) => on_key(key, false).and_then(|_| {
             overwritten.insert(key);
             on_key(key, true)
@@ -43,19 +50,19 @@ pub(super) fn blocker(
 pub(crate) struct Blocks {
     /// For each key, its first session, and its first that has other changes.
     keys: HashMap<Key, (Sequence, Option<Sequence>)>,
-    with_commands: Option<Sequence>,
+    before_clears: Option<Sequence>,
 }
 
 impl Blocks {
-    pub fn add(&mut self, sequence: Sequence, record: &Record<'_>) {
+    pub fn add(&mut self, sequence: Sequence, record: &Record<'_>, operators: &Operators) {
         let tied = (!is_of_one_key(record)).then_some(sequence);
         for key in record.keys() {
             let (_, first_tied) = self.keys.entry(Key::new(key)).or_insert((sequence, None));
             *first_tied = first_tied.or(tied);
         }
-        self.with_commands = self
-            .with_commands
-            .or(record.has_commands().then_some(sequence));
+        self.before_clears = self
+            .before_clears
+            .or(blocks_clears(record, operators).then_some(sequence));
     }
 
     pub fn has(&self, key: &[u8]) -> bool {
@@ -66,7 +73,7 @@ impl Blocks {
     pub fn blocker(&self, record: &Record<'_>) -> Option<Sequence> {
         blocker(
             record,
-            || self.with_commands,
+            || self.before_clears,
             |key, spares_lone| {
                 let (first, tied) = *self.keys.get(key)?;
                 if spares_lone { tied } else { Some(first) }

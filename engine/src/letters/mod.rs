@@ -7,12 +7,14 @@
 mod blocks;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use blocks::Blocks;
-use blocks::{blocker, is_of_one_key};
+use blocks::{blocker, blocks_clears, is_of_one_key};
 
 use crate::log::Place;
+use crate::merge::Operators;
 use crate::record::{Item, Kind, QueueId, QueueSet, Record, Trace};
 use crate::{Key, Sequence};
 
@@ -65,7 +67,7 @@ pub(crate) struct Letter {
     pub readers: Vec<Sequence>,
     /// Whether a put of its key makes it needless.
     is_lone: bool,
-    has_commands: bool,
+    blocks_clears: bool,
 }
 
 impl Letter {
@@ -78,6 +80,8 @@ impl Letter {
 
 #[derive(Default)]
 pub(crate) struct Letters {
+    /// They tell which keys are rows.
+    pub operators: Arc<Operators>,
     letters: BTreeMap<Sequence, Letter>,
     by_key: HashMap<Key, BTreeSet<Sequence>>,
     /// Those that are not simply kept.
@@ -91,6 +95,18 @@ pub(crate) struct Letters {
 }
 
 impl Letters {
+    pub fn new(operators: Arc<Operators>) -> Self {
+        Self {
+            operators,
+            ..Self::default()
+        }
+    }
+
+    /// Those of all letters.
+    pub fn keys(&self) -> impl Iterator<Item = &Key> {
+        self.by_key.keys()
+    }
+
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.letters.is_empty()
@@ -131,7 +147,7 @@ impl Letters {
             is_passed: false,
             readers: Vec::new(),
             is_lone: is_of_one_key(record),
-            has_commands: record.has_commands(),
+            blocks_clears: blocks_clears(record, &self.operators),
         };
         let twin = self.letters.insert(sequence, letter);
         assert!(twin.is_none(), "a session becomes a letter once");
@@ -237,11 +253,11 @@ impl Letters {
 
     /// The earlier letter that the record at `sequence` must wait behind.
     pub fn blocker(&self, sequence: Sequence, record: &Record<'_>) -> Option<Sequence> {
-        let with_commands = || {
+        let before_clears = || {
             let mut earlier = self.letters.range(..sequence);
-            earlier.find_map(|(sequence, letter)| letter.has_commands.then_some(*sequence))
+            earlier.find_map(|(sequence, letter)| letter.blocks_clears.then_some(*sequence))
         };
-        blocker(record, with_commands, |key, spares_lone| {
+        blocker(record, before_clears, |key, spares_lone| {
             let mut earlier = self.earlier(key, sequence);
             let found = earlier.find(|letter| !(spares_lone && letter.is_lone));
             found.map(|letter| letter.place.sequence)
@@ -268,7 +284,12 @@ impl Letters {
     ) {
         for item in record.items() {
             match item {
-                Item::Clear => ended.extend(self.letters.range(..sequence).map(|(it, _)| it)),
+                Item::Clear => {
+                    let is_cleared =
+                        |letter: &Letter| !letter.keys().any(|key| self.operators.is_row(key));
+                    let earlier = self.letters.range(..sequence);
+                    ended.extend(earlier.filter(|(_, it)| is_cleared(it)).map(|(it, _)| it))
+                }
                 Item::Whole(key, _) => {
                     // Whichever ended one of them has ended all before it.
                     let _ = self.overwritten(key, sequence).all(|it| ended.insert(it));

@@ -52,7 +52,7 @@ impl<'a> Edit<'a> {
         parse().ok_or(Error::Unreadable("a merge"))
     }
 
-    fn amount(self) -> Result<u64> {
+    pub(super) fn amount(self) -> Result<u64> {
         let bytes = self.argument.try_into();
         bytes
             .map(u64::from_le_bytes)

@@ -8,20 +8,23 @@
 //! was committed.
 
 mod builtin;
+mod delta;
 pub(crate) mod edit;
 pub(crate) mod json;
+pub(crate) mod row;
 #[cfg(test)]
 mod tests;
 
 use std::fmt::Display;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use edit::Edit;
 
 use crate::error::catch_panic;
 use crate::limits::MAX_VALUE_BYTES;
-use crate::{Error, Key, Result, Value};
+use crate::store::{Operation, Rows};
+use crate::{Error, Key, Result, Store, Value};
 
 /// Gives merges of one name their meaning. Register it with
 /// [`Builder::operator`](crate::Builder::operator).
@@ -63,27 +66,19 @@ impl Merge {
     /// What it does and with what, in words: `add` and `5`, `increment` and `1`, or the name of a user's
     /// operator and its operand.
     pub fn describe(&self) -> (String, Vec<u8>) {
-        let (name, operand) = (String::from_utf8_lossy(&self.operator), &*self.operand);
         let digits = |number: &dyn Display| number.to_string().into_bytes();
-        if let Some(edit) = self
-            .is_edit()
-            .then(|| edit::Edit::decode(operand).ok())
-            .flatten()
-        {
-            let verb = format!("{:?}", edit.verb).to_lowercase();
-            let argument = match (edit.verb, edit.argument.try_into()) {
-                (edit::Verb::Increment | edit::Verb::Decrement, Ok(amount)) => {
-                    digits(&u64::from_le_bytes(amount))
-                }
-                (edit::Verb::Touch, _) => digits(&edit.expires_at.unwrap_or(0)),
-                _ => edit.argument.into(),
-            };
-            return (verb, argument);
-        }
-        match (&*name, operand.try_into()) {
-            ("add", Ok(amount)) => (name.into(), digits(&i64::from_le_bytes(amount))),
-            _ => (name.into(), operand.into()),
-        }
+        let (name, argument) = match self.operation() {
+            (Operation::Add(amount), _) => ("add", digits(&amount)),
+            (Operation::Increment(amount), _) => ("increment", digits(&amount)),
+            (Operation::Decrement(amount), _) => ("decrement", digits(&amount)),
+            (Operation::Append(bytes), _) => ("append", bytes.into()),
+            (Operation::Prepend(bytes), _) => ("prepend", bytes.into()),
+            (Operation::Touch, expires_at) => ("touch", digits(&expires_at.unwrap_or(0))),
+            (Operation::Json(edit), _) => ("json", edit.into()),
+            (Operation::Replace(row), _) => ("replace", row.into()),
+            (Operation::Custom(name, operand), _) => (name, operand.into()),
+        };
+        (name.into(), argument)
     }
 
     /// A merge for the operator that was registered as `operator`.
@@ -142,12 +137,21 @@ impl Merge {
     }
 }
 
-/// The operators that a cache knows.
-pub(crate) struct Operators(Vec<(String, Box<dyn Operator>)>);
+/// The operators that a cache knows, and what its store has to say about merges.
+pub(crate) struct Operators {
+    named: Vec<(String, Box<dyn Operator>)>,
+    pub rows: Option<Arc<dyn Rows>>,
+    /// Present if it keeps marks. A delta holds the operators, and a store may hold a delta.
+    store: Option<Weak<dyn Store>>,
+}
 
 impl Default for Operators {
     fn default() -> Self {
-        let mut operators = Self(Vec::new());
+        let mut operators = Self {
+            named: Vec::new(),
+            rows: None,
+            store: None,
+        };
         operators.register("add", builtin::Add);
         operators.register("append", builtin::Append);
         operators.register("json", json::Json);
@@ -157,23 +161,37 @@ impl Default for Operators {
 
 impl Operators {
     pub fn register(&mut self, name: &str, operator: impl Operator) {
-        self.0.push((name.into(), Box::new(operator)));
+        self.named.push((name.into(), Box::new(operator)));
+    }
+
+    pub fn bind(&mut self, store: &Arc<dyn Store>) {
+        self.rows = store.rows();
+        self.store = store.keeps_marks().then(|| Arc::downgrade(store));
+    }
+
+    /// Whether the merges of `key` reach the store as themselves. Only a mark keeps one from applying twice.
+    pub fn is_delta(&self, key: &[u8]) -> bool {
+        let asks = |store: Arc<dyn Store>| catch_panic(|| store.takes_deltas(key)).unwrap_or(false);
+        self.is_row(key) || (self.store.as_ref().and_then(Weak::upgrade)).is_some_and(asks)
     }
 
     pub fn names(&self) -> impl Iterator<Item = &str> {
-        self.0.iter().map(|(name, _)| name.as_str())
+        self.named.iter().map(|(name, _)| name.as_str())
     }
 
     /// Refuses an operator in the journal that this cache could not apply.
     pub fn check_known(&self, name: &[u8]) -> Result<()> {
-        match name == edit::NAME.as_bytes() {
+        match [edit::NAME, row::NAME].map(str::as_bytes).contains(&name) {
             true => Ok(()),
             false => self.find(name).map(drop),
         }
     }
 
     fn find(&self, name: &[u8]) -> Result<&dyn Operator> {
-        let found = self.0.iter().find(|(known, _)| known.as_bytes() == name);
+        let found = self
+            .named
+            .iter()
+            .find(|(known, _)| known.as_bytes() == name);
         let unknown = || Error::UnknownOperator(String::from_utf8_lossy(name).into());
         found.map(|(_, operator)| &**operator).ok_or_else(unknown)
     }
@@ -188,9 +206,23 @@ impl Operators {
             .map_err(Error::Merge)
     }
 
-    /// Applies a merge that was committed at the Unix time `time`.
-    pub fn apply(&self, merge: &Merge, base: Option<&Value>, time: Duration) -> Result<Value> {
+    /// Applies a merge of `key` that was committed at the Unix time `time`.
+    #[inline]
+    pub fn apply(
+        &self,
+        key: &[u8],
+        merge: &Merge,
+        base: Option<&Value>,
+        time: Duration,
+    ) -> Result<Value> {
         let base = base.filter(|base| !base.has_expired(|| time));
+        match self.rows_of(key) {
+            Some(rows) => self.apply_to_row((rows, key), merge, base),
+            None => self.apply_plain(merge, base),
+        }
+    }
+
+    fn apply_plain(&self, merge: &Merge, base: Option<&Value>) -> Result<Value> {
         if merge.is_edit() {
             let base = base.ok_or_else(|| Error::Merge("the key has no value".into()))?;
             return Edit::decode(&merge.operand)?.apply(base);
@@ -206,7 +238,12 @@ impl Operators {
 
     /// Applies the first of `merges`, and those behind it that can go in the same pass over the value. Says
     /// how many that were. One that does not apply is passed over.
-    pub fn apply_some(&self, merges: &[(Merge, Duration)], value: &mut Option<Value>) -> usize {
+    pub fn apply_some(
+        &self,
+        key: &[u8],
+        merges: &[(Merge, Duration)],
+        value: &mut Option<Value>,
+    ) -> usize {
         let (first, time) = &merges[0];
         let base = value.as_ref().filter(|base| !base.has_expired(|| *time));
         let is_alike = |(merge, time): &&(Merge, Duration)| {
@@ -215,6 +252,7 @@ impl Operators {
         let run = merges.iter().take_while(is_alike);
         let (bytes, operands) = (base.map(|it| &**it), run.map(|(it, _)| &*it.operand));
         let applied = match &*first.operator {
+            _ if self.is_row(key) => None,
             b"append" => builtin::append_run(bytes, operands),
             b"json" => json::apply_run(bytes, operands),
             _ => None,
@@ -223,16 +261,17 @@ impl Operators {
             *value = Some(base.map_or_else(|| Value::new(&merged), |it| it.with_bytes(&merged)));
             return count;
         }
-        if let Ok(merged) = self.apply(first, base, *time) {
+        if let Ok(merged) = self.apply(key, first, base, *time) {
             *value = Some(merged);
         }
         1
     }
 
-    pub fn fold(&self, first: &Merge, second: &Merge) -> Option<Merge> {
+    pub fn fold(&self, key: &[u8], first: &Merge, second: &Merge) -> Option<Merge> {
         let (one, other) = (&first.operand, &second.operand);
         let operand = match first.is_edit() {
             _ if first.operator != second.operator => return None,
+            _ if self.is_row(key) && !row::may_fold(first, second) => return None,
             true => Edit::decode(one).ok()?.fold(Edit::decode(other).ok()?)?,
             false => {
                 let operator = self.find(&first.operator).ok()?;

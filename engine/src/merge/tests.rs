@@ -34,16 +34,21 @@ proptest! {
     fn folded_additions_have_the_effect_of_both(base in counter(), first in amount(), second in amount()) {
         let operators = Operators::default();
         let pass_over = |base: Option<Value>, merge| {
-            operators.apply(merge, base.as_ref(), Duration::ZERO).ok().or(base)
+            operators.apply(b"k", merge, base.as_ref(), Duration::ZERO).ok().or(base)
         };
         let (first, second) = (Merge::add(first), Merge::add(second));
-        let folded = operators.fold(&first, &second).unwrap();
+        let folded = operators.fold(b"k", &first, &second).unwrap();
         prop_assert_eq!(pass_over(base.clone(), &folded), pass_over(pass_over(base, &first), &second));
     }
 }
 
 #[test]
 fn a_counter_that_memcached_has_padded_can_be_added_to() {
-    let sum = Operators::default().apply(&Merge::add(1), Some(&Value::new("9 ")), Duration::ZERO);
+    let sum = Operators::default().apply(
+        b"k",
+        &Merge::add(1),
+        Some(&Value::new("9 ")),
+        Duration::ZERO,
+    );
     assert_eq!(sum.unwrap(), Value::new("10"));
 }

@@ -41,6 +41,8 @@ pub struct Report {
     pub consistency_points: bool,
     /// What that chose for rejected writes, if it is not its policy's default.
     pub when_rejected: Option<WhenRejected>,
+    /// The row patterns of its last opening.
+    pub row_patterns: Vec<String>,
     /// Its newest record.
     pub last_sequence: Sequence,
     /// The store is known to have every write up to here, but for dead letters.
@@ -213,6 +215,11 @@ impl Source {
             policy: state.policy,
             consistency_points: state.has_points,
             when_rejected: Features(journal.features()).when_rejected(),
+            row_patterns: (shelf
+                .patterns
+                .iter()
+                .flat_map(|(_, it)| it.patterns.clone()))
+            .collect(),
             last_sequence: journal.last(),
             checkpointed: first_pending
                 .map_or(journal.last(), |first: Sequence| Sequence(first.0 - 1)),

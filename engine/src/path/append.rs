@@ -79,9 +79,11 @@ impl Engine {
         merge: &Merge,
     ) -> bool {
         self.relieve_merges(shard);
+        let operators = &self.options.operators;
         shard.takes_blind_merge(key)
-            && (self.options.operators.apply(merge, None, Duration::ZERO))
-                .map_or(true, |first| self.remote.admit(key, Some(&first)).is_ok())
+            && (operators.is_row(key)
+                || (operators.apply(key, merge, None, Duration::ZERO))
+                    .map_or(true, |first| self.remote.admit(key, Some(&first)).is_ok()))
     }
 
     fn relieve_merges(&self, shard: &mut Locked<'_>) {

@@ -124,7 +124,7 @@ impl Engine {
     }
 
     /// Makes a call that blocks: a thread by itself, and a task on a thread of `pool`.
-    pub(super) async fn offload<T: Clone + Send + 'static>(
+    pub async fn offload<T: Clone + Send + 'static>(
         &self,
         (caller, pool): (Caller, &Pool),
         call: impl FnOnce(&Self) -> Result<T> + Send + 'static,

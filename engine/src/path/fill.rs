@@ -134,7 +134,7 @@ impl Fill<'_> {
                     .engine
                     .options
                     .operators
-                    .apply(merge, value.as_ref(), *time)
+                    .apply(&self.key, merge, value.as_ref(), *time)
                     .ok()?;
                 (!self.engine.board.has_sent(place.dependency())).then_some(Some(merged))
             })

@@ -228,7 +228,7 @@ impl Engine {
                     pending_merges(&shard, key, first),
                 )
             };
-            self.apply_merges(&merges, &mut value, wait.deadline)?;
+            self.apply_merges(key, &merges, &mut value, wait.deadline)?;
             first = newest.map_or(first, |newest| Sequence(newest.sequence.0 + 1));
         }
         let mut shard = self.lock_unsent(key, wait).await?;
@@ -239,6 +239,7 @@ impl Engine {
         };
         if unlist(&mut shard, key, flight) || is_newest(&shard) {
             self.apply_merges(
+                key,
                 &pending_merges(&shard, key, first),
                 &mut value,
                 wait.deadline,
@@ -263,6 +264,7 @@ impl Engine {
     /// One that does not apply is on its way to be a dead letter, and is passed over.
     fn apply_merges(
         &self,
+        key: &[u8],
         mut merges: &[(Merge, Duration)],
         value: &mut Option<Value>,
         deadline: Moment,
@@ -273,7 +275,7 @@ impl Engine {
             if now > *limit.get_or_insert(deadline.max(now + MERGING_GRACE)) {
                 return Err(Error::timed_out("the key's pending merges to be applied"));
             }
-            merges = &merges[self.options.operators.apply_some(merges, value)..];
+            merges = &merges[self.options.operators.apply_some(key, merges, value)..];
         }
         Ok(())
     }

@@ -138,6 +138,7 @@ impl Engine {
         let may_go = shape.len <= MAX_VALUE_BYTES
             && (self.check_size(start.bytes().len() + shape.len + key.len())).is_ok()
             && !shard.parked.contains_key(key)
+            && !self.options.operators.is_row(key)
             && !(self.board.has_several_queues() && follows_other_queue());
         let mut copy = None;
         if may_go && !self.remote.admits_unseen(key, shape) {

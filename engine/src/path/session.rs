@@ -249,7 +249,7 @@ impl OpenSession {
             .rev()
         {
             let (operators, time) = (&engine.options.operators, engine.runtime.unix_time());
-            value = Some(operators.apply(merge, value.as_ref(), time)?);
+            value = Some(operators.apply(key, merge, value.as_ref(), time)?);
         }
         Ok(engine.unexpired(value))
     }
@@ -265,8 +265,10 @@ impl OpenSession {
 
     /// `access` is the lease under which the key's value is read, if the write needs it.
     pub async fn write(&mut self, write: &Write, access: Access) -> Result<Outcome> {
-        let key = &write.key;
         write.check(&self.engine.options.operators)?;
+        let normalized = write.for_row(&self.engine.options.operators)?;
+        let write = normalized.as_deref().unwrap_or(write);
+        let key = &write.key;
         let current = match write.as_merge() {
             Some(merge) => self.merge_base(key, merge).await?,
             None if write.needs_value() => Some(self.read(key, access).await?),

@@ -27,6 +27,8 @@ impl Engine {
     #[inline]
     pub fn submit(&self, write: &Write) -> Result<Started<Outcome>> {
         self.check_write(write)?;
+        let normalized = write.for_row(&self.options.operators)?;
+        let write = normalized.as_deref().unwrap_or(write);
         let mut shard = self.index.lock_key(&write.key);
         if !shard.parked.contains_key(&write.key)
             && let Some(placed) = self.guarded(|| self.try_write(&mut shard, write))?

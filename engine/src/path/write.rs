@@ -20,6 +20,8 @@ impl Engine {
     #[inline]
     pub fn place(&self, write: &Write) -> Result<Placed<Outcome>> {
         self.check_write(write)?;
+        let normalized = write.for_row(&self.options.operators)?;
+        let write = normalized.as_deref().unwrap_or(write);
         let mut shard = self.index.lock_key(&write.key);
         let earlier = last_parked(&shard, &write.key);
         if earlier.is_none()

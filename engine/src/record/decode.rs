@@ -108,6 +108,7 @@ impl<'a> Record<'a> {
             WaitingLetter,
             LetterEnd,
             Base,
+            Kind::Patterns,
         ];
         let kind = kinds.into_iter().find(|known| *known as u8 == kind)?;
         let header = Header {

@@ -142,6 +142,10 @@ impl Body {
         self.item(tag::CLEAR, &[], &[]);
     }
 
+    pub(super) fn text(&mut self, text: &str) {
+        self.item(tag::STATEMENT, &[], &[text.as_bytes()]);
+    }
+
     pub fn sql(&mut self, sql: &Sql) {
         let next = self.statements.len() as u64;
         let number = *self
@@ -149,7 +153,7 @@ impl Body {
             .entry(Arc::clone(&sql.statement))
             .or_insert(next);
         if number == next {
-            self.item(tag::STATEMENT, &[], &[sql.statement.as_bytes()]);
+            self.text(&sql.statement);
         }
         let mut body = Vec::new();
         push_varint(&mut body, number);

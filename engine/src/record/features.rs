@@ -11,6 +11,8 @@ impl Features {
     /// The last opening chose this for rejected writes, against its policy's default.
     const HALTS: Self = Self(4);
     const SETS_ASIDE: Self = Self(8);
+    /// The shelf may hold row patterns, and records the writes of rows.
+    pub const ROWS: Self = Self(32);
 
     pub fn contains(self, other: Self) -> bool {
         self.0 & other.0 == other.0
@@ -19,6 +21,11 @@ impl Features {
     #[must_use]
     pub fn with(self, other: Self) -> Self {
         Self(self.0 | other.0)
+    }
+
+    #[must_use]
+    pub fn without(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
     }
 
     pub fn when_rejected(self) -> Option<WhenRejected> {

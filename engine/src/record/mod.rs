@@ -8,6 +8,7 @@ mod encode;
 mod features;
 mod listed;
 pub(crate) mod params;
+mod patterns;
 mod state;
 #[cfg(feature = "simulation")]
 pub(crate) mod vocabulary;
@@ -18,6 +19,7 @@ pub(crate) use decode::{Item, Record, ValueRef};
 pub(crate) use encode::{Body, LoneChange};
 pub(crate) use features::Features;
 pub use listed::{PendingChange, PendingWrite};
+pub(crate) use patterns::Patterns;
 pub(crate) use state::{PARTITIONS, State, VolumeState};
 
 use crate::{Merge, Sequence, Value, Version};
@@ -127,6 +129,8 @@ pub(crate) enum Kind {
     LetterEnd = 6,
     /// On the shelf: a key's value just before the merge with this sequence.
     Base = 7,
+    /// On the shelf: the row patterns. It replaces any earlier one.
+    Patterns = 9,
 }
 
 impl Kind {

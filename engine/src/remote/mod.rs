@@ -33,7 +33,7 @@ const SLOW_FAILURE: Duration = Duration::from_millis(250);
 const LONGEST_HOLD_OFF: Duration = Duration::from_secs(5);
 
 pub(crate) struct Remote {
-    store: Box<dyn Store>,
+    store: Arc<dyn Store>,
     pub keeps_marks: bool,
     pub description: String,
     /// The journal's id, which marks carry.
@@ -54,7 +54,7 @@ pub(crate) struct Remote {
 }
 
 impl Remote {
-    pub fn new(store: Box<dyn Store>, log: &Log, name: &str) -> Self {
+    pub fn new(store: Arc<dyn Store>, log: &Log, name: &str) -> Self {
         let (journal, uses_slots) = (log.id(), log.with_state(|state| state.uses_slots));
         let keeps_marks = store.keeps_marks();
         Self {

@@ -105,6 +105,12 @@ pub trait AsyncStore: Send + Sync + 'static {
         Err(StoreError::rejected("it takes no commands of this kind"))
     }
 
+    /// As [`Store::takes_deltas`].
+    fn takes_deltas(&self, key: &[u8]) -> bool {
+        let _ = key;
+        false
+    }
+
     /// As [`Store::scan`].
     fn scan(
         &self,
@@ -233,6 +239,10 @@ impl<S: AsyncStore> Store for SpawnedStore<S> {
 
     fn admit_command(&self, command: &Change) -> Result<(), StoreError> {
         self.store.admit_command(command)
+    }
+
+    fn takes_deltas(&self, key: &[u8]) -> bool {
+        self.store.takes_deltas(key)
     }
 
     fn scan(

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Sql, StoreError};
+use super::{Delta, Sql, StoreError};
 use crate::{Key, Value};
 
 /// One change to a store's data.
@@ -13,19 +13,21 @@ pub enum Change {
     Put(Key, Value),
     /// Deletes a key, if it is there.
     Delete(Key),
-    /// Deletes every key. Progress marks stay.
+    /// Deletes every key. Progress marks stay, and so do [rows](super::Rows).
     Clear,
     /// Runs a statement. Only a store that [admits commands](super::Store::admit_command) gets one.
     Sql(Sql),
     /// A command that means something to a custom store alone, under the same condition.
     Command(Arc<[u8]>),
+    /// Edits the value that the store holds. Only a store that [takes deltas](super::Store::takes_deltas) gets one.
+    Merge(Key, Delta),
 }
 
 impl Change {
     /// The key that changes, if there is just one.
     pub fn key(&self) -> Option<&Key> {
         match self {
-            Self::Put(key, _) | Self::Delete(key) => Some(key),
+            Self::Put(key, _) | Self::Delete(key) | Self::Merge(key, _) => Some(key),
             Self::Clear | Self::Sql(_) | Self::Command(_) => None,
         }
     }
@@ -105,7 +107,7 @@ impl<'a> Batch<'a> {
     }
 
     /// Whether the changes inside a chunk must be applied in the order given. If not, a store may
-    /// apply a chunk's puts, in order, and then its deletes.
+    /// apply a chunk's puts and merges, in order, and then its deletes.
     pub fn is_ordered(&self) -> bool {
         self.ordered
     }

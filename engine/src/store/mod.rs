@@ -11,7 +11,9 @@ mod asynchronous;
 mod batch;
 mod bridge;
 mod check;
+mod delta;
 mod error;
+mod rows;
 mod sql;
 
 use std::cell::Cell;
@@ -21,7 +23,10 @@ pub use asynchronous::{AsyncStore, SpawnedStore};
 pub use batch::{Batch, Change, MarkMove};
 pub use bridge::{AsyncBatch, StoreTask};
 pub use check::MarkCheck;
+pub(crate) use delta::Merges;
+pub use delta::{Delta, Operation, Step};
 pub use error::{StoreError, StoreErrorKind};
+pub use rows::{Plain, Rows};
 pub use sql::{Param, Sql};
 
 use crate::{Key, Shape, Value};
@@ -127,6 +132,19 @@ pub trait Store: Send + Sync + 'static {
     fn admit_command(&self, command: &Change) -> Result<(), StoreError> {
         let _ = command;
         Err(StoreError::rejected("it takes no commands of this kind"))
+    }
+
+    /// Whether the merges of `key`, with its increments, appends and touches, are to come as a
+    /// [`Change::Merge`]. Another program's change to the value then survives them. By default, and in a store
+    /// that keeps no marks, their result comes as a put. It must not wait, and its answer must not change.
+    fn takes_deltas(&self, key: &[u8]) -> bool {
+        let _ = key;
+        false
+    }
+
+    /// The store's row patterns, if it has any. A store that wraps another must pass this on.
+    fn rows(&self) -> Option<Arc<dyn Rows>> {
+        None
     }
 
     /// Lists, for preloading and scans, up to `limit` keys that start with `prefix`. They come in a fixed
@@ -248,6 +266,12 @@ macro_rules! forward_store {
             }
             fn admit_command(&self, command: &Change) -> Result<(), StoreError> {
                 (**self).admit_command(command)
+            }
+            fn takes_deltas(&self, key: &[u8]) -> bool {
+                (**self).takes_deltas(key)
+            }
+            fn rows(&self) -> Option<Arc<dyn Rows>> {
+                (**self).rows()
             }
             fn scan(
                 &self,

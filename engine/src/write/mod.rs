@@ -1,10 +1,12 @@
 //! A write of one key, and what it makes of that key's value.
 
 mod borrowed;
+mod row;
 
 use std::time::{Duration, Instant};
 
 pub use borrowed::{Receipt, WriteRef};
+use row::Row;
 
 use crate::error::{check_key, check_value_len};
 use crate::merge::Operators;
@@ -35,6 +37,7 @@ pub struct Write {
     touches: bool,
     returns_value: bool,
     deletes_unseen: bool,
+    row: Row,
     pub(crate) durability: Durability,
     pub(crate) queue: Option<Queue>,
     pub(crate) arrived: Option<Instant>,
@@ -126,6 +129,7 @@ impl Write {
             touches: false,
             returns_value: false,
             deletes_unseen: false,
+            row: Row::Unchecked,
             durability: Durability::Durable,
             queue: None,
             arrived: None,
@@ -365,7 +369,11 @@ impl Write {
     #[inline]
     pub(crate) fn needs_value(&self) -> bool {
         self.condition != Condition::Always
-            || !matches!(self.action, Action::Put(_) | Action::Delete)
+            || match self.action {
+                Action::Put(_) => self.row == Row::Versioned,
+                Action::Delete => false,
+                Action::Edit(..) | Action::Merge(_) => true,
+            }
     }
 
     /// What to write in its place if the key cannot be read.
@@ -397,24 +405,32 @@ impl Write {
     ) -> Result<Result<Effect, Outcome>> {
         let current = current.filter(|value| !value.has_expired(|| time));
         if let Some(refusal) = self.condition.refusal(current) {
-            return Ok(self.fall_back(refusal));
+            return self.fall_back(refusal, operators);
         }
         let expires_at = self.expiry.unix_seconds(time);
         let (merge, after) = match (&self.action, current) {
             (Action::Put(value), _) => {
                 let value = value.clone().with_flags(self.flags).with_expiry(expires_at);
-                return Ok(Ok(Effect::Put(value)));
+                return self.put_effect(value, current, operators).map(Ok);
             }
             (Action::Delete, _) => return Ok(Ok(Effect::Delete)),
-            (Action::Merge(merge), _) => (merge.clone(), operators.apply(merge, current, time)?),
-            (Action::Edit(..), None) => return Ok(self.fall_back(Outcome::NotFound)),
+            (Action::Merge(merge), _) => (
+                merge.clone(),
+                operators.apply(&self.key, merge, current, time)?,
+            ),
+            (Action::Edit(..), None) => return self.fall_back(Outcome::NotFound, operators),
             (Action::Edit(verb, argument), Some(value)) => {
                 let edit = Edit {
                     verb: *verb,
                     argument,
                     expires_at: self.touches.then_some(expires_at.unwrap_or(0)),
                 };
-                (Merge::edit(edit), edit.apply(value)?)
+                // On a row too, an increment takes only an unsigned count.
+                let (merge, mut after) = (Merge::edit(edit), edit.apply(value)?);
+                if self.row != Row::Unchecked {
+                    after = operators.apply(&self.key, &merge, current, time)?;
+                }
+                (merge, after)
             }
         };
         Ok(Ok(Effect::Merged(Box::new(Merged {
@@ -436,10 +452,16 @@ impl Write {
         }
     }
 
-    fn fall_back(&self, refusal: Outcome) -> Result<Effect, Outcome> {
+    fn fall_back(
+        &self,
+        refusal: Outcome,
+        operators: &Operators,
+    ) -> Result<Result<Effect, Outcome>> {
         match (&self.fallback, refusal) {
-            (Some(value), Outcome::NotFound) => Ok(Effect::Put(Value::clone(value))),
-            (_, refusal) => Err(refusal),
+            (Some(value), Outcome::NotFound) => self
+                .put_effect(Value::clone(value), None, operators)
+                .map(Ok),
+            (_, refusal) => Ok(Err(refusal)),
         }
     }
 

@@ -10,7 +10,7 @@ pub(crate) use geometry::Geometry;
 pub const FORMAT_VERSION: u32 = 1;
 /// The feature bits that this build reads. Their meaning is the owner's. Bit 0 is never given one, so
 /// that tests have a bit that no release knows.
-pub(crate) const KNOWN_FEATURES: u32 = 0b1110;
+pub(crate) const KNOWN_FEATURES: u32 = 0b10_1110;
 /// The journal's own feature bit, which owners never see: its segments are those of a smaller size.
 const GROWN: u32 = 16;
 /// The smallest journal.

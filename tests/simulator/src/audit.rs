@@ -388,8 +388,12 @@ impl World {
             (report.pending_writes, 0)
         );
         snapshot.image = blank.image();
+        let salvaged = Setup {
+            is_salvaged: true,
+            ..self.setup.clone()
+        };
         snapshot
-            .revive(&self.setup, rng.u64(..))
+            .revive(&salvaged, rng.u64(..))
             .open()
             .expect("a salvaged journal opens");
     }

@@ -5,10 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use holdback::store::{Change, MarkMove};
 use holdback::{Policy, StoreError, Value};
 
-use crate::Setup;
 use crate::failover::Past;
 use crate::model::{Applied, Contents, KEYS, Model, Session, digest, unexpired};
 use crate::world::Shared;
+use crate::{Deltas, Setup, rows};
 
 /// A picky store rejects a value that starts with this, and a command that ends with it.
 pub(crate) const POISON: u8 = b'!';
@@ -35,6 +35,8 @@ pub struct Database {
     pub rows: BTreeMap<Vec<u8>, Value>,
     /// Whether it rejects anything.
     pub is_picky: bool,
+    /// Whether a clear leaves some keys.
+    pub(crate) has_rows: bool,
     pub(crate) marks: BTreeMap<String, String>,
     pub(crate) log: Vec<(u64, usize)>,
     pub(crate) direct: BTreeSet<u64>,
@@ -80,7 +82,9 @@ impl Database {
         match change {
             Change::Put(key, value) => drop(self.rows.insert(key.to_vec(), value.clone())),
             Change::Delete(key) => drop(self.rows.remove(&**key)),
-            Change::Clear => self.rows.clear(),
+            Change::Clear => self
+                .rows
+                .retain(|key, _| self.has_rows && rows::is_row(key)),
             Change::Command(command) => {
                 let (id, reads) = command.split_first_chunk().unwrap_or((&[0; 8], &[]));
                 let seen = if reads == [1] {
@@ -92,6 +96,44 @@ impl Database {
             }
             other => panic!("the workload never writes {other:?}"),
         }
+    }
+
+    /// What it would hold after `changes`.
+    fn after<'a>(&self, changes: impl Iterator<Item = &'a Change>) -> Self {
+        let mut after = Self {
+            rows: self.rows.clone(),
+            has_rows: self.has_rows,
+            ..Self::default()
+        };
+        changes.for_each(|change| after.change(change));
+        after
+    }
+
+    /// Turns the deltas of a chunk into puts, as a transaction does that has made the `earlier` changes.
+    pub(crate) fn resolve<'a>(
+        &self,
+        earlier: impl Iterator<Item = &'a Change>,
+        chunk: &[Change],
+        setup: &Setup,
+    ) -> Result<Vec<Change>, StoreError> {
+        if !chunk
+            .iter()
+            .any(|change| matches!(change, Change::Merge(..)))
+        {
+            return Ok(chunk.into());
+        }
+        assert!(
+            setup.keeps_marks && setup.deltas != Deltas::None,
+            "a delta is unasked for"
+        );
+        let rows = self.after(earlier).rows;
+        let resolve = |change: &Change| match change {
+            Change::Merge(key, delta) => {
+                Ok(Change::Put(key.clone(), delta.apply(rows.get(&**key))?))
+            }
+            other => Ok(other.clone()),
+        };
+        chunk.iter().map(resolve).collect()
     }
 
     pub(crate) fn check_marks(&self, marks: &[MarkMove]) -> Result<(), StoreError> {
@@ -116,11 +158,7 @@ impl Database {
         if !self.is_picky || !changes.iter().any(|change| puts(change, UNIQUE)) {
             return Ok(());
         }
-        let mut after = Self {
-            rows: self.rows.clone(),
-            ..Self::default()
-        };
-        changes.iter().for_each(|change| after.change(change));
+        let after = self.after(changes.iter());
         let mut claims = (after.rows.values()).filter(|value| value.first() == Some(&UNIQUE));
         match claims.nth(1) {
             Some(_) => Err(StoreError::rejected("a deferred constraint")),

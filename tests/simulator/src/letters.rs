@@ -88,7 +88,7 @@ impl World {
 
 fn kind_of_discard(letter: &DeadLetter, session: &Session) -> &'static str {
     match session.effects[..] {
-        [Effect::Clear] => "discards of a clear",
+        [Effect::Clear { .. }] => "discards of a clear",
         _ if session.touches(KEYS.len()) => "discards of a command",
         _ if letter.halts_queue => "discards of a halting letter",
         _ if letter.reason.contains("waits behind") => "discards of a waiting letter",

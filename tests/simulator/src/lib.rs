@@ -15,6 +15,7 @@ mod letters;
 mod model;
 mod plan;
 mod progress;
+mod rows;
 mod setup;
 pub mod store;
 pub mod volume;
@@ -29,7 +30,7 @@ use std::sync::Arc;
 use holdback::Medium;
 use parking_lot::Mutex;
 
-pub use setup::{Length, Setup, TimeLimit};
+pub use setup::{Deltas, Length, Setup, TimeLimit};
 
 /// A broken promise.
 #[derive(Debug)]

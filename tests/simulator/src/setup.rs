@@ -30,6 +30,17 @@ pub enum TimeLimit {
     RowsInCall(usize),
 }
 
+/// Which merges the store applies itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Deltas {
+    /// None, as a store of the first release.
+    None,
+    /// It asks for all.
+    All,
+    /// Those of the two keys that are rows, and so outlast a clear.
+    Rows,
+}
+
 /// The options and the kinds of fault of one history.
 #[derive(Clone, Debug)]
 #[allow(missing_docs, reason = "most are the builder's options")]
@@ -67,6 +78,9 @@ pub struct Setup {
     pub goes_back: bool,
     /// Whether the journal is enlarged while it is in use.
     pub grows: bool,
+    pub deltas: Deltas,
+    /// Whether the journal may have lost any record to damage.
+    pub is_salvaged: bool,
 }
 
 const POLICIES: [Policy; 7] = [
@@ -109,6 +123,11 @@ impl Setup {
             row_time,
             time_limit,
             grows: matches!(seed % 9, 1 | 6),
+            deltas: match seed % 13 {
+                4 => Deltas::All,
+                10.. if basic.keeps_marks => Deltas::Rows,
+                _ => Deltas::None,
+            },
             ..basic
         };
         // A mark that was moved without its batch would pass for a good one, were its correction lost.
@@ -173,6 +192,8 @@ impl Setup {
             time_limit: TimeLimit::None,
             goes_back: false,
             grows: false,
+            deltas: Deltas::None,
+            is_salvaged: false,
         };
         (basic, rng.fork())
     }

@@ -5,13 +5,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use holdback::store::{Batch, Change, MarkCheck, Rehearsal};
+use holdback::store::{Batch, Change, MarkCheck, Rehearsal, Rows};
 use holdback::{Store, StoreError, Value};
 
 use crate::database::Call;
 pub use crate::database::Database;
 use crate::model::unexpired;
-use crate::setup::TimeLimit;
+use crate::rows::SimulatedRows;
+use crate::setup::{Deltas, TimeLimit};
 use crate::world::World;
 
 /// How the store behaves.
@@ -33,6 +34,11 @@ pub enum Weather {
 pub(crate) struct SimulatedStore(pub Arc<World>);
 
 impl World {
+    /// Changes a value as another program would.
+    pub fn set_row(&self, key: &str, value: Value) {
+        self.shared.lock().database.rows.insert(key.into(), value);
+    }
+
     /// Lets one late call land, or fail for good.
     pub(crate) fn land_late_call(&self) {
         let mut shared = self.shared.lock();
@@ -78,8 +84,14 @@ impl World {
         }
     }
 
-    /// Runs one statement of a transaction that has `changes` so far, and adds it to them.
-    fn execute(&self, chunk: &[Change], changes: &mut Vec<Change>) -> Result<(), StoreError> {
+    /// Runs one statement of a transaction that has made the changes of `earlier` steps and then `changes`, and adds it
+    /// to those.
+    fn execute(
+        &self,
+        earlier: &[Change],
+        chunk: &[Change],
+        changes: &mut Vec<Change>,
+    ) -> Result<(), StoreError> {
         let keys: BTreeSet<_> = (chunk.iter().filter_map(Change::key).map(|key| &**key)).collect();
         self.ledger.guard(|| {
             assert!(
@@ -104,8 +116,15 @@ impl World {
             self.ledger.count("batches timed out", 1);
             return Err(StoreError::transient("a statement has timed out"));
         }
-        changes.extend_from_slice(chunk);
-        let checked = self.shared.lock().database.check_chunk(chunk, &self.setup);
+        let is_delta = |change: &&Change| matches!(change, Change::Merge(..));
+        (self.ledger).count("deltas", chunk.iter().filter(is_delta).count() as u64);
+        let shared = self.shared.lock();
+        let chunk = (shared.database).resolve(earlier.iter().chain(&*changes), chunk, &self.setup);
+        let checked = chunk.and_then(|chunk| {
+            changes.extend_from_slice(&chunk);
+            shared.database.check_chunk(&chunk, &self.setup)
+        });
+        drop(shared);
         checked.inspect_err(|cause| self.trace(format_args!("the store rejects: {cause}")))
     }
 
@@ -174,7 +193,7 @@ impl Rehearsal for Trial<'_> {
         world.interleave();
         let mut step = Vec::new();
         while let Some(chunk) = batch.next_chunk()? {
-            world.execute(chunk, &mut step)?;
+            world.execute(&self.changes, chunk, &mut step)?;
         }
         world.trace(format_args!("rehearse {step:?}"));
         let savepoint = self.changes.len();
@@ -235,7 +254,7 @@ impl Store for SimulatedStore {
             weather => weather == Weather::Careless,
         };
         while let Some(chunk) = batch.next_chunk()? {
-            world.execute(chunk, &mut call.changes)?;
+            world.execute(&[], chunk, &mut call.changes)?;
             if is_careless {
                 world.skim(batch, call.changes);
                 return Ok(());
@@ -291,6 +310,18 @@ impl Store for SimulatedStore {
 
     fn admits_unseen(&self, _: &[u8], _: holdback::Shape) -> bool {
         true
+    }
+
+    fn takes_deltas(&self, _: &[u8]) -> bool {
+        self.0.setup.deltas == Deltas::All
+    }
+
+    fn rows(&self) -> Option<Arc<dyn Rows>> {
+        let rows = SimulatedRows {
+            migrations: 0.into(),
+            is_salvaged: self.0.setup.is_salvaged,
+        };
+        (self.0.setup.deltas == Deltas::Rows).then(|| Arc::new(rows) as _)
     }
 
     fn admit_command(&self, _: &Change) -> Result<(), StoreError> {

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use crate::database::POISON;
 use crate::model::{DERIVED, Effect, KEYS, Session};
 use crate::plan::Planned;
-use crate::setup::{MOST_CHANGES, TIMEOUT, pick};
+use crate::setup::{Deltas, MOST_CHANGES, TIMEOUT, pick};
 use crate::world::World;
 
 /// A write's outcome is unknown, so the process must end before another is made.
@@ -79,7 +79,12 @@ impl Workload {
         effects.extend(has_command.then_some(Effect::Command { reads }));
         let is_clear = kind == 10 && (setup.rejects_clears || rng.bool());
         if is_clear {
-            (effects, queue_name) = (vec![Effect::Clear], "");
+            (effects, queue_name) = (
+                vec![Effect::Clear {
+                    has_rows: setup.deltas == Deltas::Rows,
+                }],
+                "",
+            );
         }
 
         let (before, started) = (simulation::last_sequence(cache), world.now());

@@ -102,6 +102,7 @@ impl Snapshot {
     pub fn blank(setup: &Setup) -> Self {
         let database = Database {
             is_picky: setup.has_poison,
+            has_rows: setup.deltas == crate::Deltas::Rows,
             ..Database::default()
         };
         Self {

@@ -4,6 +4,7 @@ mod ahead;
 mod batches;
 mod healing;
 mod orders;
+mod patterns;
 mod retire;
 mod schedule;
 mod settle;
@@ -83,7 +84,12 @@ impl Driver {
                 &parts.remote.description,
                 epoch,
             ),
-            shelf: Shelf::new(log(), parts.index.clone(), Arc::clone(&board)),
+            shelf: Shelf::new(
+                log(),
+                parts.index.clone(),
+                Arc::clone(&board),
+                Arc::clone(&parts.options.operators),
+            ),
             sweeps: Sweeps::new(&parts.options),
             healing: None,
             watch: Watch::default(),

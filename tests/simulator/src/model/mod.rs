@@ -178,7 +178,7 @@ impl Model {
     pub fn self_contained_write(&self, key: usize) -> Option<&Session> {
         let newest = self.sessions().rfind(|session| session.touches(key))?;
         let is_known = match newest.effects_on(key).next_back()? {
-            Effect::Put(..) | Effect::Delete(_) | Effect::Clear => true,
+            Effect::Put(..) | Effect::Delete(_) | Effect::Clear { .. } => true,
             Effect::Merge(_, merge) => merge.had_base && !self.has_been_full,
             Effect::Unknown(_) | Effect::Command { .. } => false,
         };

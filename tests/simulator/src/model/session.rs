@@ -3,6 +3,7 @@
 use holdback::Value;
 
 use super::KEYS;
+use crate::rows::is_row;
 
 /// What a merge, an increment, an append or a touch does to a value.
 #[derive(Clone, Debug)]
@@ -33,7 +34,10 @@ pub(crate) enum Effect {
     Merge(usize, Merge),
     /// A write whose result the model cannot know, such as a failed one on a store with no transactions.
     Unknown(usize),
-    Clear,
+    /// It leaves the keys that are rows, if the store has any.
+    Clear {
+        has_rows: bool,
+    },
     /// Logs the session's id, and perhaps the first key's value.
     Command {
         reads: bool,
@@ -68,7 +72,9 @@ impl Effect {
             Self::Put(own, _) | Self::Delete(own) | Self::Merge(own, _) | Self::Unknown(own) => {
                 *own == key
             }
-            Self::Clear => true,
+            Self::Clear { has_rows } => {
+                !(*has_rows && KEYS.get(key).is_some_and(|it| is_row(it.as_bytes())))
+            }
             Self::Command { .. } => key == KEYS.len(),
         }
     }
@@ -77,7 +83,7 @@ impl Effect {
     fn apply(&self, cell: &mut Cell) {
         match (self, cell) {
             (Self::Put(_, value), cell) => *cell = Some(Some(value.clone())),
-            (Self::Delete(_) | Self::Clear, cell) => *cell = Some(None),
+            (Self::Delete(_) | Self::Clear { .. }, cell) => *cell = Some(None),
             (Self::Merge(_, merge), Some(value)) => {
                 *value = merge.result(value.as_ref()).or(value.take())
             }
@@ -126,7 +132,7 @@ impl Session {
     }
 
     pub(super) fn clears(&self) -> bool {
-        matches!(self.effects[..], [Effect::Clear])
+        matches!(self.effects[..], [Effect::Clear { .. }])
     }
 
     /// Whether it leaves nothing of the key's earlier value.

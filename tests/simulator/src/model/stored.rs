@@ -227,7 +227,12 @@ impl Session {
     /// Whether the store needs no `letter` of `key` once it has this session.
     fn supersedes(&self, letter: &Session, key: usize) -> bool {
         match self.clears() {
-            true => letter.clears() || !letter.touches(KEYS.len()),
+            true => {
+                letter.clears()
+                    || letter
+                        .keys()
+                        .all(|own| own < KEYS.len() && self.touches(own))
+            }
             false => letter.is_lone() && self.may_be_put(key),
         }
     }

@@ -14,6 +14,7 @@ fn keeps_every_promise(medium: Medium, of_the_medium: &[&str]) {
         "damage reported",
         "dead letters tended",
         "deferred constraints broken",
+        "deltas",
         "discards of a clear",
         "discards of a command",
         "discards of a halting letter",

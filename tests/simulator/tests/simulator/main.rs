@@ -1,6 +1,7 @@
 //! The promises under power cuts, and the proof that the simulator would notice a broken one.
 
 mod bases;
+mod deltas;
 mod discards;
 mod failover;
 mod growth;
