@@ -9,11 +9,15 @@
 //! | `FileBacking`, for a [volume](holdback::Volume) | `block` (default) | |
 //! | [`MemoryStore`], for tests | | |
 //!
-//! The database stores create a table of their own, or use a [`Table`] that is there already.
+//! The database stores create a table of their own, or use a [`Table`] that is there already. With
+//! [`Options::rows`], keys are rows of your own tables.
 //! [`conformance`] checks a store that you wrote.
 
 #[cfg(feature = "block")]
 mod block;
+#[cfg(feature = "database")]
+#[allow(dead_code, reason = "MongoDB uses only a part")]
+mod capacity;
 pub mod conformance;
 mod memory;
 #[cfg(feature = "mongodb")]
@@ -25,12 +29,18 @@ mod network;
 mod options;
 #[cfg(feature = "postgres")]
 mod postgres;
-#[cfg(any(
-    feature = "sqlite",
-    feature = "postgres",
-    feature = "mysql",
-    feature = "mongodb"
-))]
+#[cfg(feature = "database")]
+#[cfg_attr(
+    not(all(
+        feature = "sqlite",
+        feature = "postgres",
+        feature = "mysql",
+        feature = "mongodb"
+    )),
+    allow(dead_code, unused_imports, reason = "each database uses only a part")
+)]
+mod rows;
+#[cfg(feature = "database")]
 mod rules;
 #[cfg(any(feature = "sqlite", feature = "postgres", feature = "mysql"))]
 #[cfg_attr(
@@ -85,11 +95,15 @@ pub fn open(url: &str, options: &Options) -> Result<Box<dyn Store>, StoreError> 
 /// create its file or a table, this names that, and can try no more.
 ///
 /// # Errors
-/// As [`open`], or the database cannot be reached, or its table cannot be read.
+/// As [`open`], or the database cannot be reached, its table cannot be read, or a row
+/// pattern does not fit its table.
 pub fn check(url: &str, options: &Options) -> Result<Option<String>, StoreError> {
     let (mut options, missing) = (options.clone(), std::sync::Arc::default());
     options.dry_run.0 = Some(std::sync::Arc::clone(&missing));
-    let tried = open(url, &options).and_then(|store| store.load(b"0"));
+    let tried = open(url, &options).and_then(|store| {
+        store.load(b"0")?;
+        store.rows().map_or(Ok(()), |rows| rows.inspect())
+    });
     match missing.get() {
         Some(missing) => Ok(Some(missing.clone())),
         None => tried.map(|_| None),

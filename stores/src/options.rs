@@ -105,6 +105,7 @@ impl DryRun {
 #[derive(Clone, Debug)]
 pub struct Options {
     pub(crate) table: Table,
+    pub(crate) rows: Vec<String>,
     pub(crate) password_file: Option<PathBuf>,
     pub(crate) timeout: Duration,
     pub(crate) pool_size: usize,
@@ -115,6 +116,7 @@ impl Default for Options {
     fn default() -> Self {
         Self {
             table: Table::default(),
+            rows: Vec::new(),
             password_file: None,
             timeout: Duration::from_secs(10),
             pool_size: 16,
@@ -128,6 +130,40 @@ impl Options {
     #[must_use]
     pub fn table(mut self, table: Table) -> Self {
         self.table = table;
+        self
+    }
+
+    /// Adds a row pattern, which makes the keys that it matches rows of a table of yours. The columns come from the
+    /// database. Other keys stay in the key-value table.
+    ///
+    /// | Pattern | A key's value |
+    /// |---|---|
+    /// | `user:{id}=shop.users` | A JSON object of the row's columns |
+    /// | `user:{id}=users(name,nick)` | The same, of these columns |
+    /// | `views:{site}:{page}=views(n)` | That column's text |
+    ///
+    /// The placeholders name the columns of a unique index. `;version=COLUMN`, `;flags=COLUMN`, `;expiry=COLUMN` and
+    /// `;no-insert` may follow. A pattern that is malformed fails the store's opening, and one that does not fit its
+    /// table the cache's.
+    ///
+    /// ```
+    /// use holdback::{Cache, Merge};
+    /// use holdback_stores::{Options, SqliteStore};
+    ///
+    /// # let folder = tempfile::tempdir()?;
+    /// # std::env::set_current_dir(&folder)?;
+    /// # rusqlite::Connection::open("shop.db")?.execute_batch("CREATE TABLE users (id INTEGER PRIMARY KEY, name TEXT, visits INT DEFAULT 0)")?;
+    /// let store = SqliteStore::open_with("shop.db", &Options::default().rows("user:{id}=users"))?;
+    /// let cache = Cache::builder("shop.journal").open(store)?;
+    ///
+    /// cache.put("user:7", r#"{"name": "Ada"}"#)?;
+    /// cache.merge("user:7", Merge::json(r#"{"$inc": {"visits": 1}}"#))?;
+    /// assert_eq!(*cache.get("user:7")?.unwrap(), *br#"{"name":"Ada","visits":1}"#);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    #[must_use]
+    pub fn rows(mut self, pattern: impl Into<String>) -> Self {
+        self.rows.push(pattern.into());
         self
     }
 

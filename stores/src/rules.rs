@@ -61,7 +61,7 @@ pub(crate) fn check_options(options: &Options) -> Result<(), StoreError> {
     } else if options.pool_size == 0 {
         "the store's pool size must be at least 1".into()
     } else {
-        return Ok(());
+        return crate::rows::parse_all(&options.rows).map(drop);
     };
     Err(StoreError::misconfigured(cause))
 }
@@ -90,3 +90,68 @@ pub(crate) fn locate(store: &str, error: &StoreError) -> StoreError {
     }
     StoreError::new(error.kind(), message)
 }
+
+/// Implements [`Store`] for a public type that wraps a database's store in an `Arc`.
+macro_rules! forward_to_database {
+    ($store:ident) => {
+        const _: () = {
+            use holdback::store::{Batch, Change, MarkCheck, Rehearsal};
+            use holdback::{Key, Store, StoreError, Value};
+
+            type Result<T> = std::result::Result<T, StoreError>;
+
+            impl Store for $store {
+                fn load(&self, key: &[u8]) -> Result<Option<Value>> {
+                    self.0.load(key)
+                }
+                fn load_many(&self, keys: &[&[u8]]) -> Result<Vec<Option<Value>>> {
+                    self.0.load_many(keys)
+                }
+                fn load_checked(
+                    &self,
+                    keys: &[&[u8]],
+                    check: &MarkCheck<'_>,
+                ) -> Result<Vec<Option<Value>>> {
+                    self.0.load_checked(keys, check)
+                }
+                fn apply(&self, batch: &mut Batch<'_>) -> Result<()> {
+                    self.0.apply(batch)
+                }
+                fn rehearse(
+                    &self,
+                    run: &mut dyn FnMut(&mut dyn Rehearsal) -> Result<()>,
+                ) -> Option<Result<()>> {
+                    self.0.rehearse(run)
+                }
+                fn keeps_marks(&self) -> bool {
+                    self.0.keeps_marks()
+                }
+                fn mark(&self, name: &str) -> Result<Option<String>> {
+                    self.0.mark(name)
+                }
+                fn describe(&self) -> String {
+                    self.0.describe()
+                }
+                fn admit(&self, key: &[u8], value: Option<&Value>) -> Result<()> {
+                    self.0.admit(key, value)
+                }
+                fn admits_unseen(&self, key: &[u8], shape: holdback::Shape) -> bool {
+                    self.0.admits_unseen(key, shape)
+                }
+                fn admit_command(&self, command: &Change) -> Result<()> {
+                    self.0.admit_command(command)
+                }
+                fn rows(&self) -> Option<std::sync::Arc<dyn holdback::store::Rows>> {
+                    $crate::rows::of(&self.0)
+                }
+                fn scan(&self, prefix: &[u8], after: Option<&[u8]>, n: usize) -> Result<Vec<Key>> {
+                    self.0.scan(prefix, after, n)
+                }
+                fn sweep(&self, unix_seconds: u64, limit: usize) -> Result<usize> {
+                    self.0.sweep(unix_seconds, limit)
+                }
+            }
+        };
+    };
+}
+pub(crate) use forward_to_database;

@@ -41,7 +41,7 @@ impl Collection {
         };
         history.check_same_collection(link, &uuid, &marks.check()?)?;
         let indexes = link.list(rawdoc! { "listIndexes": name })?;
-        if let Some(cause) = bars_new_keys(layout, &data.options, &indexes) {
+        if let Some(cause) = bars_new_keys(layout, data.schema(), &indexes) {
             tracing::warn!(
                 "the collection {name:?} {cause}, so a put of a new key will become a dead letter. \
                  Keys that it has can still be updated"
@@ -93,15 +93,15 @@ fn creation(layout: &Layout) -> Result<RawDocumentBuf, StoreError> {
 }
 
 /// What the server lists for a collection.
-struct Entry {
+pub(super) struct Entry {
     name: String,
     kind: String,
-    options: Document,
+    pub options: Document,
     uuid: Option<Binary>,
 }
 
 impl Entry {
-    fn find(link: &Link<'_>, name: &str) -> Result<Option<Self>, Failure> {
+    pub fn find(link: &Link<'_>, name: &str) -> Result<Option<Self>, Failure> {
         let mut found = link.list(rawdoc! { "listCollections": 1, "filter": { "name": name } })?;
         Ok(found.pop().map(|entry| Self {
             name: name.into(),
@@ -125,8 +125,21 @@ impl Entry {
         })
     }
 
+    /// The JSON schema of its validator, if that is enforced.
+    pub fn schema(&self) -> Option<&Document> {
+        let is = |option, value| self.options.get_str(option).ok() == Some(value);
+        let schema = self
+            .options
+            .get_document("validator")
+            .ok()?
+            .get_document("$jsonSchema");
+        schema
+            .ok()
+            .filter(|_| !is("validationLevel", "off") && !is("validationAction", "warn"))
+    }
+
     /// Gives its UUID if it keeps each document, under exactly its `_id`.
-    fn check(&self) -> Result<Binary, Failure> {
+    pub fn check(&self) -> Result<Binary, Failure> {
         let collation = self.options.get_document("collation");
         let cause = match &self.uuid {
             _ if self.kind != "collection" => &format!("is of the type {}", self.kind),
@@ -147,20 +160,14 @@ impl Entry {
 }
 
 /// Why a document with only Holdback's fields cannot be inserted, if that is certain.
-fn bars_new_keys(layout: &Layout, options: &Document, indexes: &[Document]) -> Option<String> {
+fn bars_new_keys(
+    layout: &Layout,
+    schema: Option<&Document>,
+    indexes: &[Document],
+) -> Option<String> {
     let is_foreign = |name: &str| name != "_id" && layout.fields().all(|it| it.as_str() != name);
     let required = || {
-        let schema = options
-            .get_document("validator")
-            .ok()?
-            .get_document("$jsonSchema");
-        let is_enforced = options.get_str("validationLevel").ok() != Some("off")
-            && options.get_str("validationAction").ok() != Some("warn");
-        let names = schema
-            .ok()?
-            .get_array("required")
-            .ok()
-            .filter(|_| is_enforced)?;
+        let names = schema?.get_array("required").ok()?;
         let name = names
             .iter()
             .filter_map(Bson::as_str)

@@ -6,19 +6,21 @@ mod layout;
 mod link;
 mod progress;
 mod read;
+mod rows;
 mod standing;
 mod transaction;
 mod url;
 mod write;
 
 use std::fmt;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use holdback::store::{Batch, Change, MarkCheck};
 use holdback::{Key, Shape, Store, StoreError, Value};
 
 use crate::Options;
 use crate::options::DryRun;
+use crate::rows::Patterns;
 use crate::rules::{check_options, locate};
 use catalog::Collection;
 use error::Failure;
@@ -42,7 +44,13 @@ use url::Address;
 /// assert_eq!(store.describe(), "mongodb://app@db.example:27017/shop, collection holdback_kv");
 /// # Ok::<(), holdback::StoreError>(())
 /// ```
-pub struct MongodbStore {
+#[derive(Debug)]
+pub struct MongodbStore(Arc<Mongodb>);
+
+crate::rules::forward_to_database!(MongodbStore);
+
+struct Mongodb {
+    patterns: Patterns,
     connector: Connector,
     layout: Layout,
     dry_run: DryRun,
@@ -66,12 +74,30 @@ impl MongodbStore {
     /// As [`MongodbStore::open`], or an option is out of range.
     pub fn open_with(url: &str, options: &Options) -> Result<Self, StoreError> {
         check_options(options)?;
-        Ok(Self {
+        Ok(Self(Arc::new(Mongodb {
+            patterns: Patterns::new(&options.rows, false),
             layout: Layout::new(&options.table)?,
             connector: Connector::new(Address::parse(url, options)?, options),
             dry_run: options.dry_run.clone(),
             collection: OnceLock::new(),
-        })
+        })))
+    }
+}
+
+impl Mongodb {
+    fn load_any(
+        &self,
+        keys: &[&[u8]],
+        check: Option<&MarkCheck<'_>>,
+    ) -> Result<Vec<Option<Value>>, StoreError> {
+        let plain = |keys: &[&[u8]]| {
+            (self.with_collection(|link, collection| collection.load(&link, keys, check)))
+                .map_err(|failure| failure.error)
+        };
+        let loaded = self
+            .patterns
+            .load(keys, plain, |keys| self.load_rows(keys, check));
+        self.locate(loaded.map_err(Failure::from))
     }
 
     /// Runs `work`, which may be repeated, once the collection has been inspected.
@@ -93,13 +119,13 @@ impl MongodbStore {
     }
 }
 
-impl Store for MongodbStore {
+impl Store for Mongodb {
     fn load(&self, key: &[u8]) -> Result<Option<Value>, StoreError> {
         Ok(self.load_many(&[key])?.pop().flatten())
     }
 
     fn load_many(&self, keys: &[&[u8]]) -> Result<Vec<Option<Value>>, StoreError> {
-        self.locate(self.with_collection(|link, collection| collection.load(&link, keys, None)))
+        self.load_any(keys, None)
     }
 
     fn load_checked(
@@ -107,8 +133,7 @@ impl Store for MongodbStore {
         keys: &[&[u8]],
         check: &MarkCheck<'_>,
     ) -> Result<Vec<Option<Value>>, StoreError> {
-        let load = |link, collection: &Collection| collection.load(&link, keys, Some(check));
-        self.locate(self.with_collection(load))
+        self.load_any(keys, Some(check))
     }
 
     fn apply(&self, batch: &mut Batch<'_>) -> Result<(), StoreError> {
@@ -132,12 +157,15 @@ impl Store for MongodbStore {
         format!("{}, collection {collection}", self.connector.address)
     }
 
-    fn admit(&self, _: &[u8], value: Option<&Value>) -> Result<(), StoreError> {
+    fn admit(&self, key: &[u8], value: Option<&Value>) -> Result<(), StoreError> {
+        if self.patterns.route(key).is_some() {
+            return self.patterns.admit(key, value);
+        }
         value.map_or(Ok(()), |value| self.layout.admit(value.shape()))
     }
 
-    fn admits_unseen(&self, _: &[u8], shape: Shape) -> bool {
-        self.layout.admit(shape).is_ok()
+    fn admits_unseen(&self, key: &[u8], shape: Shape) -> bool {
+        self.patterns.route(key).is_none() && self.layout.admit(shape).is_ok()
     }
 
     fn admit_command(&self, _: &Change) -> Result<(), StoreError> {
@@ -150,8 +178,13 @@ impl Store for MongodbStore {
         after: Option<&[u8]>,
         limit: usize,
     ) -> Result<Vec<Key>, StoreError> {
-        let scan = |link, collection: &Collection| collection.scan(&link, prefix, after, limit);
-        self.locate(self.with_collection(scan))
+        let plain = |after: Option<&[u8]>| {
+            let scan = |link, collection: &Collection| collection.scan(&link, prefix, after, limit);
+            self.with_collection(scan).map_err(|failure| failure.error)
+        };
+        self.locate(
+            (self.patterns.scan(self, (prefix, after, limit), plain)).map_err(Failure::from),
+        )
     }
 
     fn sweep(&self, unix_seconds: u64, limit: usize) -> Result<usize, StoreError> {
@@ -160,7 +193,7 @@ impl Store for MongodbStore {
     }
 }
 
-impl fmt::Debug for MongodbStore {
+impl fmt::Debug for Mongodb {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.describe())
     }

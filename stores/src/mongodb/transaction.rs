@@ -40,6 +40,23 @@ impl<'c> Transaction<'c> {
         check_reply(self.link.wait(Role::Writer, run)?)
     }
 
+    /// Runs a command that gives a cursor.
+    pub fn list(&mut self, command: RawDocumentBuf) -> Result<Vec<Document>, Failure> {
+        let (database, command) = (self.link.database(), self.link.limited(command));
+        let session = self.session.as_mut().expect("it has not ended");
+        self.link.wait(Role::Writer, async {
+            let mut cursor = database
+                .run_raw_cursor_command(command)
+                .session(&mut *session)
+                .await?;
+            let mut documents = Vec::new();
+            while let Some(document) = cursor.next(session).await {
+                documents.push(document?);
+            }
+            Ok(documents)
+        })
+    }
+
     pub fn commit(mut self) -> Result<(), Failure> {
         let mut session = self.session.take().expect("it has not ended");
         let commit = async { session.commit_transaction().await };

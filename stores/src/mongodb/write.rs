@@ -14,7 +14,8 @@ use super::layout::{any_of, key_of};
 use super::link::{Link, latest};
 use super::read::{Listing, PAGE_KEYS};
 use super::transaction::{Transaction, end_abandoned};
-use super::{MongodbStore, progress};
+use super::{Mongodb, progress};
+use crate::rows::{Part, RowBatch};
 
 /// The keys and values of one command, unless it has a single put. It may have 16 MiB in all.
 const COMMAND_BYTES: usize = 4 << 20;
@@ -28,13 +29,18 @@ pub(super) fn refuse_command() -> StoreError {
     StoreError::rejected("MongoDB takes only keys and values, and no SQL or other command")
 }
 
-impl MongodbStore {
+impl Mongodb {
     pub(super) fn apply_batch(&self, batch: &mut Batch<'_>) -> Result<(), Failure> {
+        let mut rows = RowBatch::new(self)?;
+        (self.transact(batch, &mut rows)).map_err(|failure| rows.blame(failure.error).into())
+    }
+
+    fn transact(&self, batch: &mut Batch<'_>, rows: &mut RowBatch<'_>) -> Result<(), Failure> {
         let (marks, ordered) = (batch.marks(), batch.is_ordered());
         let first = batch.next_chunk()?.unwrap_or_default();
-        let (mut transaction, collection) = self.start(marks, first, ordered)?;
+        let (mut transaction, collection) = self.start(marks, rows, (first, ordered))?;
         while let Some(chunk) = batch.next_chunk()? {
-            collection.apply(&mut transaction, chunk, ordered)?;
+            collection.apply_parts(&mut transaction, rows, (chunk, ordered))?;
         }
         transaction.commit()
     }
@@ -44,8 +50,8 @@ impl MongodbStore {
     fn start(
         &self,
         marks: &[MarkMove],
-        chunk: &[Change],
-        ordered: bool,
+        rows: &mut RowBatch<'_>,
+        chunk: (&[Change], bool),
     ) -> Result<(Transaction<'_>, &Collection), Failure> {
         let (started, timeout) = (Instant::now(), self.connector.timeout);
         let longest_pause = LONGEST_PAUSE.min(timeout / 8);
@@ -54,7 +60,7 @@ impl MongodbStore {
             let result = self.with_collection(|link, collection| {
                 let mut transaction = Transaction::begin(link)?;
                 progress::advance(&mut transaction, &self.layout.collection, marks)?;
-                collection.apply(&mut transaction, chunk, ordered)?;
+                collection.apply_parts(&mut transaction, rows, chunk)?;
                 Ok((transaction, collection))
             });
             if !matches!(&result, Err(failure) if failure.cause == Cause::Conflict) {
@@ -75,6 +81,18 @@ impl MongodbStore {
 }
 
 impl Collection {
+    fn apply_parts(
+        &self,
+        transaction: &mut Transaction<'_>,
+        rows: &mut RowBatch<'_>,
+        (chunk, ordered): (&[Change], bool),
+    ) -> Result<(), Failure> {
+        rows.split((chunk, ordered), |part| match part {
+            Part::Plain(changes) => self.apply(transaction, changes, ordered),
+            Part::Rows(table, run) => super::rows::apply(transaction, table, run),
+        })
+    }
+
     /// Sends a set of puts and a set of deletes, or, if order matters, a set for each run of either.
     fn apply(
         &self,

@@ -98,6 +98,7 @@ pub(super) fn inspect(
         unique_indexes: Catalog::group_by_index(&query(INDEXED)?),
         // ON DUPLICATE KEY would update whichever row collides in any of them.
         hinders_upsert: indexes.len() > 1,
+        replaces_rows: false,
         is_as_created: false,
         intercepts_writes: !query(TRIGGERS)?.is_empty(),
         undurable: FORWARDING_ENGINES.contains(&&*engine).then(|| {
@@ -110,7 +111,7 @@ pub(super) fn inspect(
     }))
 }
 
-fn size(row: &Row, at: usize) -> usize {
+pub(super) fn size(row: &Row, at: usize) -> usize {
     let size = row.integer(at).and_then(|size| size.try_into().ok());
     size.unwrap_or(usize::MAX)
 }
@@ -155,7 +156,7 @@ fn column(row: &Row, indexes: &[Row]) -> Column {
     }
 }
 
-fn text(row: &Row) -> Capacity {
+pub(super) fn text(row: &Row) -> Capacity {
     let collation = row.text(7);
     let pads = !collation.contains("_nopad_") && !collation.contains("_0900_");
     Capacity {

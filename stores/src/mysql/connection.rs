@@ -115,6 +115,8 @@ fn values(statement: &Statement<'_>) -> Result<Option<Vec<Value>>, StoreError> {
         Param::Integer(integer) => Ok(Value::from(integer)),
         Param::Text(text) => Ok(Value::from(text)),
         Param::Bytes(bytes) => Ok(Value::from(bytes)),
+        Param::String(ref text) => Ok(Value::from(text.as_deref())),
+        Param::Float(float) => Ok(Value::from(float)),
         Param::Users(Users::Null) => Ok(Value::NULL),
         Param::Users(Users::Bool(truth)) => Ok(Value::from(truth)),
         Param::Users(Users::Int(integer)) => Ok(Value::from(integer)),
@@ -134,6 +136,8 @@ fn cell(value: Value) -> Cell {
         Value::Bytes(bytes) => Cell::Bytes(bytes),
         Value::Int(integer) => Cell::Integer(integer),
         Value::UInt(integer) => Cell::Integer(integer.try_into().unwrap_or(i64::MAX)),
+        Value::Float(float) => Cell::Bytes(format!("{float:e}").into()),
+        Value::Double(float) => Cell::Bytes(format!("{float:e}").into()),
         _ => Cell::Null,
     }
 }

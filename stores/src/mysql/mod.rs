@@ -5,6 +5,7 @@ mod connection;
 mod dial;
 mod dialect;
 mod error;
+mod rows;
 mod session;
 mod url;
 mod watch;
@@ -15,9 +16,7 @@ use holdback::StoreError;
 
 use crate::Options;
 use crate::network::{Hosts, Server};
-use crate::sql::{
-    self, Catalog, Connection, Dialect, Driver, Layout, Lexicon, Role, SqlStore, Syntax,
-};
+use crate::sql::{Catalog, Connection, Dialect, Driver, Layout, Lexicon, Role, SqlStore, Syntax};
 use connection::MysqlConnection;
 
 const SYNTAX: Syntax = Syntax {
@@ -36,6 +35,7 @@ const SYNTAX: Syntax = Syntax {
     max_writers: usize::MAX,
     is_remote: true,
     max_sweep_rows: Server::SWEEP_ROWS,
+    rows: rows::ROWS,
 };
 
 /// A store in MySQL or MariaDB, in InnoDB tables.
@@ -53,9 +53,9 @@ const SYNTAX: Syntax = Syntax {
 /// # Ok::<(), holdback::StoreError>(())
 /// ```
 #[derive(Debug)]
-pub struct MysqlStore(SqlStore);
+pub struct MysqlStore(Arc<SqlStore>);
 
-sql::forward_to_sql_store!(MysqlStore);
+crate::rules::forward_to_database!(MysqlStore);
 
 impl MysqlStore {
     /// A store in the table `holdback_kv` of the database at `url`.
@@ -72,7 +72,7 @@ impl MysqlStore {
     /// As [`MysqlStore::open`], or an option is out of range.
     pub fn open_with(url: &str, options: &Options) -> Result<Self, StoreError> {
         let hosts = Hosts::new(url::parse(url, options)?);
-        Ok(Self(SqlStore::new(Mysql(hosts), options)))
+        Ok(Self(SqlStore::new(Mysql(hosts), options).into()))
     }
 }
 

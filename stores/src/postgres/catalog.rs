@@ -115,6 +115,7 @@ pub(super) fn inspect(
         columns: columns.iter().map(column).collect(),
         unique_indexes: Catalog::group_by_index(&indexed),
         hinders_upsert: first_part_with(4).is_some(),
+        replaces_rows: false,
         is_as_created: false,
         intercepts_writes: first_part_with(3).is_some(),
         undurable: first_part_with(2).map(|part| undurable(&name, part)),

@@ -7,6 +7,7 @@ mod dialect;
 mod error;
 mod passfile;
 mod pooler;
+mod rows;
 mod tls;
 mod types;
 mod url;
@@ -18,9 +19,7 @@ use holdback::StoreError;
 
 use crate::Options;
 use crate::network::Server;
-use crate::sql::{
-    self, Catalog, Connection, Dialect, Driver, Layout, Lexicon, Role, SqlStore, Syntax,
-};
+use crate::sql::{Catalog, Connection, Dialect, Driver, Layout, Lexicon, Role, SqlStore, Syntax};
 use connection::PostgresConnection;
 use dial::Dialer;
 
@@ -47,6 +46,7 @@ const SYNTAX: Syntax = Syntax {
     max_writers: usize::MAX,
     is_remote: true,
     max_sweep_rows: Server::SWEEP_ROWS,
+    rows: rows::ROWS,
 };
 
 /// A store in PostgreSQL 12 or later, reached directly or through a pooler such as PgBouncer.
@@ -64,9 +64,9 @@ const SYNTAX: Syntax = Syntax {
 /// # Ok::<(), holdback::StoreError>(())
 /// ```
 #[derive(Debug)]
-pub struct PostgresStore(SqlStore);
+pub struct PostgresStore(Arc<SqlStore>);
 
-sql::forward_to_sql_store!(PostgresStore);
+crate::rules::forward_to_database!(PostgresStore);
 
 impl PostgresStore {
     /// A store in the table `holdback_kv` of the database at `url`.
@@ -83,7 +83,7 @@ impl PostgresStore {
     /// As [`PostgresStore::open`], or an option is out of range.
     pub fn open_with(url: &str, options: &Options) -> Result<Self, StoreError> {
         let driver = Postgres(Dialer::new(url::parse(url, options)?));
-        Ok(Self(SqlStore::new(driver, options)))
+        Ok(Self(SqlStore::new(driver, options).into()))
     }
 }
 

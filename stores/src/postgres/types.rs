@@ -15,11 +15,13 @@ type Result<T> = std::result::Result<T, Box<dyn Error + Sync + Send>>;
 pub(super) fn type_of(param: &Param<'_>) -> Type {
     match param {
         Param::Integer(_) => Type::INT8,
-        Param::Text(_) => Type::TEXT,
-        Param::Bytes(_) => Type::BYTEA,
+        Param::Text(_) | Param::String(_) => Type::TEXT,
+        Param::Bytes(_) | Param::Blob(_) => Type::BYTEA,
+        Param::Float(_) => Type::FLOAT8,
         Param::Array(items) => match items.first() {
             Some(Param::Integer(_)) => Type::INT8_ARRAY,
-            Some(Param::Text(_)) => Type::TEXT_ARRAY,
+            Some(Param::Text(_) | Param::String(_)) => Type::TEXT_ARRAY,
+            Some(Param::Float(_)) => Type::FLOAT8_ARRAY,
             _ => Type::BYTEA_ARRAY,
         },
         Param::Users(Users::Bool(_)) => Type::BOOL,
@@ -77,6 +79,9 @@ impl ToSql for Param<'_> {
             Param::Integer(integer) => integer.to_sql_checked(of, out),
             Param::Text(text) => text.to_sql_checked(of, out),
             Param::Bytes(bytes) => bytes.to_sql_checked(of, out),
+            Param::String(text) => text.as_deref().to_sql_checked(of, out),
+            Param::Blob(bytes) => bytes.to_sql_checked(of, out),
+            Param::Float(float) => float.to_sql_checked(of, out),
             Param::Array(items) => items.to_sql_checked(of, out),
             Param::Users(Users::Null) => Ok(IsNull::Yes),
             Param::Users(Users::Bool(truth)) => truth.to_sql_checked(of, out),
@@ -110,6 +115,8 @@ impl FromSql<'_> for Cell {
             Type::INT2 => Self::Integer(i16::from_sql(of, raw)?.into()),
             Type::INT4 => Self::Integer(i32::from_sql(of, raw)?.into()),
             Type::INT8 => Self::Integer(i64::from_sql(of, raw)?),
+            Type::FLOAT4 => Self::Bytes(format!("{:e}", f32::from_sql(of, raw)?).into()),
+            Type::FLOAT8 => Self::Bytes(format!("{:e}", f64::from_sql(of, raw)?).into()),
             Type::BYTEA | Type::NAME | Type::TEXT | Type::VARCHAR => Self::Bytes(raw.into()),
             _ => return Err(format!("a column now has the type {of}").into()),
         })

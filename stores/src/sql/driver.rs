@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use holdback::{StoreError, Value};
 
-use super::{Catalog, Layout, Lexicon, Row, Statement, Step};
+use super::{Catalog, Layout, Lexicon, Row, RowSyntax, Statement, Step};
 
 /// A key and the value to write to it.
 pub(crate) type Put<'a> = (&'a [u8], &'a Value);
@@ -53,6 +53,7 @@ pub(crate) struct Syntax {
     pub is_remote: bool,
     /// The most rows that a sweep deletes in one transaction.
     pub max_sweep_rows: usize,
+    pub rows: RowSyntax,
 }
 
 impl Syntax {

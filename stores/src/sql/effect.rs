@@ -14,6 +14,13 @@ use super::schema::Schema;
 
 const CAUSE: &str = "look for a trigger, a rule, a row security policy or a conflict clause";
 
+pub(super) fn skipped(failure: &str, key: &[u8]) -> StoreError {
+    StoreError::rejected(format_args!(
+        "the database reported success, but {failure} for the key \"{}\": {CAUSE}",
+        key.escape_ascii()
+    ))
+}
+
 impl Schema {
     /// Rejects `chunk` unless each key's last change shows. Its puts have counted `rows_written`.
     pub fn check_effect(
@@ -53,10 +60,7 @@ impl Schema {
                 (Some(_), [] | [_]) => "did not store the value",
                 (Some(_), _) => "now has several rows",
             };
-            return Err(StoreError::rejected(format_args!(
-                "the database reported success, but {failure} for the key \"{}\": {CAUSE}",
-                key.escape_ascii()
-            )));
+            return Err(skipped(failure, key));
         }
         Ok(())
     }

@@ -16,6 +16,7 @@ mod progress;
 mod read;
 mod rehearsal;
 mod review;
+mod rows;
 mod schema;
 mod statement;
 mod store;
@@ -23,11 +24,13 @@ mod sweep;
 mod witness;
 mod write;
 
-pub(crate) use catalog::{Capacity, Catalog, Column, Form, Kind};
+pub(crate) use catalog::{Catalog, Column, Kind};
 pub(crate) use driver::{Connection, Dialect, Driver, Put, Role, Suspicion, Syntax, runs_within};
 pub(crate) use layout::Layout;
 pub(crate) use lexer::Lexicon;
+pub(crate) use rows::{Details, RowSyntax, Sets, literal};
 pub(crate) use statement::{Cell, Param, Row, Statement, Step};
-pub(crate) use store::{SqlStore, forward_to_sql_store};
+pub(crate) use store::SqlStore;
 
+pub(crate) use crate::capacity::{Capacity, Form};
 pub(crate) use crate::rules::check_options;

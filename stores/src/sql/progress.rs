@@ -111,8 +111,9 @@ impl Progress {
         }
     }
 
-    /// Makes a load, or an empty statement, also give a row for each mark of `check`.
-    pub fn add_marks<'a>(&'a self, load: &mut Statement<'a>, check: &MarkCheck<'a>) {
+    /// Makes a load, or an empty statement, also give a row for each mark of `check`. Behind the fields of those, the
+    /// load has `more`.
+    pub fn add_marks<'a>(&'a self, load: &mut Statement<'a>, check: &MarkCheck<'a>, more: usize) {
         let union = if load.sql.is_empty() {
             ""
         } else {
@@ -127,9 +128,10 @@ impl Progress {
         let padded = names.iter().cycle().take(names.len().next_power_of_two());
         let names = Vec::from_iter(padded.map(|name| bind(name))).join(", ");
         load.sql = format!(
-            "{}{union}SELECT NULL, NULL, NULL, NULL, name, mark FROM {table} \
+            "{}{union}SELECT NULL, NULL, NULL, NULL, name, mark{} FROM {table} \
              WHERE data_table = {data_table} AND name IN ({names})",
-            load.sql
+            load.sql,
+            ", NULL".repeat(more)
         )
         .into();
     }

@@ -49,7 +49,7 @@ impl Schema {
         let (mut rows, last) = (Vec::new(), statements.len());
         for (number, mut statement) in (1..).zip(statements) {
             let check = check.filter(|_| number == last || self.layout.syntax.is_remote);
-            check.inspect(|check| self.progress.add_marks(&mut statement, check));
+            check.inspect(|check| self.progress.add_marks(&mut statement, check, 0));
             let found = connection.query(&statement)?;
             check.map_or(Ok(()), |check| Progress::verify(&found, check))?;
             rows.extend(found);
@@ -63,7 +63,19 @@ impl Schema {
 }
 
 impl SqlStore {
-    pub(super) fn load_values(
+    pub(super) fn load_any(
+        &self,
+        keys: &[&[u8]],
+        check: Option<&MarkCheck<'_>>,
+    ) -> Result<Vec<Option<Value>>, StoreError> {
+        let plain = |keys: &[&[u8]]| self.load_values(keys, check);
+        (self
+            .patterns
+            .load(keys, plain, |keys| self.load_rows(keys, check)))
+        .map_err(|error| self.locate(error))
+    }
+
+    fn load_values(
         &self,
         keys: &[&[u8]],
         check: Option<&MarkCheck<'_>>,

@@ -8,6 +8,7 @@ use holdback::store::{Batch, Rehearsal, StoreErrorKind};
 use super::blame::is_unclear;
 use super::schema::Schema;
 use super::{Connection, Role, SqlStore, Statement, Step};
+use crate::rows::RowBatch;
 
 const SAVE: &str = "SAVEPOINT holdback_step";
 const RELEASE: &str = "RELEASE SAVEPOINT holdback_step";
@@ -23,6 +24,7 @@ impl SqlStore {
         &self,
         run: &mut dyn FnMut(&mut dyn Rehearsal) -> Result<(), StoreError>,
     ) -> Result<Option<Result<(), StoreError>>, StoreError> {
+        let rows = RowBatch::new(self)?;
         let (mut loan, (schema, ())) = self.start(Role::Writer, |schema, connection| {
             let mut start = self.begin(schema);
             start.push(bookkeeping(SAVE));
@@ -32,6 +34,7 @@ impl SqlStore {
         let mut steps = Steps {
             store: self,
             schema,
+            rows,
             connection: &mut *loan.connection,
             state: State::Open,
         };
@@ -50,6 +53,7 @@ impl SqlStore {
 struct Steps<'a> {
     store: &'a SqlStore,
     schema: &'a Schema,
+    rows: RowBatch<'a>,
     connection: &'a mut dyn Connection,
     state: State,
 }
@@ -65,7 +69,9 @@ enum State {
 
 impl Steps<'_> {
     fn try_step(&mut self, batch: &mut Batch<'_>) -> Result<(), StoreError> {
-        let chunks = self.schema.apply_rest(self.connection, batch, |_| {})?;
+        let chunks = self
+            .schema
+            .apply_rest(self.connection, &mut self.rows, batch, |_| {})?;
         let check = |timeouts| self.connection.check_deferred(timeouts);
         self.store.patience.wait_for(chunks, check)?;
         self.connection.run(&[RELEASE, SAVE].map(bookkeeping))

@@ -14,6 +14,10 @@ pub(crate) enum Param<'a> {
     Integer(Option<i64>),
     Text(&'a str),
     Bytes(&'a [u8]),
+    /// The cells of rows, which may be NULL.
+    String(Option<Cow<'a, str>>),
+    Blob(Option<Vec<u8>>),
+    Float(Option<f64>),
     /// At least one value, all of one type. Only PostgreSQL takes these.
     Array(Vec<Param<'a>>),
     /// A parameter of a user's statement.

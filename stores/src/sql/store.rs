@@ -14,6 +14,7 @@ use super::schema::Schema;
 use super::witness::Witnesses;
 use super::{Driver, Layout, Role, Row, Statement, command};
 use crate::options::DryRun;
+use crate::rows::Patterns;
 use crate::rules::{admit_extras, locate};
 use crate::{Options, Table};
 
@@ -22,6 +23,7 @@ pub(crate) struct SqlStore {
     pub(super) pool: Pool,
     pub(super) patience: Patience,
     pub(super) table: Table,
+    pub(super) patterns: Patterns,
     dry_run: DryRun,
     pub(super) witnesses: Mutex<Witnesses>,
     /// A connection has seen something happen to the table, and no review has cleared it since.
@@ -36,6 +38,7 @@ impl SqlStore {
     pub fn new(driver: impl Driver + 'static, options: &Options) -> Self {
         let writers = options.pool_size.min(driver.syntax().max_writers);
         Self {
+            patterns: Patterns::new(&options.rows, driver.syntax().names_ignore_case),
             driver: Box::new(driver),
             pool: Pool::new(options.pool_size, writers, options.timeout),
             patience: Patience::new(options.timeout),
@@ -121,7 +124,7 @@ impl Store for SqlStore {
     }
 
     fn load_many(&self, keys: &[&[u8]]) -> Result<Vec<Option<Value>>, StoreError> {
-        (self.load_values(keys, None)).map_err(|error| self.locate(error))
+        self.load_any(keys, None)
     }
 
     fn load_checked(
@@ -129,7 +132,7 @@ impl Store for SqlStore {
         keys: &[&[u8]],
         check: &MarkCheck<'_>,
     ) -> Result<Vec<Option<Value>>, StoreError> {
-        (self.load_values(keys, Some(check))).map_err(|error| self.locate(error))
+        self.load_any(keys, Some(check))
     }
 
     fn apply(&self, batch: &mut Batch<'_>) -> Result<(), StoreError> {
@@ -160,6 +163,9 @@ impl Store for SqlStore {
     }
 
     fn admit(&self, key: &[u8], value: Option<&Value>) -> Result<(), StoreError> {
+        if self.patterns.route(key).is_some() {
+            return self.patterns.admit(key, value);
+        }
         if let Some(schema) = self.schema.get() {
             return schema.latest().layout.admit(key, value);
         }
@@ -174,7 +180,9 @@ impl Store for SqlStore {
     }
 
     fn admits_unseen(&self, key: &[u8], shape: Shape) -> bool {
-        (self.schema.get()).is_some_and(|schema| schema.latest().layout.admits_unseen(key, shape))
+        self.patterns.route(key).is_none()
+            && (self.schema.get())
+                .is_some_and(|schema| schema.latest().layout.admits_unseen(key, shape))
     }
 
     fn admit_command(&self, command: &Change) -> Result<(), StoreError> {
@@ -190,7 +198,9 @@ impl Store for SqlStore {
         after: Option<&[u8]>,
         limit: usize,
     ) -> Result<Vec<Key>, StoreError> {
-        (self.scan_keys(prefix, after, limit)).map_err(|error| self.locate(error))
+        let plain = |after: Option<&[u8]>| self.scan_keys(prefix, after, limit);
+        (self.patterns.scan(self, (prefix, after, limit), plain))
+            .map_err(|error| self.locate(error))
     }
 
     fn sweep(&self, unix_seconds: u64, limit: usize) -> Result<usize, StoreError> {
@@ -203,65 +213,3 @@ impl fmt::Debug for SqlStore {
         f.write_str(&self.describe())
     }
 }
-
-/// Implements [`Store`] for a public type that wraps a [`SqlStore`].
-macro_rules! forward_to_sql_store {
-    ($store:ident) => {
-        const _: () = {
-            use holdback::store::{Batch, Change, MarkCheck, Rehearsal};
-            use holdback::{Key, Store, StoreError, Value};
-
-            type Result<T> = std::result::Result<T, StoreError>;
-
-            impl Store for $store {
-                fn load(&self, key: &[u8]) -> Result<Option<Value>> {
-                    self.0.load(key)
-                }
-                fn load_many(&self, keys: &[&[u8]]) -> Result<Vec<Option<Value>>> {
-                    self.0.load_many(keys)
-                }
-                fn load_checked(
-                    &self,
-                    keys: &[&[u8]],
-                    check: &MarkCheck<'_>,
-                ) -> Result<Vec<Option<Value>>> {
-                    self.0.load_checked(keys, check)
-                }
-                fn apply(&self, batch: &mut Batch<'_>) -> Result<()> {
-                    self.0.apply(batch)
-                }
-                fn rehearse(
-                    &self,
-                    run: &mut dyn FnMut(&mut dyn Rehearsal) -> Result<()>,
-                ) -> Option<Result<()>> {
-                    self.0.rehearse(run)
-                }
-                fn keeps_marks(&self) -> bool {
-                    self.0.keeps_marks()
-                }
-                fn mark(&self, name: &str) -> Result<Option<String>> {
-                    self.0.mark(name)
-                }
-                fn describe(&self) -> String {
-                    self.0.describe()
-                }
-                fn admit(&self, key: &[u8], value: Option<&Value>) -> Result<()> {
-                    self.0.admit(key, value)
-                }
-                fn admits_unseen(&self, key: &[u8], shape: holdback::Shape) -> bool {
-                    self.0.admits_unseen(key, shape)
-                }
-                fn admit_command(&self, command: &Change) -> Result<()> {
-                    self.0.admit_command(command)
-                }
-                fn scan(&self, prefix: &[u8], after: Option<&[u8]>, n: usize) -> Result<Vec<Key>> {
-                    self.0.scan(prefix, after, n)
-                }
-                fn sweep(&self, unix_seconds: u64, limit: usize) -> Result<usize> {
-                    self.0.sweep(unix_seconds, limit)
-                }
-            }
-        };
-    };
-}
-pub(crate) use forward_to_sql_store;

@@ -10,8 +10,10 @@ use holdback::StoreError;
 use holdback::store::{Batch, Change, StoreErrorKind};
 
 use super::pool::Loan;
+use super::rows::Writer;
 use super::schema::Schema;
 use super::{Connection, Role, SqlStore, Statement, Step, command};
+use crate::rows::{Part, RowBatch};
 
 /// The most rows that one statement of a clear deletes, so that none nears the time limit.
 pub(super) const CLEAR_ROWS: usize = 10_000;
@@ -19,6 +21,11 @@ pub(super) const CLEAR_ROWS: usize = 10_000;
 impl SqlStore {
     pub(super) fn apply_batch(&self, batch: &mut Batch<'_>) -> Result<(), StoreError> {
         self.schema()?;
+        let mut rows = RowBatch::new(self)?;
+        (self.transact(batch, &mut rows)).map_err(|error| rows.blame(error))
+    }
+
+    fn transact(&self, batch: &mut Batch<'_>, rows: &mut RowBatch<'_>) -> Result<(), StoreError> {
         let ordered = batch.is_ordered();
         let mut witnesses = self.witnesses.lock().for_batch(batch.marks());
         // In one order everywhere, so that two batches cannot each hold a mark that the other needs.
@@ -28,15 +35,26 @@ impl SqlStore {
         // The first chunk shares the marks' round trip. A fenced batch must not pass for a rejected
         // one, so a chunk that is refused here still lets the marks be compared.
         let first = batch.next_chunk()?.unwrap_or_default();
+        let (early, late) = match rows.has_rows(first) {
+            true => (&[][..], first),
+            false => (first, &[][..]),
+        };
         let (mut loan, (schema, ())) = self.start(Role::Writer, |schema, connection| {
             let mut steps = self.begin(schema);
             steps.extend(marks.iter().map(|mark| schema.progress.advance(mark)));
-            schema.apply_chunk(connection, steps, first, ordered)
+            schema.apply_chunk(connection, steps, early, ordered)
         })?;
-        witnesses.note(first);
-        let has_changes = !first.is_empty();
+        witnesses.note(early);
+        let mut has_changes = !early.is_empty();
+        let mut note = |chunk: &[Change]| {
+            has_changes |= !chunk.is_empty();
+            witnesses.note(chunk);
+        };
         let connection = &mut *loan.connection;
-        let chunks = match schema.apply_rest(connection, batch, |chunk| witnesses.note(chunk)) {
+        let applied = (schema.apply_parts(connection, rows, (late, ordered), &mut note))
+            .and_then(|()| schema.apply_rest(connection, rows, batch, &mut note))
+            .and_then(|chunks| self.check_columns(connection, rows).map(|()| chunks));
+        let chunks = match applied {
             Ok(chunks) => chunks + 1,
             Err(error) => {
                 let error = self.blame(schema, connection, error);
@@ -85,21 +103,40 @@ enum Afterwards {
 }
 
 impl Schema {
-    /// Applies the chunks that `batch` has left, shows each to `note`, and counts them.
+    /// Applies the chunks that `batch` has left, and counts them. It shows `note` what it has written to the
+    /// key-value table.
     pub fn apply_rest(
         &self,
         connection: &mut dyn Connection,
+        rows: &mut RowBatch<'_>,
         batch: &mut Batch<'_>,
         mut note: impl FnMut(&[Change]),
     ) -> Result<u32, StoreError> {
         let ordered = batch.is_ordered();
         let mut chunks = 0;
         while let Some(chunk) = batch.next_chunk()? {
-            self.apply_chunk(connection, Vec::new(), chunk, ordered)?;
-            note(chunk);
+            self.apply_parts(connection, rows, (chunk, ordered), &mut note)?;
             chunks += 1;
         }
         Ok(chunks)
+    }
+
+    fn apply_parts(
+        &self,
+        connection: &mut dyn Connection,
+        rows: &mut RowBatch<'_>,
+        (chunk, ordered): (&[Change], bool),
+        mut note: impl FnMut(&[Change]),
+    ) -> Result<(), StoreError> {
+        rows.split((chunk, ordered), |part| match part {
+            Part::Plain([]) => Ok(()),
+            Part::Plain(changes) => {
+                (self.apply_chunk(connection, Vec::new(), changes, ordered)).map(|()| note(changes))
+            }
+            Part::Rows(table, run) => {
+                Writer::new(connection, self.layout.syntax, table, ordered).apply(run)
+            }
+        })
     }
 
     /// Runs `steps`, and those of `chunk` behind them.

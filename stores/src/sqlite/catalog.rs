@@ -62,6 +62,7 @@ pub(super) fn inspect(
         columns: columns.iter().map(|row| column(row, strict)).collect(),
         // To make room in another column's index, a write would delete the row of another key.
         hinders_upsert: replaces && unique_indexes.len() > 1,
+        replaces_rows: replaces,
         is_as_created: (table.integer(5), table.integer(6)) == (Some(2), Some(1))
             && !table.is_true(4)
             && columns.len() == 4,

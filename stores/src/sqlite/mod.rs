@@ -5,6 +5,7 @@ mod connection;
 mod deferred;
 mod dialect;
 mod file;
+mod rows;
 mod space;
 
 use std::path::Path;
@@ -37,6 +38,7 @@ const SYNTAX: Syntax = Syntax {
     is_remote: false,
     // Sweeps and batches take turns with the one writer, and a sweep in parts would get less done.
     max_sweep_rows: usize::MAX,
+    rows: rows::ROWS,
 };
 
 /// A store in a SQLite file. It syncs every commit, and uses WAL mode so that loads never wait for
@@ -57,9 +59,9 @@ const SYNTAX: Syntax = Syntax {
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Debug)]
-pub struct SqliteStore(SqlStore);
+pub struct SqliteStore(Arc<SqlStore>);
 
-sql::forward_to_sql_store!(SqliteStore);
+crate::rules::forward_to_database!(SqliteStore);
 
 impl SqliteStore {
     /// Opens or creates the database at `path`, and the table `holdback_kv` in it.
@@ -106,7 +108,7 @@ impl SqliteStore {
         };
         let store = SqlStore::new(driver, options);
         store.validate()?;
-        Ok(Self(store))
+        Ok(Self(store.into()))
     }
 }
 

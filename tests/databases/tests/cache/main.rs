@@ -9,6 +9,7 @@ mod long_outage;
 #[cfg(feature = "services")]
 mod lost_replies;
 mod metered;
+mod patterns;
 #[cfg(feature = "services")]
 mod poolers;
 mod rejections;

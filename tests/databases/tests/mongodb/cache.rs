@@ -22,7 +22,7 @@ test_on_mongodb!(
     documents_that_have_gone_back_are_healed_before_a_load,
 );
 
-fn builder(folder: &Path) -> Builder {
+pub fn builder(folder: &Path) -> Builder {
     let builder = Cache::builder(folder.join("journal")).journal_size(8 << 20);
     builder.sweep_interval(None).timeout(PATIENCE)
 }

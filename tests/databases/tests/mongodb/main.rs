@@ -9,6 +9,10 @@ mod documents;
 mod limits;
 mod logins;
 mod outages;
+mod patterns;
+#[path = "../cache/patterns/samples.rs"]
+#[expect(dead_code, reason = "some are for SQL")]
+mod samples;
 mod urls;
 
 use holdback_stores::Options;

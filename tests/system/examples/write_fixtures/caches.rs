@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use holdback::{Cache, Error, Merge, Param, Policy, Sql, WhenRejected, Write};
-use holdback_stores::SqliteStore;
+use holdback_stores::{Options, SqliteStore};
 use holdback_test_databases::{PATIENCE, wait_until};
 
 use crate::Fixture;
-use crate::stand_ins::{Health, Portable};
+use crate::stand_ins::{Health, Portable, ROW_PATTERNS};
 
 const END_OF_9999: u64 = 253_402_300_799;
 
@@ -284,4 +284,36 @@ pub fn grown(fixture: &Fixture) {
     fixture.keep_as("journal", "crashed");
     drop(cache);
     fixture.keep("store.db");
+}
+
+/// Row patterns, and each sort of write to a row, with a clear among them.
+pub fn rows(fixture: &Fixture) {
+    let path = fixture.path("store.db");
+    let tables = "CREATE TABLE users (id INTEGER PRIMARY KEY, name TEXT NOT NULL, balance DECIMAL(8, 2) DEFAULT 0,
+                      admin BOOLEAN, born DATE, seen TIMESTAMPTZ, token UUID, photo BLOB, height REAL, likes JSON);
+                  CREATE TABLE pages (site TEXT, page INT, views INT, PRIMARY KEY (site, page));
+                  CREATE TABLE docs (id INTEGER PRIMARY KEY, body TEXT, rev INT NOT NULL);
+                  INSERT INTO users (id, name) VALUES (2, 'Bo'), (3, 'Cy');
+                  INSERT INTO pages VALUES ('shop', 1, 40);
+                  INSERT INTO docs VALUES (1, 'first', 6)";
+    (rusqlite::Connection::open(&path)
+        .unwrap()
+        .execute_batch(tables))
+    .unwrap();
+    let options = ROW_PATTERNS
+        .into_iter()
+        .fold(Options::default(), Options::rows);
+    let store = Portable::new(SqliteStore::open_with(path, &options).unwrap(), true);
+    let cache = fixture.cache().open(Arc::clone(&store)).unwrap();
+    let user = r#"{"name": "Ada", "balance": 1.5, "admin": true, "born": "1815-12-10", "seen": "2024-02-29T13:45:00+01:00",
+                   "token": "3f2504e0-4f89-41d3-9a0c-0305e82c3301", "photo": "AP8=", "height": 1.65, "likes": [1]}"#;
+    cache.put("user:1", user).unwrap();
+    (cache.merge("user:2", Merge::json(r#"{"$inc": {"balance": 0.25}}"#))).unwrap();
+    cache.delete("user:3").unwrap();
+    cache.increment("views:shop:1", 2).unwrap();
+    cache.put("doc:1", r#"{"body": "second"}"#).unwrap();
+    cache.put("cleared", "1").unwrap();
+    cache.clear().unwrap();
+    cache.put("plain", "1").unwrap();
+    crash(fixture, cache, store);
 }

@@ -41,6 +41,7 @@ fn main() -> ExitCode {
         caches::bases(&fixture("bases"));
         caches::retained(&fixture("retained"));
         caches::grown(&fixture("grown"));
+        caches::rows(&fixture("rows"));
         volume::write(&fixture("volume"));
     }
     for (kind, name) in [(Kind::Postgres, "postgres"), (Kind::Mariadb, "mariadb")] {
