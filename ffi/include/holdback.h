@@ -164,6 +164,9 @@ typedef struct {
     uint64_t timeout_ms;
     // The most connections for loads, and as many again for writes. The default is 16.
     size_t pool_size;
+    // Row patterns such as "user:{id}=users", which make keys rows of tables of yours.
+    const char *const *rows;
+    size_t row_count;
 } holdback_store_options_t;
 
 // What a change does: a `HOLDBACK_CHANGE_*`.
@@ -261,6 +264,10 @@ typedef struct {
     // Runs once, after the last other callback. That is when the store's last handle and cache are
     // freed, or later, on Holdback's thread, if a call was stuck then.
     void (*destroy)(void *context);
+    // Whether the merges, increments, appends and touches of `key` are to come as `HOLDBACK_CHANGE_MERGE`.
+    // Another program's change to the value then survives them. Without this or without `mark`, their result
+    // comes as a put. It must not wait, and its answer must not change.
+    bool (*takes_deltas)(void *context, const void *key, size_t key_len);
 } holdback_store_callbacks_t;
 
 // How the journal is written: a `HOLDBACK_MEDIUM_*`.
@@ -857,6 +864,10 @@ typedef struct {
 // Runs the command in `value`, under the same condition.
 #define HOLDBACK_CHANGE_COMMAND 5
 
+// Edits what the store holds for `key`. Lock and read that, and write what `holdback_batch_apply_merge` makes of
+// it. Only a store that takes deltas gets one.
+#define HOLDBACK_CHANGE_MERGE 6
+
 // The store acknowledges each write, and the cached entry is dropped.
 #define HOLDBACK_POLICY_WRITE_AROUND 1
 
@@ -1082,6 +1093,18 @@ void holdback_store_free(holdback_store_t *store);
 // Ownership: lends `change` until you ask for one past its chunk. Threads: one at a time.
 holdback_status_t holdback_batch_next_change(holdback_batch_t *batch, const holdback_change_t **change);
 
+// Gives what a `HOLDBACK_CHANGE_MERGE` of the current chunk makes of the `stored` value, with its flags and
+// expiry. `stored` is NULL or empty if the store has no such key. After an error, roll back and return it.
+//
+// Ownership: borrows `stored`; release `value`. Threads: one at a time.
+//
+// # Safety
+// `stored` is NULL, empty, or filled by this library and not released.
+holdback_status_t holdback_batch_apply_merge(const holdback_batch_t *batch,
+                                             const holdback_change_t *change,
+                                             const holdback_value_t *stored,
+                                             holdback_value_t *value);
+
 // Gives the next progress mark to move, or `HOLDBACK_EMPTY` after the last. There are none for a
 // store that keeps no marks.
 //
@@ -1172,6 +1195,12 @@ holdback_status_t holdback_builder_set_max_delay(holdback_builder_t *builder, ui
 //
 // Ownership: borrows. Threads: one at a time.
 holdback_status_t holdback_builder_set_max_lag(holdback_builder_t *builder, uint64_t lag_ms);
+
+// Drops each cached copy within this time, so that other programs' changes to the store show. That of a key
+// with pending merges goes at their next checkpoint. By default there is no limit, and the opening refuses 0.
+//
+// Ownership: borrows. Threads: one at a time.
+holdback_status_t holdback_builder_set_max_age(holdback_builder_t *builder, uint64_t age_ms);
 
 // Starts a checkpoint once this many writes are pending. By default their count starts none.
 //

@@ -218,6 +218,22 @@ pub extern "C" fn holdback_builder_set_max_lag(
     )
 }
 
+/// Drops each cached copy within this time, so that other programs' changes to the store show. That of a key
+/// with pending merges goes at their next checkpoint. By default there is no limit, and the opening refuses 0.
+///
+/// Ownership: borrows. Threads: one at a time.
+#[unsafe(no_mangle)]
+pub extern "C" fn holdback_builder_set_max_age(
+    builder: Option<&mut holdback_builder_t>,
+    age_ms: u64,
+) -> holdback_status_t {
+    set(
+        builder,
+        || Ok(Duration::from_millis(age_ms)),
+        Builder::max_age,
+    )
+}
+
 /// Starts a checkpoint once this many writes are pending. By default their count starts none.
 ///
 /// Ownership: borrows. Threads: one at a time.

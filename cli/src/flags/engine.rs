@@ -51,6 +51,9 @@ pub struct EngineFlags {
     /// Slow writers so that no pending write grows older than this; while one is, as --when-full [default: no limit]
     #[arg(long, value_name = "TIME", value_parser = units::positive_duration)]
     pub max_lag: Option<Duration>,
+    /// Drop each cached copy within this time, so that other programs' changes show [default: no limit]
+    #[arg(long, value_name = "TIME", value_parser = units::positive_duration)]
+    pub max_age: Option<Duration>,
     /// Checkpoint once this many writes are pending
     #[arg(long, value_name = "N")]
     pub max_pending_writes: Option<NonZeroU64>,
@@ -144,7 +147,7 @@ impl EngineFlags {
             )*};
         }
         pass_on! {
-            journal_size, create, medium, memory, name.as_str(), policy, max_delay, max_lag,
+            journal_size, create, medium, memory, name.as_str(), policy, max_delay, max_lag, max_age,
             max_pending_writes.get(), max_pending_bytes, max_batch.get(), max_rate.get(),
             max_workers.get(), timeout, lease, when_full, when_rejected, recovery,
             consistency_points

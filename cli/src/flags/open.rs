@@ -41,7 +41,7 @@ impl EngineFlags {
         Ok(with_progress(self.builder()).open(store)?)
     }
 
-    /// Opens a journal that another program has left, with that program's name, policy and
+    /// Opens a journal that another program has left, with that program's name, policy, row patterns and
     /// [answer to a rejection](when_rejected) unless the flags give others.
     ///
     /// # Errors
@@ -67,6 +67,9 @@ impl EngineFlags {
         }
         self.when_rejected.get_or_insert(when_rejected(&report));
         self.name.get_or_insert(report.name);
+        if self.store.rows.is_empty() {
+            self.store.rows = report.row_patterns;
+        }
         // Consistency points belong to one policy, so they do not carry over to another.
         if *self.policy.get_or_insert(report.policy) == report.policy {
             (self.consistency_points).get_or_insert(report.consistency_points);

@@ -38,6 +38,9 @@ pub struct StoreFlags {
     /// It has no column for the expiry: refuse writes that expire
     #[arg(long, conflicts_with = "expiry_column")]
     pub no_expiry_column: bool,
+    /// Make keys rows of a table of yours, as in 'user:{id}=users' or 'views:{page}=pages(views)'; repeatable
+    #[arg(long, value_name = "PATTERN")]
+    pub rows: Vec<String>,
     /// A file whose first line is the database password
     #[arg(long, value_name = "FILE")]
     pub password_file: Option<PathBuf>,
@@ -65,7 +68,7 @@ impl StoreFlags {
         if self.no_expiry_column || self.expiry_column.is_some() {
             table = table.expiry_column(self.expiry_column.as_deref());
         }
-        let mut options = Options::default().table(table);
+        let mut options = (self.rows.iter()).fold(Options::default().table(table), Options::rows);
         if let Some(path) = &self.password_file {
             options = options.password_file(path);
         }

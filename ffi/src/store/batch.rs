@@ -5,12 +5,13 @@ use std::mem::MaybeUninit;
 use std::ptr;
 
 use holdback::StoreError;
-use holdback::store::{Batch, Change};
+use holdback::store::{Batch, Change, Delta};
 
 use crate::arguments::{c_string, required};
-use crate::error::guard;
+use crate::error::{Failure, guard};
 use crate::sql::holdback_param_t;
 use crate::status::{HOLDBACK_EMPTY, HOLDBACK_OK, holdback_status_t};
+use crate::value::{give_value, holdback_value_t};
 
 /// What a change does: a `HOLDBACK_CHANGE_*`.
 pub type holdback_change_kind_t = u32;
@@ -24,6 +25,9 @@ pub const HOLDBACK_CHANGE_CLEAR: holdback_change_kind_t = 3;
 pub const HOLDBACK_CHANGE_SQL: holdback_change_kind_t = 4;
 /// Runs the command in `value`, under the same condition.
 pub const HOLDBACK_CHANGE_COMMAND: holdback_change_kind_t = 5;
+/// Edits what the store holds for `key`. Lock and read that, and write what `holdback_batch_apply_merge` makes of
+/// it. Only a store that takes deltas gets one.
+pub const HOLDBACK_CHANGE_MERGE: holdback_change_kind_t = 6;
 
 /// One change to a store's data. Reject one whose kind you do not know. A lent struct.
 #[repr(C)]
@@ -59,6 +63,7 @@ pub struct holdback_mark_move_t {
 /// A change as C sees it. It points into the [`Change`] that it was made from.
 pub struct Shown {
     pub change: holdback_change_t,
+    delta: Option<Delta>,
     _statement: Option<CString>,
     _params: Vec<holdback_param_t>,
 }
@@ -71,6 +76,7 @@ impl Shown {
             Change::Clear => (HOLDBACK_CHANGE_CLEAR, None, None),
             Change::Sql(sql) => (HOLDBACK_CHANGE_SQL, None, Some(sql)),
             Change::Command(_) => (HOLDBACK_CHANGE_COMMAND, None, None),
+            Change::Merge(..) => (HOLDBACK_CHANGE_MERGE, None, None),
             _ => return Err(StoreError::rejected("C has no such kind of change")),
         };
         let bytes = match change {
@@ -91,6 +97,10 @@ impl Shown {
                 params: params.as_ptr(),
                 param_count: params.len(),
                 ..holdback_change_t::new(kind, key, bytes, value)
+            },
+            delta: match change {
+                Change::Merge(_, delta) => Some(delta.clone()),
+                _ => None,
             },
             _statement: statement,
             _params: params,
@@ -220,6 +230,33 @@ pub extern "C" fn holdback_batch_next_change(
                 *out = change;
                 HOLDBACK_OK
             }))
+    })
+}
+
+/// Gives what a `HOLDBACK_CHANGE_MERGE` of the current chunk makes of the `stored` value, with its flags and
+/// expiry. `stored` is NULL or empty if the store has no such key. After an error, roll back and return it.
+///
+/// Ownership: borrows `stored`; release `value`. Threads: one at a time.
+///
+/// # Safety
+/// `stored` is NULL, empty, or filled by this library and not released.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn holdback_batch_apply_merge(
+    batch: Option<&holdback_batch_t>,
+    change: *const holdback_change_t,
+    stored: Option<&holdback_value_t>,
+    value: Option<&mut MaybeUninit<holdback_value_t>>,
+) -> holdback_status_t {
+    give_value::<holdback_status_t>(value, || {
+        let chunk = &required(batch, "batch")?.chunk;
+        let place = change.addr().wrapping_sub(chunk.as_ptr().addr()) / size_of::<Shown>();
+        let shown = chunk.get(place).filter(|it| ptr::eq(&it.change, change));
+        let delta = shown.and_then(|it| it.delta.as_ref());
+        let delta =
+            delta.ok_or_else(|| Failure::invalid("`change` is no merge of the current chunk"))?;
+        // SAFETY: the caller's promise.
+        let stored = stored.and_then(|stored| unsafe { stored.share() });
+        Ok(Ok(delta.apply(stored.as_ref())?))
     })
 }
 

@@ -110,6 +110,12 @@ pub struct holdback_store_callbacks_t {
     /// Runs once, after the last other callback. That is when the store's last handle and cache are
     /// freed, or later, on Holdback's thread, if a call was stuck then.
     pub destroy: Option<unsafe extern "C" fn(context: *mut c_void)>,
+    /// Whether the merges, increments, appends and touches of `key` are to come as `HOLDBACK_CHANGE_MERGE`.
+    /// Another program's change to the value then survives them. Without this or without `mark`, their result
+    /// comes as a put. It must not wait, and its answer must not change.
+    pub takes_deltas: Option<
+        unsafe extern "C" fn(context: *mut c_void, key: *const c_void, key_len: usize) -> bool,
+    >,
 }
 
 // SAFETY: it starts with its size, and has only integers and pointers that may be null.
@@ -225,6 +231,13 @@ impl Store for CallbackStore {
             admit(self.context.pointer(), &raw const shown.change)
         })
         .map_err(|failure| failure.into_store_error(Rejected))
+    }
+
+    fn takes_deltas(&self, key: &[u8]) -> bool {
+        // SAFETY: the callback is valid, and the key outlives the call.
+        (self.callbacks.takes_deltas).is_some_and(|takes| unsafe {
+            takes(self.context.pointer(), key.as_ptr().cast(), key.len())
+        })
     }
 
     fn scan(

@@ -46,6 +46,9 @@ pub struct holdback_store_options_t {
     pub timeout_ms: u64,
     /// The most connections for loads, and as many again for writes. The default is 16.
     pub pool_size: usize,
+    /// Row patterns such as "user:{id}=users", which make keys rows of tables of yours.
+    pub rows: *const *const c_char,
+    pub row_count: usize,
 }
 
 // SAFETY: it starts with its size, and has only integers and raw pointers.
@@ -85,6 +88,12 @@ unsafe fn read_options(given: *const holdback_store_options_t) -> Result<Options
         }
         if let Some(connections) = nonzero(given.pool_size) {
             options = options.pool_size(connections);
+        }
+        if given.row_count > 0 {
+            required(given.rows.as_ref(), "rows")?;
+            for pattern in std::slice::from_raw_parts(given.rows, given.row_count) {
+                options = options.rows(text_at(*pattern, "rows")?);
+            }
         }
         Ok(options.table(table))
     }

@@ -91,7 +91,16 @@ static holdback_status_t transact(struct database *database, holdback_batch_t *b
             put(database, rows, count, false, *change);
         else if (change->kind == HOLDBACK_CHANGE_DELETE && (row = find(rows, *count, false, change->key, change->key_len)))
             *row = rows[--*count];
-        else if (change->kind == HOLDBACK_CHANGE_SQL)
+        else if (change->kind == HOLDBACK_CHANGE_MERGE) {
+            holdback_value_t merged;
+            row = find(rows, *count, false, change->key, change->key_len);
+            if ((status = holdback_batch_apply_merge(batch, change, row ? &row->value : NULL, &merged)) != HOLDBACK_OK)
+                return status;
+            put(database, rows, count, false,
+                (holdback_change_t){.key = change->key, .key_len = change->key_len, .value = merged.data, .value_len = merged.len,
+                                    .flags = merged.flags, .expires_at = merged.expires_at});
+            holdback_value_release(&merged);
+        } else if (change->kind == HOLDBACK_CHANGE_SQL)
             sprintf(end, "%s(%d);", change->statement, (int)change->params[change->param_count - 1].integer);
         else if (change->kind == HOLDBACK_CHANGE_COMMAND)
             sprintf(end, "%.*s;", (int)change->value_len, (const char *)change->value);
@@ -169,6 +178,11 @@ static holdback_status_t admit(void *context, const holdback_change_t *change) {
     return is_banned ? holdback_error_set(HOLDBACK_ERROR_CALLBACK, "that word is not allowed") : HOLDBACK_OK;
 }
 
+static bool takes_deltas(void *context, const void *key, size_t len) {
+    (void)context;
+    return len > 6 && memcmp(key, "delta:", 6) == 0;
+}
+
 static void destroy(void *context) {
     struct database *database = context;
     for (size_t i = 0; i < database->made_count; i++) {
@@ -187,7 +201,7 @@ static holdback_store_t *new_store(struct database **database) {
     holdback_store_callbacks_t callbacks = {
         .size = sizeof callbacks, .context = *database, .description = "a list", .load = load, .apply = apply,
         .load_many = load_many, .mark = mark, .admit = admit, .admit_command = admit, .scan = scan, .sweep = sweep,
-        .destroy = destroy};
+        .destroy = destroy, .takes_deltas = takes_deltas};
     holdback_store_t *store;
     OK(holdback_store_new(&callbacks, &store));
     return store;
@@ -214,6 +228,52 @@ TEST(commands_reach_a_custom_store_in_order) {
     OK(holdback_session_commit(session));
     OK(holdback_cache_checkpoint(cache, PATIENCE_MS));
     CHECK(strcmp(database->commands, "first;second(2);") == 0);
+    finish(cache);
+}
+
+TEST(store_gets_deltas_only_for_the_keys_that_it_asks_them_for) {
+    struct database *database;
+    holdback_cache_t *cache = open_on(new_builder(), new_store(&database));
+    const char *keys[] = {"delta:n", "whole:n"}, *results[] = {"105", "6"};
+    for (int i = 0; i < 2; i++) {
+        OK(holdback_cache_put(cache, TEXT(keys[i]), TEXT("1")));
+        OK(holdback_cache_checkpoint(cache, PATIENCE_MS));
+        pthread_mutex_lock(&database->writing);
+        pthread_mutex_lock(&database->reading);
+        put(database, database->rows, &database->count, false, (holdback_change_t){.key = keys[i], .key_len = 7, .value = "100", .value_len = 3});
+        pthread_mutex_unlock(&database->reading);
+        pthread_mutex_unlock(&database->writing);
+        OK(holdback_cache_write(cache, WRITE(INCREMENT, keys[i], .amount = 5), NULL));
+        OK(holdback_cache_checkpoint(cache, PATIENCE_MS));
+        holdback_value_t value;
+        OK(load(database, TEXT(keys[i]), &value));
+        CHECK(is(&value, results[i]));
+    }
+    finish(cache);
+}
+
+TEST(row_patterns_make_keys_rows) {
+    holdback_cache_t *cache = open_cache();
+    holdback_session_t *session;
+    OK(holdback_cache_begin(cache, &session));
+    OK(holdback_session_execute(session, "CREATE TABLE users (id INTEGER PRIMARY KEY, name TEXT NOT NULL, age INT, city TEXT DEFAULT 'London')", NULL, 0));
+    OK(holdback_session_commit(session));
+    OK(holdback_cache_checkpoint(cache, PATIENCE_MS));
+    finish(cache);
+
+    holdback_store_t *store;
+    holdback_store_options_t options = {.size = sizeof options, .row_count = 2};
+    FAILS(HOLDBACK_ERROR_NULL, "`rows`", holdback_store_open("sqlite:store.db", &options, &store));
+    options.rows = (const char *[]){"user:{id}=users(name,age)", "city:{id}=users(city);no-insert"};
+    OK(holdback_store_open("sqlite:store.db", &options, &store));
+    holdback_builder_t *builder = new_builder();
+    OK(holdback_builder_set_max_age(builder, 60000));
+    cache = open_on(builder, store);
+    FAILS(HOLDBACK_ERROR_REFUSED, "\"name\"", holdback_cache_put(cache, TEXT("user:1"), TEXT("{\"age\": 36}")));
+    OK(holdback_cache_put(cache, TEXT("user:1"), TEXT("{\"age\": 36, \"name\": \"Ada\"}")));
+    CHECK(holds(cache, "user:1", "{\"name\":\"Ada\",\"age\":36}"));
+    OK(holdback_cache_checkpoint(cache, PATIENCE_MS));
+    CHECK(holds(cache, "city:1", "London"));
     finish(cache);
 }
 

@@ -56,6 +56,9 @@ impl Inspect {
         if let Some(identity) = &report.backing_identity {
             print_row("backing identity", identity)?;
         }
+        for pattern in &report.row_patterns {
+            print_row("rows", escaped(pattern))?;
+        }
         print_row("policy", report.policy)?;
         if report.volume_bytes.is_none() {
             print_row("when rejected", when_rejected(&report))?;
@@ -139,6 +142,7 @@ fn to_json(report: &Report) -> serde_json::Value {
         "name": report.name,
         "store": report.store,
         "backing_identity": report.backing_identity,
+        "row_patterns": report.row_patterns,
         "policy": report.policy.to_string(),
         "when_rejected": report.volume_bytes.is_none().then(|| when_rejected(report).to_string()),
         "consistency_points": report.consistency_points,
