@@ -19,6 +19,10 @@ struct AsyncPage;
 #[doc = include_str!("../../docs/hosts.md")]
 struct HostsPage;
 
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/rows.md")]
+struct RowsPage;
+
 /// Compiles the README's example.
 #[cfg(doctest)]
 #[doc = include_str!("../../README.md")]

@@ -16,6 +16,7 @@ mod overload;
 mod overload_volume;
 mod put;
 mod recovery;
+mod rows;
 mod scale;
 mod server;
 mod session;
@@ -84,6 +85,7 @@ pub static LINES: &[Line] = &[
     line("drain", drain::into_sql, "No writes: draining new rows into PostgreSQL, MariaDB and SQLite"),
     line("drain-pooled", drain::through_pgbouncer, "No writes: draining new rows through PgBouncer"),
     line("drain-mongodb", drain::into_mongodb, "No writes: draining new documents into MongoDB"),
+    line("rows", rows::measure, "Burst, drain and sustained: puts and increments of rows in tables of the user's, over PostgreSQL"),
     line("failover", failover::measure, "No writes: what the check of the mark costs a miss, and delivered records a restart"),
     line("ycsb", ycsb::level, "Sustained: YCSB-A over PostgreSQL for 60 s, 2 threads"),
     line("ycsb-uniform", ycsb::uniform, "Sustained: YCSB-A over PostgreSQL on ten million uniform keys, 2 threads"),
