@@ -99,7 +99,9 @@ fn read_pending(
                             bases.push((Key::new(key), under, value.map(ValueRef::to_value)))
                         }
                         Item::Attempt(attempt) => engine.remote.slots.hold_until(attempt, sequence),
-                        item if item.is_command() => *engine.board.last_command.lock() = sequence,
+                        item if item.is_command() || operators.deletes_row(item) => {
+                            *engine.board.last_command.lock() = sequence
+                        }
                         _ => {}
                     }
                 }

@@ -1,7 +1,7 @@
 //! Turns records into the chunks that a store applies.
 //!
 //! A key's last value takes the place of its first write, so that a row still comes before the rows
-//! that were written to refer to it. Nothing coalesces across a command.
+//! that were written to refer to it. Nothing coalesces across a command, or with a row's delete before it.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -106,6 +106,7 @@ impl<'a, 'b> Coalescer<'a, 'b> {
             match item {
                 Item::Whole(key, value) => {
                     self.bases.set(key, || value.map(ValueRef::to_value));
+                    self.keep_deleted_row(key);
                     self.set(key, Last::Written(value));
                 }
                 Item::Base(key, None, value) => {
@@ -153,8 +154,21 @@ impl<'a, 'b> Coalescer<'a, 'b> {
         Ok(())
     }
 
+    #[inline]
+    fn keep_deleted_row(&mut self, key: &[u8]) {
+        if self.operators.is_row(key) && matches!(self.keyed.get(key), Some(Last::Written(None))) {
+            self.end_keyed();
+        }
+    }
+
     /// Behind a put or a delete in the same chunk, no other program's change is left to keep.
     fn push_delta(&mut self, key: &'a [u8], merge: Merge, time: Duration) -> Result<()> {
+        self.keep_deleted_row(key);
+        if let Some(Last::Written(Some(value))) = self.keyed.get(key)
+            && !self.operators.is_whole(key, &value.to_value())
+        {
+            self.end_keyed();
+        }
         let base = match self.keyed.get_mut(key).filter(|_| !self.is_ordered) {
             Some(Last::Written(value)) => value.map(ValueRef::to_value),
             Some(Last::Merged(value)) => Some(value.clone()),

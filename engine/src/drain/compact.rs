@@ -1,7 +1,7 @@
 //! What compaction may drop from a cache's journal, and how the index follows the records that move.
 //!
-//! A session goes only whole, in favour of later puts and deletes in its queue with no command between.
-//! It has nothing but puts and deletes, or is one merge. Neighbouring merges of a key may also fold.
+//! A session goes only whole, in favour of later puts and deletes in its queue with no command and no
+//! delete of a row between. It has nothing but puts and deletes, or is one merge. Neighbouring merges of a key may also fold.
 
 use std::collections::{HashMap, HashSet};
 

@@ -6,6 +6,7 @@
 
 use std::collections::HashMap;
 
+use crate::merge::Operators;
 use crate::record::{Item, Record};
 use crate::{Key, Sequence};
 
@@ -82,6 +83,7 @@ impl Overwrites {
         &mut self,
         sequence: Sequence,
         record: &Record<'_>,
+        operators: &Operators,
         has_letter: impl Fn(&[u8], Sequence) -> bool,
     ) -> bool {
         if self.overwritten.first == Sequence(0) {
@@ -92,7 +94,9 @@ impl Overwrites {
             return false;
         }
         let (known, mut is_repeat) = (self.chains.len(), false);
-        match record.lone() {
+        let deletes_row =
+            operators.rows.is_some() && record.items().any(|it| operators.deletes_row(it));
+        match record.lone().filter(|_| !deletes_row) {
             Some(Item::Whole(key, _)) => {
                 let chain = self.chains.entry(Key::new(key)).or_default();
                 let is_read = chain.merges.take().is_some_and(|it| !it.0.is_empty());
@@ -108,7 +112,7 @@ impl Overwrites {
                 let chain = self.chains.entry(Key::new(key)).or_default();
                 chain.merges.get_or_insert_default().0.push(sequence);
             }
-            _ if record.has_commands() => {
+            _ if deletes_row || record.has_commands() => {
                 (self.chains, self.lacks_keys) = (HashMap::default(), true);
                 self.rows += record.items().filter(|item| item.is_change()).count();
                 return false;
@@ -189,6 +193,7 @@ mod tests {
             overwrites.push(
                 sequence,
                 &Record::decode(&payload(words)).unwrap(),
+                &Operators::default(),
                 |key, _| key == b"x",
             );
         }
@@ -223,7 +228,12 @@ mod tests {
     fn a_batch_that_spans_too_much_leaves_nothing_more_out() {
         let (mut overwrites, put) = (Overwrites::new(false), payload("a"));
         for sequence in [7, 8, 1 << 40, 1 << 41].map(Sequence) {
-            overwrites.push(sequence, &Record::decode(&put).unwrap(), |_, _| false);
+            overwrites.push(
+                sequence,
+                &Record::decode(&put).unwrap(),
+                &Operators::default(),
+                |_, _| false,
+            );
         }
         assert!(overwrites.is_full && overwrites.overwritten.count == 1);
     }

@@ -311,7 +311,9 @@ impl Draft {
             let has_letter = |key: &[u8], older| rules.letters.precede(key, older);
             // A merge that is no letter yet may still turn out to be needless.
             match (rules.letters.get(sequence), record.lone()) {
-                (None, Some(Item::Merge(..))) => _ = overwrites.push(sequence, record, has_letter),
+                (None, Some(Item::Merge(..))) => {
+                    _ = overwrites.push(sequence, record, &rules.letters.operators, has_letter)
+                }
                 _ => overwrites.pass(record, has_letter),
             }
         }
@@ -346,7 +348,7 @@ impl Draft {
         tally.bytes += payload.len() as u64;
         (tally.last, tally.rows) = (sequence, tally.changes);
         if let Some(overwrites) = &mut self.overwrites {
-            if overwrites.push(sequence, record, |key, older| {
+            if overwrites.push(sequence, record, &rules.letters.operators, |key, older| {
                 rules.letters.precede(key, older)
             }) {
                 self.repeats.insert(sequence);

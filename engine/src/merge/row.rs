@@ -2,6 +2,7 @@
 
 use super::{Merge, Operators};
 use crate::error::{catch_panic, check_value_len};
+use crate::record::Item;
 use crate::store::{Operation, Rows};
 use crate::{Error, Result, StoreError, Value};
 
@@ -53,6 +54,21 @@ impl Operators {
     #[inline]
     pub fn is_row(&self, key: &[u8]) -> bool {
         self.rows_of(key).is_some()
+    }
+
+    /// A row's delete also takes other columns, and may cascade. So, as with a command, no write before it may be
+    /// dropped in favour of one behind it, and it is never dropped itself.
+    #[inline]
+    pub fn deletes_row(&self, item: Item<'_>) -> bool {
+        matches!(item, Item::Whole(key, None) if self.is_row(key))
+    }
+
+    /// Whether a merge may be applied to this pending put of `key`. A row from before a migration lacks columns,
+    /// which only the store knows.
+    pub fn is_whole(&self, key: &[u8], value: &[u8]) -> bool {
+        let is_current =
+            |rows: &dyn Rows| ask(|| rows.normalize(key, value)).is_ok_and(|it| it == value);
+        self.rows_of(key).is_none_or(is_current)
     }
 
     fn plain(&self, operation: Operation<'_>, base: Option<&[u8]>) -> Result<Vec<u8>, StoreError> {

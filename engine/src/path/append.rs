@@ -48,6 +48,10 @@ impl Engine {
             }
             (None, _) => return Ok(None),
         };
+        // A session tells compaction of it.
+        if matches!(effect, Effect::Delete) && self.options.operators.is_row(key) {
+            return Ok(None);
+        }
         self.settle_effect(shard, key, &mut effect)?;
         self.check_size(Body::effect_bytes(key, &effect))?;
         let queue = self.queue_for(key, write.queue)?;
@@ -101,9 +105,11 @@ impl Engine {
         effect: &mut Effect,
     ) -> Result<()> {
         if let Effect::Merged(merged) = &*effect {
-            if shard.takes_put_for(key, merged)
-                || self.check_size(Body::effect_bytes(key, effect)).is_err()
-            {
+            let fits = self.check_size(Body::effect_bytes(key, effect));
+            if fits.is_err() && self.options.operators.is_delta(key) {
+                return fits;
+            }
+            if shard.takes_put_for(key, merged) || fits.is_err() {
                 *effect = Effect::Put(merged.after.clone());
             } else if !shard.has_room_for_merges() {
                 self.relieve_merges(shard);

@@ -221,7 +221,12 @@ impl Engine {
 
         let kind = Kind::Session;
         let header = Header { kind, queue, time }.encode();
-        let last_command = commit.has_commands.then(|| self.board.last_command.lock());
+        let operators = &self.options.operators;
+        let deletes_row = |(key, effect): &(crate::Key, Effect)| {
+            matches!(effect, Effect::Delete) && operators.is_row(key)
+        };
+        let is_barrier = commit.has_commands || commit.effects.iter().any(deletes_row);
+        let last_command = is_barrier.then(|| self.board.last_command.lock());
         let Appended {
             place,
             is_durable,

@@ -334,6 +334,11 @@ impl OpenSession {
     }
 
     pub async fn map(&mut self, key: Key, mut derived: Derived) -> Result<()> {
+        if !matches!(derived, Derived::Invalidate) && self.engine.options.operators.is_row(&key) {
+            return Err(Error::Invalid(format!(
+                "{key:?} is a row, and so no derived entry: invalidate it instead"
+            )));
+        }
         match &mut derived {
             Derived::Set(Some(value)) => {
                 check_value_len(value.len())?;

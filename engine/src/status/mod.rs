@@ -108,7 +108,7 @@ pub(crate) struct Board {
     /// Raised for the drain.
     pub nudged: Signal,
     flags: CachePadded<Flags>,
-    /// Held while a record with commands is appended.
+    /// Held while a record with commands, or with the delete of a row, is appended.
     pub last_command: Mutex<Sequence>,
     last_point: AtomicU64,
     pub written_through: AtomicU64,

@@ -47,6 +47,16 @@ pub trait Rows: Send + Sync + 'static {
         plain: Plain<'_>,
     ) -> Result<Vec<u8>, StoreError>;
 
+    /// Whether the value is a JSON object of columns, and not the text of one.
+    fn is_object(&self, key: &[u8]) -> bool;
+
+    /// For a host that shows each column by itself: the names and texts of those in an object that are not null.
+    fn split(&self, key: &[u8], object: &[u8]) -> Result<Vec<(String, Vec<u8>)>, StoreError>;
+
+    /// The reverse of [`Rows::split`]. If the columns are not `all` that have a value, the others are left out.
+    fn join(&self, key: &[u8], columns: &[(&[u8], &[u8])], all: bool)
+    -> Result<String, StoreError>;
+
     /// The patterns' texts, in a fixed order. The journal remembers them.
     fn patterns(&self) -> Vec<String>;
 

@@ -63,6 +63,14 @@ fn details(
         } else {
             kind(row)
         };
+        let default = default(row, kind.as_ref());
+        let kind = match (kind, &default) {
+            // An insert of 0 would take the next number.
+            (Some(Kind::Integer { max, .. }), Source::Sequence) => {
+                Some(Kind::Integer { min: 1, max })
+            }
+            (kind, _) => kind,
+        };
         let known = catalog.columns.iter().find(|column| column.name == name);
         let is_text = matches!(kind, Some(Kind::Text { .. }));
         Column {
@@ -72,7 +80,7 @@ fn details(
                 .map_or_else(String::new, |kind| cast(kind, row)),
             is_nullable: row.is_true(3),
             is_required: known.is_some_and(|it| it.is_required),
-            default: default(row, kind.as_ref()),
+            default,
             merges_keys: known
                 .and_then(|it| it.merges_keys.clone())
                 .filter(|_| is_text),

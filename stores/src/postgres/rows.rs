@@ -30,7 +30,7 @@ const COLUMNS: &str = r"
             SELECT FROM regexp_matches(coalesce(d.adbin, own.typdefaultbin)::text, 'funcid ([0-9]+)', 'g') AS called
             WHERE (SELECT provolatile FROM pg_proc WHERE oid = called[1]::oid) <> 'i'
         ),
-        a.attrelid::bigint
+        a.attrelid::bigint, a.attidentity = 'a'
     FROM pg_attribute a
         JOIN pg_type own ON own.oid = a.atttypid
         JOIN pg_type base ON base.oid = CASE own.typtype WHEN 'd' THEN own.typbasetype ELSE own.oid END
@@ -55,6 +55,7 @@ fn details(
         let (name, type_name, kind) = (row.text(0), row.text(1), kind(row));
         let default = match (row.text(8), &kind) {
             _ if row.is_true(9) => Source::Generated,
+            _ if row.is_true(13) => Source::Identity,
             (sql, _) if row.is_true(10) || sql.contains("nextval(") => Source::Sequence,
             _ if row.is_true(11) => Source::Computed,
             (sql, Some(kind)) if !sql.is_empty() => {

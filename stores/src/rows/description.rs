@@ -52,6 +52,8 @@ pub(crate) enum Source {
     Computed,
     /// The same, where even an attempt to insert uses up a number.
     Sequence,
+    /// The same, and only an insert may give another.
+    Identity,
     /// An expression, and no write may give another.
     Generated,
 }

@@ -104,11 +104,12 @@ impl Table {
         base: Option<&[u8]>,
         plain: Plain<'_>,
     ) -> Result<Vec<u8>> {
-        if base.is_none() && !self.pattern.inserts {
-            return Err(self.lacks_row());
-        }
+        // A lone column that is NULL has no value, and yet a row.
         if self.is_lone {
             return self.apply_to_lone(operation, base, plain);
+        }
+        if base.is_none() && !self.pattern.inserts {
+            return Err(self.lacks_row());
         }
         let before = base
             .map(|base| self.parse(base, self.blank()))

@@ -5,6 +5,7 @@
 //! the cells of a [`Row`] and back. [`Patterns`] holds a store's tables, and follows their alterations.
 
 mod batch;
+mod columns;
 mod description;
 mod document;
 pub(crate) mod json;
@@ -76,6 +77,18 @@ impl<D: Database> Rows for RowsOf<D> {
         plain: Plain<'_>,
     ) -> Result<Vec<u8>> {
         (self.0.patterns()).with_table(key, |table, _| table.apply(key, operation, base, plain))
+    }
+
+    fn is_object(&self, key: &[u8]) -> bool {
+        self.0.patterns().is_object(key)
+    }
+
+    fn split(&self, key: &[u8], object: &[u8]) -> Result<Vec<(String, Vec<u8>)>> {
+        (self.0.patterns()).with_table(key, |table, _| table.split(object))
+    }
+
+    fn join(&self, key: &[u8], columns: &[(&[u8], &[u8])], all: bool) -> Result<String> {
+        (self.0.patterns()).with_table(key, |table, _| table.join(columns, all))
     }
 
     fn patterns(&self) -> Vec<String> {

@@ -173,6 +173,10 @@ impl Patterns {
             .is_some_and(|at| self.patterns[at].version.is_some())
     }
 
+    pub(super) fn is_object(&self, key: &[u8]) -> bool {
+        (self.route(key)).is_some_and(|at| self.patterns[at].lone_column().is_none())
+    }
+
     /// Runs `work` on the table of a key that has one, and never waits.
     #[inline]
     pub(super) fn with_table<T>(
@@ -198,6 +202,9 @@ impl Patterns {
             table.row_of_key(key)?;
             match value {
                 Some(value) => table.admit(value.shape()),
+                None if !table.pattern.inserts => Err(StoreError::rejected(
+                    "a pattern with no-insert deletes no rows either: delete the row with SQL, and invalidate its key",
+                )),
                 None if tables.is_shared(table) => Err(StoreError::rejected(
                     "a delete would also take the columns that another row pattern has: delete the row with SQL, \
                      and invalidate its keys",

@@ -21,7 +21,7 @@ pub(crate) struct Field {
     pub(super) label: String,
     /// The cell of a put that leaves it out.
     pub(super) fill: Option<String>,
-    pub(super) is_required: bool,
+    pub is_required: bool,
     type_name: String,
 }
 
@@ -129,7 +129,7 @@ impl<'d> Binder<'d> {
         if self.has_taken(column) {
             return Err(format!("it names the column {name:?} twice"));
         }
-        if column.default == Source::Generated {
+        if column.default == Source::Generated || (column.default == Source::Identity && !is_key) {
             return Err(format!(
                 "the column {name:?} is generated, so no write can set it"
             ));

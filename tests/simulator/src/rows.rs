@@ -49,6 +49,18 @@ impl Rows for SimulatedRows {
         plain(operation, base)
     }
 
+    fn is_object(&self, _: &[u8]) -> bool {
+        false
+    }
+
+    fn split(&self, _: &[u8], _: &[u8]) -> Result<Vec<(String, Vec<u8>)>, StoreError> {
+        unreachable!("no row is an object")
+    }
+
+    fn join(&self, _: &[u8], _: &[(&[u8], &[u8])], _: bool) -> Result<String, StoreError> {
+        unreachable!("no row is an object")
+    }
+
     fn patterns(&self) -> Vec<String> {
         ROWS.map(String::from).into()
     }

@@ -1,5 +1,7 @@
 //! How a cell becomes a field of a document, and back.
 
+use std::collections::HashMap;
+
 use jiff::Timestamp;
 use mongodb::bson::spec::BinarySubtype;
 use mongodb::bson::{Binary, Bson, DateTime, Document};
@@ -155,5 +157,32 @@ pub(super) fn type_alias(kind: &Kind) -> &'static str {
         Kind::Bool => "bool",
         _ if kind.is_number() => "number",
         _ => "string",
+    }
+}
+
+/// JSON has fewer types than BSON. So the parts of `new` that an edit has left alone get theirs back from `old`, and a
+/// counter keeps its width.
+pub(super) fn keep_types(new: &mut Bson, old: &Bson) {
+    let cell = |value: &Bson| to_cell(&UNTYPED, value).ok();
+    match (&mut *new, old) {
+        (Bson::Document(new), Bson::Document(old)) => {
+            (new.iter_mut())
+                .for_each(|(name, new)| _ = old.get(name).inspect(|old| keep_types(new, old)));
+        }
+        (Bson::Array(new), Bson::Array(old)) => {
+            let moved = HashMap::<_, _>::from_iter(old.iter().map(|it| (cell(it), it)));
+            for (at, new) in new.iter_mut().enumerate() {
+                let (own, in_place) = (cell(new), old.get(at));
+                let same = in_place
+                    .filter(|it| cell(it) == own)
+                    .or(moved.get(&own).copied());
+                same.or(in_place).inspect(|old| keep_types(new, old));
+            }
+        }
+        (Bson::Int32(number), Bson::Int64(_)) => *new = Bson::Int64((*number).into()),
+        (Bson::String(text), Bson::Double(_)) if Some(quote(text)) == cell(old) => {
+            new.clone_from(old)
+        }
+        _ => {}
     }
 }

@@ -19,7 +19,7 @@ use super::link::{Link, latest};
 use super::transaction::Transaction;
 use super::{Mongodb, progress};
 use crate::rows::{Database, Description, Pattern, Patterns, Row, Run, Table, Tables};
-use bson::{UNTYPED, to_bson, to_cell};
+use bson::{UNTYPED, keep_types, to_bson, to_cell};
 
 /// The keys of one `find`, and the bytes of one command.
 const PAGE_ROWS: usize = 500;
@@ -124,13 +124,8 @@ fn upsert(
         .flat_map(|it| it.others.keys())
         .filter(|name| !row.others.contains_key(*name));
     unset.extend(gone.map(|name| (name.to_string(), true.into())));
-    // A counter keeps its width, which other programs may depend on.
     for (name, value) in set.iter_mut() {
-        if let (&mut Bson::Int32(number), Some(Bson::Int64(_))) =
-            (&mut *value, stored.and_then(|(_, it)| it.get(name)))
-        {
-            *value = Bson::Int64(number.into());
-        }
+        (stored.and_then(|(_, it)| it.get(name))).inspect(|old| keep_types(value, old));
     }
     let filter = filter(table, row)?;
     let update = match stored {
@@ -154,7 +149,18 @@ fn find_in(
         let find = doc! { "filter": any_of(table, page)?, "batchSize": page.len() as i32 + 1 };
         for document in transaction.list(command(table, "find", find)?)? {
             let row = read(table, &document, table.fields.len())?;
-            stored.extend(table.key_of(&row).map(|key| (key, (row, document))));
+            // A filter also matches an array that has the key among its elements.
+            let is_wanted = |_: &Vec<u8>| {
+                table
+                    .keys()
+                    .all(|at| row.get(at).is_some_and(|it| !it.starts_with('[')))
+            };
+            let other =
+                || StoreError::rejected("a document has this key in a field of another type");
+            stored.insert(
+                table.key_of(&row).filter(is_wanted).ok_or_else(other)?,
+                (row, document),
+            );
         }
     }
     Ok(stored)

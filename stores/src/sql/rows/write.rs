@@ -148,6 +148,11 @@ impl<'a> Writer<'a> {
                 (_, Some(merged)) => (table.row_of_merged(key, merged, stored)?, stored),
                 _ => unreachable!("a run has deletes alone, or none"),
             };
+            // An insert checks for these before it looks for its row.
+            let is_lacking = |at: usize| table.fields[at].is_required && row.cells[at].is_none();
+            if upserts && (0..table.fields.len()).any(is_lacking) {
+                return self.write(changes, false);
+            }
             let is_written = |at: &usize| {
                 row.cells[*at].is_some()
                     && unchanged.is_none_or(|old| old.cells[*at] != row.cells[*at])

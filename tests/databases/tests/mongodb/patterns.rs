@@ -15,6 +15,7 @@ test_on_mongodb!(
     counters_are_exact_beside_a_second_writer_though_commit_replies_are_lost,
     documents_without_a_validator_keep_their_types_and_outlast_a_clear,
     changed_validator_is_followed,
+    edit_keeps_the_types_of_what_it_does_not_name,
     put_over_a_changed_document_is_a_dead_letter_under_a_version_field,
     pattern_needs_its_collection_and_a_unique_index,
 );
@@ -270,4 +271,14 @@ fn pattern_needs_its_collection_and_a_unique_index() {
         ),
         ("home", "2".into())
     );
+}
+
+fn edit_keeps_the_types_of_what_it_does_not_name() {
+    let database = MongoDatabase::shared();
+    let document = |views: i64, list: &[i64]| doc! { "_id": "a", "stats": { "views": views, "top": f64::INFINITY, "list": list } };
+    database.run(doc! { "insert": "t", "documents": [document(1, &[5, 6])] });
+    let (cache, _folder) = try_open(&database.url(), &["t:{_id}=t"]).unwrap();
+    let edit = r#"{"$inc": {"stats.views": 1}, "$pull": {"stats.list": 5}}"#;
+    cache.merge("t:a", Merge::json(edit)).unwrap();
+    assert_eq!(drained(&database, &cache), [document(2, &[6])]);
 }

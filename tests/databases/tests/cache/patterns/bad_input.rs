@@ -1,7 +1,7 @@
 //! Patterns that do not fit their tables, and values that do not fit their rows.
 
-use holdback::Merge;
-use holdback_test_databases::{Kind, test_on_databases};
+use holdback::{Merge, Value};
+use holdback_test_databases::{Kind, test_on_databases, test_on_servers};
 
 use super::{Shop, USERS, assert_refused, edit, options, take_letter};
 
@@ -10,7 +10,9 @@ test_on_databases!(
     pattern_that_does_not_fit_stops_the_start,
     value_that_does_not_fit_is_refused_with_its_column,
     row_that_the_table_rejects_is_a_dead_letter_of_its_own,
+    delta_is_refused_where_it_would_become_a_put,
 );
+test_on_servers!(and_mysql: column_that_numbers_itself_never_takes_another_value);
 
 fn pattern_that_does_not_fit_stops_the_start(kind: Kind) {
     let shapes = "CREATE TABLE shapes (id INT PRIMARY KEY, label TEXT, outline POLYGON)";
@@ -113,4 +115,47 @@ fn row_that_the_table_rejects_is_a_dead_letter_of_its_own(kind: Kind) {
         shop.drained(&cache, "SELECT id, badge FROM logins ORDER BY id"),
         ["1|100", "3|300"]
     );
+}
+
+fn delta_is_refused_where_it_would_become_a_put(kind: Kind) {
+    let text = if matches!(kind, Kind::Mariadb | Kind::Mysql) {
+        "LONGTEXT"
+    } else {
+        "TEXT"
+    };
+    let schema = format!("CREATE TABLE docs (id INT PRIMARY KEY, body {text}, rev INT NOT NULL)");
+    let shop = Shop::new(kind, &schema, &["doc:{id}=docs;version=rev"]);
+    let (cache, large) = (
+        shop.open(),
+        format!(r#"{{"body": "{}"}}"#, "x".repeat(1_100_000)),
+    );
+    cache.put("doc:1", &large).unwrap();
+    assert!(matches!(
+        cache.put("doc:1", &large),
+        Err(holdback::Error::SessionTooLarge { .. })
+    ));
+    let derived = cache.session(|session| session.set_derived("doc:1", Some(Value::new("{}"))));
+    assert!(derived.unwrap_err().to_string().contains("invalidate"));
+}
+
+fn column_that_numbers_itself_never_takes_another_value(kind: Kind) {
+    let id = if kind == Kind::Postgres {
+        "GENERATED ALWAYS AS IDENTITY"
+    } else {
+        "AUTO_INCREMENT"
+    };
+    let schema = format!("CREATE TABLE t (id INT {id} PRIMARY KEY, badge INT UNIQUE)");
+    let mut shop = Shop::new(kind, &schema, &["id:{badge}=t(id)"]);
+    if kind == Kind::Postgres {
+        let error = shop.try_open(shop.builder()).unwrap_err().to_string();
+        assert!(error.contains("is generated"), "{error}");
+    }
+    shop.options = options(&["badge:{id}=t(badge)"]);
+    let cache = shop.open();
+    cache.put("badge:7", "1").unwrap();
+    match kind {
+        Kind::Postgres => {}
+        _ => assert_refused(cache.put("badge:0", "2"), r#""id""#),
+    }
+    assert_eq!(shop.drained(&cache, "SELECT * FROM t"), ["7|1"]);
 }

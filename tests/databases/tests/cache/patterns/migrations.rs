@@ -7,10 +7,11 @@ use super::{Shop, USERS, assert_refused, edit, read, take_letter};
 test_on_databases!(
     and_mysql:
     added_column_is_taken_up,
+    merge_behind_an_older_put_keeps_what_a_migration_has_filled_in,
     pending_write_to_a_dropped_column_is_a_dead_letter,
     writes_wait_for_a_table_that_is_missing,
 );
-test_on_servers!(and_mysql: pending_value_is_never_rounded_or_cut_to_fit);
+test_on_servers!(and_mysql: pending_value_is_never_rounded_or_cut_to_fit, pending_put_needs_no_column_that_has_become_required);
 
 fn shop(kind: Kind) -> Shop {
     Shop::new(
@@ -107,4 +108,30 @@ fn pending_value_is_never_rounded_or_cut_to_fit(kind: Kind) {
         assert!(reason.contains(r#""c""#), "{reason}");
         assert_eq!(shop.drained(&cache, "SELECT id FROM t"), ["2"]);
     }
+}
+
+fn merge_behind_an_older_put_keeps_what_a_migration_has_filled_in(kind: Kind) {
+    let shop = shop(kind);
+    let cache = shop.open();
+    cache.put("user:1", r#"{"name": "Di"}"#).unwrap();
+    shop.database
+        .sql("ALTER TABLE users ADD credit INT DEFAULT 0; UPDATE users SET credit = 100");
+    wait_until("the column is known", || {
+        edit(&cache, "user:1", r#"{"$inc": {"credit": 5}}"#).is_ok()
+    });
+    assert_eq!(
+        shop.drained(&cache, "SELECT name, credit FROM users WHERE id = 1"),
+        ["Di|105"]
+    );
+}
+
+fn pending_put_needs_no_column_that_has_become_required(kind: Kind) {
+    let shop = shop(kind);
+    let cache = shop.open();
+    cache.put("user:1", r#"{"name": "Di"}"#).unwrap();
+    (shop.database).sql("ALTER TABLE users ADD age INT NOT NULL DEFAULT 18; ALTER TABLE users ALTER age DROP DEFAULT");
+    assert_eq!(
+        shop.drained(&cache, "SELECT name, age FROM users WHERE id = 1"),
+        ["Di|18"]
+    );
 }

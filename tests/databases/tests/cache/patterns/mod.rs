@@ -1,6 +1,7 @@
 //! Row patterns, which make keys rows of the user's tables.
 
 mod bad_input;
+mod deletes;
 mod migrations;
 mod other_writers;
 #[expect(dead_code, reason = "one type is MongoDB's")]
