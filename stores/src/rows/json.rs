@@ -47,6 +47,23 @@ pub(crate) fn members(text: &str) -> Result<Vec<(Cow<'_, str>, &str)>, String> {
     members.map_err(|cause| format!("is not a JSON object: {cause}"))
 }
 
+/// Cuts a string without escapes off the start of `text`, or else a word, which its column has yet to check.
+#[inline]
+pub(crate) fn split_scalar(text: &str) -> Option<(&str, &str)> {
+    let len = match text.as_bytes() {
+        [b'"', rest @ ..] => {
+            let end = rest
+                .iter()
+                .position(|it| matches!(it, b'"' | b'\\' | ..b' '))?;
+            (rest[end] == b'"').then_some(end + 2)?
+        }
+        bytes => bytes
+            .iter()
+            .position(|it| !(it.is_ascii_alphanumeric() || matches!(it, b'-' | b'+' | b'.')))?,
+    };
+    (len > 0).then(|| text.split_at(len))
+}
+
 pub(crate) fn elements(json: &str) -> Result<Vec<&str>, String> {
     let elements: Vec<&RawValue> = serde_json::from_str(json).map_err(|_| "is not an array")?;
     Ok(elements.into_iter().map(RawValue::get).collect())

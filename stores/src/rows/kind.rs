@@ -88,6 +88,7 @@ impl Kind {
             Self::Integer { min, max } => number::integer(json, *min, *max),
             // Libraries write decimals as strings, to keep them from floats.
             Self::Decimal(decimal) => decimal.check(json.trim_matches('"')),
+            Self::Float { is_single: false } if number::is_short_float(json) => Ok(json.into()),
             Self::Float { is_single } => number::float(json, *is_single).map(Cow::from),
             Self::Bool if matches!(json, "true" | "false") => Ok(json.into()),
             Self::Bool => Err("is neither true nor false".into()),
@@ -139,6 +140,7 @@ impl Kind {
                 Ok(Some(quote(&text.to_ascii_lowercase())))
             }
             Self::ObjectId => Err("is not 24 hex digits".into()),
+            Self::Time { clock, .. } if clock.is_in_whole_seconds(text) => Ok(None),
             Self::Time { clock, digits } => clock.check(text, *digits).map(Some),
             Self::Enum(labels) if labels.iter().any(|label| label == text) => Ok(None),
             Self::Enum(labels) => Err(format!("is not one of {labels:?}")),

@@ -63,6 +63,18 @@ pub(super) fn integer(text: &str, min: i64, max: u64) -> Result<Cow<'_, str>, St
     }
 }
 
+/// Whether [`float`] would give a double back as it is, which holds for any 15 digits.
+#[inline]
+pub(super) fn is_short_float(text: &str) -> bool {
+    text.len() <= 16
+        && text.split_once('.').is_some_and(|(whole, fraction)| {
+            is_tidy(whole)
+                && (whole != "0" || !fraction.starts_with("000"))
+                && (fraction == "0" || fraction.ends_with(|last| last != '0'))
+                && fraction.bytes().all(|it| it.is_ascii_digit())
+        })
+}
+
 /// The shortest text that reads back as the same float.
 pub(crate) fn float(text: &str, is_single: bool) -> Result<String, String> {
     let (wide, narrow) = match is_single {
@@ -140,5 +152,27 @@ impl Decimal {
             Some(_) if number.order_of_magnitude().abs() > 300 => Err("is out of range".into()),
             _ => Ok(plain(&number).into()),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_short_float_is_its_own_shortest_text() {
+        let mut short = 0;
+        for digits in (0..20_000_u64).map(|it| it.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (it % 64))
+        {
+            let digits = format!("{digits:08}");
+            for point in 1..digits.len() {
+                let text = format!("{}.{}", &digits[..point], &digits[point..]);
+                if is_short_float(&text) {
+                    assert_eq!(float(&text, false).unwrap(), text);
+                    short += 1;
+                }
+            }
+        }
+        assert!(short > 10_000);
     }
 }

@@ -130,6 +130,13 @@ impl Table {
             return Ok(row);
         }
         let text = str::from_utf8(value).map_err(|_| "is not a JSON object".into());
+        if text
+            .as_ref()
+            .is_ok_and(|text| self.parse_in_order(text, &mut row).is_some())
+        {
+            return Ok(row);
+        }
+        row.cells[self.values.clone()].fill(None);
         let members = text.and_then(json::members);
         let refuse =
             |cause: String| StoreError::rejected(format_args!("the value of a row {cause}"));
@@ -146,6 +153,21 @@ impl Table {
             }
         }
         Ok(row)
+    }
+
+    /// The quick way, for what a serialiser writes: every column in order, with no spaces, escapes or nesting.
+    #[inline]
+    fn parse_in_order<'a>(&self, text: &'a str, row: &mut Row<'a>) -> Option<()> {
+        let (mut rest, mut separator) = (text, '{');
+        for at in self.values.clone() {
+            let field = Some(&self.fields[at])
+                .filter(|it| !matches!(it.kind, Kind::Json(_) | Kind::Array(_)))?;
+            let cell;
+            (cell, rest) =
+                json::split_scalar(rest.strip_prefix(separator)?.strip_prefix(&*field.label)?)?;
+            (row.cells[at], separator) = (Some(cell.into()), ',');
+        }
+        (rest == "}" && separator == ',').then_some(())
     }
 
     pub(super) fn print(&self, row: &Row<'_>) -> Vec<u8> {

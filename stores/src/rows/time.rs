@@ -30,6 +30,23 @@ impl Clock {
         }
     }
 
+    /// Whether it is a date and a time in the form that [`Clock::check`] gives, with no fraction to round.
+    #[inline]
+    pub fn is_in_whole_seconds(self, text: &str) -> bool {
+        let form: &[u8] = match self {
+            Self::Local => b"0000-00-00T00:00:00",
+            Self::Utc => b"0000-00-00T00:00:00Z",
+            _ => return false,
+        };
+        let (text, fits) = (text.as_bytes(), |(it, form): (&u8, &u8)| {
+            it == form || (*form == b'0' && it.is_ascii_digit())
+        });
+        let two = |at: usize| ((text[at] - b'0') * 10 + (text[at + 1] - b'0')) as i8;
+        let year = || i16::from(two(0)) * 100 + i16::from(two(2));
+        (text.len() == form.len() && text.iter().zip(form).all(fits) && year() > 0)
+            && DateTime::new(year(), two(5), two(8), two(11), two(14), two(17), 0).is_ok()
+    }
+
     /// Gives it in quotes, rounded to so many `digits` of a second.
     pub fn check(self, text: &str, digits: u8) -> Result<String, String> {
         let checked = self.read(text, 10_i32.pow(9 - u32::from(digits.min(9))));

@@ -4,9 +4,11 @@
 //! the last digit, and no other program's change is lost between the read and the write.
 
 use std::collections::HashMap;
+use std::sync::mpsc;
+use std::thread;
 
-use holdback::StoreError;
 use holdback::store::{Change, StoreErrorKind};
+use holdback::{StoreError, Value};
 
 use super::statements::Statements;
 use crate::rows::{Row, Run, Table};
@@ -14,6 +16,8 @@ use crate::sql::effect::skipped;
 use crate::sql::{Connection, Statement, Step, Syntax};
 
 type Result<T> = std::result::Result<T, StoreError>;
+
+const PAGE_ROWS: usize = 2048;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Verb {
@@ -40,6 +44,51 @@ pub(in crate::sql) struct Writer<'a> {
 
 fn key_of(change: &Change) -> &[u8] {
     change.key().expect("it has a pattern")
+}
+
+/// What to write for `changes`, given the results of their merges. `None` if they cannot be upserts after all.
+fn plan<'a>(
+    table: &Table,
+    (changes, merged): (&[&'a Change], &'a [Option<Value>]),
+    stored: &'a HashMap<Vec<u8>, Row<'static>>,
+    (upserts, keeps_order): (bool, bool),
+) -> Result<Option<Vec<Planned<'a>>>> {
+    let mut planned = Vec::with_capacity(changes.len());
+    for (change, merged) in changes.iter().zip(merged) {
+        let (key, stored) = (key_of(change), stored.get(key_of(change)));
+        let (row, unchanged) = match (change, merged) {
+            (Change::Put(_, value), _) => (table.row_to_put(key, value)?, None),
+            (_, Some(merged)) => (table.row_of_merged(key, merged, stored)?, stored),
+            _ => unreachable!("a run has deletes alone, or none"),
+        };
+        // An insert checks for these before it looks for its row.
+        let is_lacking = |at: usize| table.fields[at].is_required && row.cells[at].is_none();
+        if upserts && (0..table.fields.len()).any(is_lacking) {
+            return Ok(None);
+        }
+        let is_written = |at: &usize| {
+            row.cells[*at].is_some() && unchanged.is_none_or(|old| old.cells[*at] != row.cells[*at])
+        };
+        let mut fields = Vec::from_iter(table.keys().end..table.fields.len());
+        fields.retain(is_written);
+        let verb = match stored {
+            Some(_) if fields.is_empty() => continue,
+            Some(_) => Verb::Update,
+            None if upserts && !fields.is_empty() => Verb::Upsert,
+            None if table.pattern.inserts => Verb::Insert,
+            None => return Err(table.lacks_row()),
+        };
+        planned.push(Planned {
+            verb,
+            fields,
+            key,
+            row,
+        });
+    }
+    if !keeps_order {
+        planned.sort_by(|one, other| (one.verb, &one.fields).cmp(&(other.verb, &other.fields)));
+    }
+    Ok(Some(planned))
 }
 
 impl<'a> Writer<'a> {
@@ -140,41 +189,29 @@ impl<'a> Writer<'a> {
             _ => Ok(None),
         };
         let merged: Vec<_> = changes.iter().map(merge).collect::<Result<_>>()?;
-        let mut planned = Vec::with_capacity(changes.len());
-        for (change, merged) in changes.iter().zip(&merged) {
-            let (key, stored) = (key_of(change), stored.get(key_of(change)));
-            let (row, unchanged) = match (change, merged) {
-                (Change::Put(_, value), _) => (table.row_to_put(key, value)?, None),
-                (_, Some(merged)) => (table.row_of_merged(key, merged, stored)?, stored),
-                _ => unreachable!("a run has deletes alone, or none"),
-            };
-            // An insert checks for these before it looks for its row.
-            let is_lacking = |at: usize| table.fields[at].is_required && row.cells[at].is_none();
-            if upserts && (0..table.fields.len()).any(is_lacking) {
-                return self.write(changes, false);
-            }
-            let is_written = |at: &usize| {
-                row.cells[*at].is_some()
-                    && unchanged.is_none_or(|old| old.cells[*at] != row.cells[*at])
-            };
-            let fields = Vec::from_iter((table.keys().end..table.fields.len()).filter(is_written));
-            let verb = match stored {
-                Some(_) if fields.is_empty() => continue,
-                Some(_) => Verb::Update,
-                None if upserts && !fields.is_empty() => Verb::Upsert,
-                None if table.pattern.inserts => Verb::Insert,
-                None => return Err(table.lacks_row()),
-            };
-            planned.push(Planned {
-                verb,
-                fields,
-                key,
-                row,
-            });
+        let keeps_order = self.keeps_order();
+        let pages = changes.chunks(PAGE_ROWS).zip(merged.chunks(PAGE_ROWS));
+        let mut plans = pages.map(|(changes, merged)| {
+            plan(table, (changes, merged), &stored, (upserts, keeps_order))
+        });
+        if changes.len() <= PAGE_ROWS {
+            return plans.try_for_each(|planned| self.send_all(changes, planned?));
         }
-        if !self.keeps_order() {
-            planned.sort_by(|one, other| (one.verb, &one.fields).cmp(&(other.verb, &other.fields)));
-        }
+        // The next page is taken apart while the server writes this one.
+        thread::scope(|scope| {
+            let (sender, ready) = mpsc::sync_channel(1);
+            let planner = thread::Builder::new().name("holdback-rows".into());
+            (planner.spawn_scoped(scope, move || plans.try_for_each(|it| sender.send(it).ok())))
+                .map_err(StoreError::transient)?;
+            (changes.chunks(PAGE_ROWS).zip(ready))
+                .try_for_each(|(changes, planned)| self.send_all(changes, planned?))
+        })
+    }
+
+    fn send_all(&mut self, changes: &[&Change], planned: Option<Vec<Planned<'_>>>) -> Result<()> {
+        let Some(planned) = planned else {
+            return self.write(changes, false);
+        };
         (planned.chunk_by(|one, other| (one.verb, &one.fields) == (other.verb, &other.fields)))
             .try_for_each(|alike| self.send(alike))
     }
