@@ -1,8 +1,9 @@
-//! The flags that choose and open a cache, for any program that parses its arguments with clap.
+//! The flags that choose and open a cache, for any program that parses its arguments with clap. It has no
+//! stable API.
 //!
 //! ```
 //! use clap::Parser;
-//! use holdback_cli::flags::EngineFlags;
+//! use holdback_flags::EngineFlags;
 //!
 //! #[derive(Parser)]
 //! struct Arguments {
@@ -20,6 +21,7 @@
 
 mod engine;
 mod open;
+pub mod progress;
 mod store;
 pub mod units;
 

@@ -6,10 +6,11 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 use holdback::{Builder, Cache, Policy, Store, WhenRejected, offline};
+use holdback_monitor::display;
 use holdback_stores::SqliteStore;
 
 use super::EngineFlags;
-use crate::{display, progress};
+use crate::progress;
 
 impl EngineFlags {
     /// Opens the store and the cache, and creates whichever of their files are missing.
