@@ -77,6 +77,7 @@ pub static LINES: &[Line] = &[
     line("server-pmem", server::set_on_pmem, "Sustained: durable sets from 64 connections, on emulated pmem"),
     line("server-ssd", server::set_on_ssd, "Sustained: durable sets from 64 connections, on the SSD"),
     line("server-default", server::set_by_default, "Sustained: durable sets of a million keys, with every default"),
+    line("module", server::module, "Burst and sustained: Redis and Valkey with the module over SQLite, from 64 connections"),
     line("overload", overload::measure, "Overloaded: the server over SQLite, 16 connections pipelining new keys for 60 s"),
     line("overload-volume", overload_volume::measure, "Overloaded: a volume on a backing of 4 MiB/s, under each write-back policy"),
     line("max-lag", max_lag::measure, "Overloaded: the age of writes as they reach a store that takes a tenth of them"),

@@ -7,6 +7,7 @@ use holdback::Medium;
 
 use crate::bench::{Bench, DEFAULT_MEMORY_BYTES, size_name};
 use crate::contest::{Contest, Entrant, Side, Turn};
+use crate::installed::Installed;
 use crate::machine;
 use crate::results::{Case, Target};
 use crate::servers::Server;
@@ -14,7 +15,7 @@ use crate::servers::binary::Binary;
 use crate::servers::client::{Client, Idlers, Request};
 use crate::servers::holdback::{Backing, Holdback};
 use crate::servers::memcached::Memcached;
-use crate::servers::redis::Redis;
+use crate::servers::redis::{REDIS, Redis, SYNCING, VOLATILE, WithModule};
 use crate::subject::MEMORY_BYTES;
 
 const IDLE_CONNECTIONS: u32 = 5000;
@@ -195,4 +196,69 @@ pub fn set_by_default(bench: &Bench) -> Result<Vec<Case>> {
         contest.ratio(ours, kvrocks, Target::None);
         contest.run(3)
     })
+}
+
+/// The module in Redis and, under `--more-peers`, in Valkey, against that same server.
+pub fn module(bench: &Bench) -> Result<Vec<Case>> {
+    let installed = Installed::new(bench, &["hosts/valkey"])?;
+    let module = installed.file("lib/valkey/modules/holdback.so")?;
+    let valkey = bench
+        .settings
+        .more_peers
+        .then_some(("Valkey", "valkey-server"));
+    let kinds = [
+        (
+            "SET, SSD",
+            Request::Set,
+            Medium::Ssd,
+            ("appendfsync always", SYNCING),
+            1.0,
+        ),
+        (
+            "SET, emulated pmem",
+            Request::Set,
+            Medium::Emulated,
+            ("volatile", VOLATILE),
+            0.6,
+        ),
+        (
+            "GET",
+            Request::Get,
+            Medium::Ssd,
+            ("volatile", VOLATILE),
+            0.9,
+        ),
+    ];
+    let mut cases = Vec::new();
+    for (name, program) in [("Redis", REDIS)].into_iter().chain(valkey) {
+        for (kind, request, medium, (peer, options), target) in kinds {
+            let work = Work {
+                duration: bench.millis(2000),
+                ..Work::new(bench, request)
+            };
+            let mut contest = Contest::new(bench, format!("{name}, {kind}"), "requests/s");
+            let paces: &[_] = match request {
+                Request::Get => &[("the module", false)],
+                _ => &[
+                    ("the module, burst", true),
+                    ("the module, sustained", false),
+                ],
+            };
+            let theirs =
+                contest.theirs(peer, || work.on(Redis::start(bench, program, options)?))?;
+            for &(label, is_burst) in paces {
+                let ours = contest.ours(label, || {
+                    work.on(WithModule::start(
+                        bench,
+                        (program, &module),
+                        medium,
+                        is_burst,
+                    )?)
+                })?;
+                contest.ratio(ours, theirs, Target::AtLeast(target));
+            }
+            cases.push(contest.run(5)?);
+        }
+    }
+    Ok(cases)
 }

@@ -1,20 +1,23 @@
-//! Redis and its kin, made durable by a sync or by two replicas.
+//! Redis and its kin, made durable by a sync, by two replicas or by the module.
 
 use std::fs::File;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
+use std::path::Path;
 use std::process::Command;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use holdback::Medium;
 
 use super::client::Dialect;
 use super::{PATIENCE, Process, Server};
 use crate::bench::{Bench, Site};
 
-const REDIS: &str = "redis-server";
+pub const REDIS: &str = "redis-server";
 /// Two spaces give an empty argument.
-const SYNCING: &str = "--save  --appendonly yes --appendfsync always";
+pub const SYNCING: &str = "--save  --appendonly yes --appendfsync always";
+
+pub const VOLATILE: &str = "--save ";
 
 pub struct Redis {
     replicas: Vec<Redis>,
@@ -47,7 +50,7 @@ impl Redis {
         Ok(primary)
     }
 
-    fn start(bench: &Bench, program: &str, options: &str) -> Result<Self> {
+    pub fn start(bench: &Bench, program: &str, options: &str) -> Result<Self> {
         let site = bench.site(Medium::Ssd)?;
         let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
         let mut command = Command::new(program);
@@ -99,5 +102,70 @@ impl Server for Redis {
 
     fn settle(&mut self) -> Result<()> {
         self.wait_for_info(|info| !info.contains("aof_rewrite_in_progress:1"))
+    }
+}
+
+/// One with the module, over SQLite and with every default.
+pub struct WithModule {
+    server: Redis,
+    /// Whether the clock stops before the drain.
+    is_burst: bool,
+    _journal: Site,
+}
+
+impl WithModule {
+    pub fn start(
+        bench: &Bench,
+        (program, module): (&str, &Path),
+        medium: Medium,
+        is_burst: bool,
+    ) -> Result<Self> {
+        let site = bench.site(medium)?;
+        let journal = std::path::absolute(site.journal())?;
+        let options = format!(
+            "{VOLATILE} --loadmodule {} journal={} medium={medium}",
+            module.display(),
+            journal.display()
+        );
+        Ok(Self {
+            server: Redis::start(bench, program, &options)?,
+            is_burst,
+            _journal: site,
+        })
+    }
+
+    fn order(&self, command: &str) -> Result<()> {
+        let (mut stream, mut reply) = (
+            BufReader::new(TcpStream::connect(self.address())?),
+            String::new(),
+        );
+        stream
+            .get_mut()
+            .write_all(format!("{command}\r\n").as_bytes())?;
+        stream.read_line(&mut reply)?;
+        ensure!(reply == "+OK\r\n", "{command} has failed: {reply}");
+        Ok(())
+    }
+}
+
+impl Server for WithModule {
+    fn address(&self) -> SocketAddr {
+        self.server.address
+    }
+
+    fn dialect(&self) -> Dialect {
+        Dialect::Resp
+    }
+
+    fn drain(&mut self) -> Result<()> {
+        if self.is_burst { Ok(()) } else { self.settle() }
+    }
+
+    fn settle(&mut self) -> Result<()> {
+        self.order("HOLDBACK.CHECKPOINT 600000")
+    }
+
+    fn evict(&mut self) -> Result<()> {
+        self.order("FLUSHALL")
     }
 }
