@@ -79,7 +79,9 @@ fn read_pending(
         match record.header.kind {
             Kind::Point => engine.board.note_point(sequence),
             Kind::Session if sequence <= state.marked(place.queue) => {}
-            Kind::Session if let Some(key) = record.plain_key() => {
+            Kind::Session
+                if let Some(key) = record.plain_key().filter(|it| !operators.is_row(it)) =>
+            {
                 let time = record.header.time;
                 changes.push((Some((Key::new(key), Trace::Whole)), place, time));
                 oldest.get_or_insert(time);

@@ -5,11 +5,13 @@
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
 
 use crate::commands::{Family, Spec};
+use crate::holds::{Holder, Holds};
 use crate::server::{Context, hang_up};
 use crate::wrapper;
 
@@ -20,6 +22,7 @@ pub type Client = Option<u64>;
 pub struct Clients {
     in_transaction: RefCell<HashSet<Client>>,
     tracking: RefCell<HashSet<Client>>,
+    abandoned: RefCell<HashMap<Client, Instant>>,
     /// Whether every user may run the wrappers, if that is known.
     has_rights: Cell<Option<bool>>,
     /// Whether a transaction may have a command during which the server sends replies.
@@ -47,8 +50,12 @@ impl Listed<'_> {
         self.get("flags").contains(flag)
     }
 
-    fn is_moving(&self) -> bool {
-        self.has_flag('b') && matches!(self.get("cmd"), "blmove" | "brpoplpush")
+    fn is_among(&self, holder: Holder) -> bool {
+        match holder {
+            Holder::Transaction(client) => self.is(client) && self.has_flag('x'),
+            Holder::Blocked(Some(id)) => self.is(Some(id)) && self.has_flag('b'),
+            Holder::Blocked(None) => self.has_flag('b') && is_move(self.get("cmd")),
+        }
     }
 
     fn has_reply(&self) -> bool {
@@ -60,6 +67,10 @@ impl Listed<'_> {
     }
 }
 
+pub fn is_move(command: &str) -> bool {
+    matches!(command, "blmove" | "brpoplpush")
+}
+
 fn list(server: &Context) -> Result<String> {
     Ok(server.ask([b"CLIENT", b"LIST"])?.text().into())
 }
@@ -69,7 +80,7 @@ impl Clients {
     pub fn start(&self, server: &Context) -> Result<()> {
         for it in list(server)?.lines().map(Listed) {
             anyhow::ensure!(
-                !it.has_flag('x') && !it.is_moving(),
+                !it.has_flag('x') && !it.is_among(Holder::Blocked(None)),
                 "a client is in a transaction or a blocked move: try again"
             );
             self.has_selected.update(|has| has || it.get("db") != "0");
@@ -115,12 +126,19 @@ impl Clients {
 
     pub fn has_rights(&self, server: &Context) -> bool {
         let may_run = |user: &str| {
-            let is_ok = |name| {
+            let is_ok = |name: &str| {
                 server
-                    .ask([b"ACL", b"DRYRUN", &user, name])
+                    .ask([b"ACL", b"DRYRUN", &user, &name])
                     .is_ok_and(|it| it.bytes() == b"OK")
             };
-            is_ok(&wrapper::READ) && is_ok(&wrapper::WRITE) && is_ok(&wrapper::REFUSE)
+            [
+                wrapper::READ,
+                wrapper::WRITE,
+                wrapper::GROW,
+                wrapper::REFUSE,
+            ]
+            .into_iter()
+            .all(is_ok)
         };
         let has_rights = self.has_rights.get().unwrap_or_else(|| {
             server.ask([b"ACL", b"LIST"]).is_ok_and(|users| {
@@ -137,14 +155,15 @@ impl Clients {
         has_rights
     }
 
-    /// Forgets what no longer holds. Says whether a command that the filter has seen may still run.
-    pub fn review(&self, server: &Context, holds_keys: bool) -> Result<bool> {
+    /// Forgets what is no longer so, and releases the keys of commands that have ended.
+    pub fn review(&self, server: &Context, holds: &Holds) -> Result<()> {
+        let holders = holds.holders(None);
         self.has_rights.set(None);
         let (mut in_transaction, mut tracking) =
             (self.in_transaction.borrow_mut(), self.tracking.borrow_mut());
-        if in_transaction.is_empty() && tracking.is_empty() && !holds_keys {
+        if in_transaction.is_empty() && tracking.is_empty() && holders.is_empty() {
             self.has_queued_script.set(false);
-            return Ok(false);
+            return Ok(());
         }
         let lines = list(server)?;
         let with = |flag| Vec::from_iter(lines.lines().map(Listed).filter(|it| it.has_flag(flag)));
@@ -156,7 +175,12 @@ impl Clients {
             );
             clients.retain(|client| ids.contains(client));
         }
-        Ok(!in_transaction.is_empty() || lines.lines().any(|it| Listed(it).is_moving()))
+        let waiting = Vec::from_iter(with('x').into_iter().chain(with('b')));
+        let ended = holders
+            .into_iter()
+            .filter(|holder| !waiting.iter().any(|it| it.is_among(*holder)));
+        ended.for_each(|holder| holds.release(holder));
+        Ok(())
     }
 
     /// Closes the connection whose command is running or about to, which alone has words in memory and is not blocked.
@@ -167,10 +191,18 @@ impl Clients {
         });
     }
 
-    /// Closes those that may have a command which the filter has passed, and which has yet to run.
-    pub fn hang_up_on_waiting(&self, server: &Context) {
-        self.hang_up_on_running(server);
-        hang_up_where(server, |it| it.has_flag('x') || it.is_moving());
+    pub fn hang_up_on(&self, server: &Context, holder: Holder) {
+        hang_up_where(server, |it| it.is_among(holder));
+        if let Holder::Transaction(client) = holder {
+            self.abandoned.borrow_mut().insert(client, Instant::now());
+        }
+    }
+
+    /// Whether this may be a connection that has been closed in a transaction, whose `EXEC` the server had read already.
+    pub fn is_abandoned(&self, client: Client) -> bool {
+        let mut abandoned = self.abandoned.borrow_mut();
+        abandoned.retain(|_, since| since.elapsed() < Duration::from_secs(1));
+        abandoned.contains_key(&client)
     }
 
     /// Closes the connections that may have a reply to the last command, or to a blocking one that it has served.

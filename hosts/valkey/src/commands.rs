@@ -49,6 +49,9 @@ pub struct Spec {
     pub family: Family,
     pub is_write: bool,
     pub is_small_write: bool,
+    /// Whether the server refuses it when its memory is full.
+    pub is_growing: bool,
+    pub is_blocking: bool,
     /// Whether it works the same when the module runs it for a client.
     pub is_plain: bool,
     /// Whether [`crate::rules`] or [`crate::clients`] must see it though it has no covered key.
@@ -87,6 +90,7 @@ impl Spec {
             }
             () => Family::Other,
         };
+        let is_blocking = flag("blocking") || is_in("@blocking");
         let keys = match () {
             // A shard's channel counts as a key.
             () if is_in("@pubsub") => Some([0; 3]),
@@ -95,11 +99,10 @@ impl Spec {
         };
         Some(Self {
             is_write: flag("write"),
+            is_growing: flag("denyoom"),
+            is_blocking,
             is_small_write: SMALL_WRITES.contains(&&*name),
-            is_plain: !(flag("blocking")
-                || is_in("@blocking")
-                || flag("noscript")
-                || family == Family::Module),
+            is_plain: !(is_blocking || flag("noscript") || family == Family::Module),
             is_watched: keys.is_none_or(|it| it[0] == 0) || family == Family::Script,
             has_subcommands: !info.item(9).items().is_empty(),
             arity: info.item(1).integer(),
@@ -132,12 +135,10 @@ impl Spec {
             .chain(moved)
     }
 
-    /// Whether it sets its keys whatever they hold, and tells nothing of that.
+    /// Whether it sets its keys whatever they hold, and tells nothing of that. With a time in the past, it does not.
     pub fn is_blind(&self, words: &[Text]) -> bool {
         match (&*self.name, words) {
-            ("set", [_, _, _, unit, _]) => {
-                ["ex", "px", "exat", "pxat"].iter().any(|it| unit.is(it))
-            }
+            ("set", [_, _, _, unit, _]) => unit.is("ex") || unit.is("px"),
             ("set", [_, _, _]) | ("setex" | "psetex" | "mset", _) => true,
             _ => false,
         }

@@ -8,11 +8,11 @@ use foldhash::HashSet;
 use holdback::limits::MAX_KEY_BYTES;
 use holdback::{Key, Value};
 
+use crate::holds::{Holder, Holds};
 use crate::host::Host;
 use crate::server::{Context, Text, Type};
 
 const MOST_ABSENT_BYTES: usize = 16 << 20;
-const MOST_HELD_KEYS: usize = 100_000;
 
 #[derive(Default)]
 pub struct Copies {
@@ -21,8 +21,7 @@ pub struct Copies {
     /// Those of the command that is about to run. Eviction comes between it and the filter.
     pinned: RefCell<HashSet<Key>>,
     pins_are_blind: Cell<bool>,
-    /// Those of commands that run later, unseen by the filter and in no wrapper.
-    held: RefCell<HashSet<Key>>,
+    pub holds: Holds,
     /// Those that have changed by no command, which the replicas have yet to be told of.
     unreplicated: RefCell<HashSet<Key>>,
     /// Where a pass that drops every copy has come to.
@@ -44,27 +43,9 @@ impl Copies {
         pinned.shrink_to(16);
     }
 
-    pub fn hold<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) -> Result<()> {
-        let mut held = self.held.borrow_mut();
-        anyhow::ensure!(
-            held.len() < MOST_HELD_KEYS,
-            "open transactions and blocked moves have named {MOST_HELD_KEYS} keys"
-        );
-        held.extend(keys.map(Key::new));
-        Ok(())
-    }
-
-    pub fn holds_keys(&self) -> bool {
-        !self.held.borrow().is_empty()
-    }
-
-    pub fn release(&self) {
-        self.held.take();
-    }
-
     /// Whether the filter has seen to this key for a command that has yet to end.
     pub fn is_expected(&self, key: &[u8]) -> bool {
-        self.pinned.borrow().contains(key) || self.held.borrow().contains(key)
+        self.pinned.borrow().contains(key) || self.holds.has(key)
     }
 
     pub fn is_absent(&self, key: &[u8]) -> bool {
@@ -128,27 +109,42 @@ impl Host {
         self.take_load(key, self.cache.get(&**key))
     }
 
-    /// Follows the loss of a copy. If a command still needs that and cannot have it, its reply must not leave.
+    /// Follows the loss of a copy. A command that still needs it and cannot have it neither answers nor takes effect.
     pub fn restore_if_needed(&self, key: &[u8]) {
         let Copies {
             pinned,
             pins_are_blind,
-            held,
+            holds,
             ..
         } = &self.copies;
-        let is_needed =
-            held.borrow().contains(key) || (!pins_are_blind.get() && pinned.borrow().contains(key));
-        if is_needed && let Err(cause) = self.load_on_the_spot(&Text::new(key)) {
-            pinned.borrow_mut().remove(key);
-            held.borrow_mut().remove(key);
-            tracing::warn!("{cause}");
-            self.clients.hang_up_on_waiting(&self.server);
+        let is_pinned = !pins_are_blind.get() && pinned.borrow().contains(key);
+        if (is_pinned || holds.has(key))
+            && let Err(cause) = self.load_on_the_spot(&Text::new(key))
+        {
+            if is_pinned {
+                tracing::warn!("closing a connection: {cause}");
+                self.unit.refuse(&cause);
+                self.clients.hang_up_on_running(&self.server);
+            }
+            (holds.holders(Some(key)).into_iter()).for_each(|holder| self.abandon(holder, &cause));
         }
     }
 
+    pub fn hold(&self, holder: Holder, keys: &[&Text]) {
+        if !self.copies.holds.add(holder, keys.iter().map(|it| &***it)) {
+            self.abandon(holder, &"too many keys are kept in memory for it");
+        }
+    }
+
+    /// Gives up on commands that have yet to run.
+    fn abandon(&self, holder: Holder, cause: &dyn std::fmt::Display) {
+        tracing::warn!("closing a connection that is in a transaction, or blocked: {cause}");
+        self.copies.holds.release(holder);
+        self.clients.hang_up_on(&self.server, holder);
+    }
+
     pub fn restore_held(&self) {
-        let held = self.copies.held.borrow().clone();
-        held.iter().for_each(|key| self.restore_if_needed(key));
+        (self.copies.holds.keys().iter()).for_each(|key| self.restore_if_needed(key));
     }
 
     pub fn drop_copy(&self, key: &[u8]) {
@@ -157,7 +153,7 @@ impl Host {
         self.server.signal_change(&name);
         self.copies.set_absent(key, false);
         self.note_for_replicas(key);
-        if self.copies.held.borrow().contains(key) {
+        if self.copies.holds.has(key) {
             self.restore_if_needed(key);
         }
     }
@@ -202,6 +198,9 @@ impl Host {
 
     /// Replicas repeat commands, and would do so on other values.
     pub fn replicate_copies(&self, context: &Context) {
+        if self.copies.unreplicated.borrow().is_empty() || !context.may_replicate() {
+            return;
+        }
         for key in self.copies.unreplicated.take() {
             let (dump, expiry) = self.quietly(|| {
                 (

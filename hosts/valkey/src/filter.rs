@@ -2,11 +2,13 @@
 
 use std::rc::Rc;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
-use crate::clients::Client;
+use crate::clients::{Client, is_move};
 use crate::commands::{Family, Spec};
+use crate::holds::Holder;
 use crate::host::Host;
+use crate::rows::{Intent, UNWRAPPED_DELTA};
 use crate::server::{Filtered, Text};
 use crate::wrapper;
 
@@ -50,6 +52,10 @@ impl Host {
             self.clients.last.replace(Some((client, Rc::clone(&spec))));
         }
         let may_be_queued = !is_in_script && self.clients.may_be_queueing(client);
+        if client.is_some() && !may_be_queued {
+            self.copies.holds.release(Holder::Transaction(client));
+            self.copies.holds.release(Holder::Blocked(client));
+        }
         let verdict = self.judge(&Seen {
             spec: &spec,
             words,
@@ -60,11 +66,7 @@ impl Host {
         self.finish_expiries();
         match verdict {
             Ok(false) => {}
-            Ok(true) => command.prepend(if spec.is_write {
-                wrapper::WRITE
-            } else {
-                wrapper::READ
-            }),
+            Ok(true) => command.prepend(wrapper::name_for(&spec)),
             // Only a command that the server itself refuses aborts a transaction, and needs no right.
             Err(cause) if may_be_queued || !self.clients.has_rights(&self.server) => {
                 command.replace(&[&format!("holdback: {cause}")])
@@ -97,6 +99,10 @@ impl Host {
             let is_script = spec.family == Family::Script || spec.name == "migrate";
             if is_script || (spec.name == "exec" && self.clients.has_queued_script.get()) {
                 self.before_script();
+            }
+            if spec.name == "exec" && self.clients.is_abandoned(client) {
+                self.unit
+                    .refuse("a key of its transaction could not be kept in memory");
             }
             if is_flush(spec) {
                 return if may_wrap() {
@@ -131,12 +137,20 @@ impl Host {
             return Ok(true);
         }
         self.load_all(&keys, is_blind, seen.is_in_script)?;
-        if (may_be_queued && spec.family != Family::Script)
-            || matches!(&*spec.name, "blmove" | "brpoplpush")
-        {
-            self.copies.hold(keys.iter().map(|it| &***it))?;
+        if may_be_queued && spec.family != Family::Script {
+            self.hold(Holder::Transaction(client), &keys);
         }
-        self.prepare(spec, words, &keys).map(|()| false)
+        // Redis 7.0 serves a blocked client at once. Later servers may evict first.
+        if is_move(&spec.name) || (spec.is_blocking && client.is_some()) {
+            self.hold(Holder::Blocked(client), &keys);
+        }
+        self.prepare(spec, words, &keys)?;
+        let is_delta = matches!(*self.unit.intent.borrow(), Some(Intent::Delta(..)));
+        ensure!(
+            !(is_delta && may_be_queued && client.is_some()),
+            UNWRAPPED_DELTA
+        );
+        Ok(false)
     }
 
     fn cannot_be_refused(&self, spec: &Spec, words: &[Text], keys: &[&Text]) -> bool {

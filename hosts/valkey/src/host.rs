@@ -237,12 +237,8 @@ impl Host {
         }
         if now - self.reviewed_at.get() >= REVIEW_INTERVAL {
             self.reviewed_at.set(now);
-            if matches!(
-                self.clients.review(&self.server, self.copies.holds_keys()),
-                Ok(false)
-            ) {
-                self.copies.release();
-            }
+            let reviewed = self.clients.review(&self.server, &self.copies.holds);
+            reviewed.unwrap_or_else(|cause| tracing::warn!("cannot list the clients: {cause}"));
         }
         self.tidy_copies(now + SWEEP_TIME)
             .unwrap_or_else(|cause| tracing::warn!("cannot drop old copies: {cause}"));

@@ -16,6 +16,7 @@ mod commands;
 mod copies;
 mod filter;
 mod gate;
+mod holds;
 mod host;
 mod info;
 mod rows;

@@ -10,6 +10,9 @@ use crate::commands::{Family, Spec};
 use crate::host::Host;
 use crate::server::{Text, Type};
 
+pub const UNWRAPPED_DELTA: &str =
+    "a transaction can edit a row only if every user may run holdback.*, and tracking is off";
+
 /// What becomes of the server's copy once a change is journaled.
 #[derive(Default)]
 pub enum Aftermath {
@@ -150,17 +153,17 @@ impl Host {
         key: &Text,
     ) -> Result<Option<Intent>> {
         let Some(edit) = edit_of(rows, spec, words, key)? else {
-            let is_expiry = spec.name.contains("expire") || spec.name == "getex";
-            return Ok(is_expiry.then(|| Intent::Expiry(Key::new(&**key))));
+            return Ok(None);
         };
         let base = self.quietly(|| {
             let open = self.server.open(key);
             match open.kind() {
                 Type::None => Ok(None),
                 Type::String => Ok(Some(open.bytes().to_vec())),
-                _ => self
-                    .row_of_hash(rows, (key, key), true)
-                    .map(|it| Some(it.into_bytes())),
+                _ => {
+                    drop(open);
+                    self.row_of_hash(rows, (key, key), true)
+                }
             }
         });
         let is_exact = Cell::new(true);

@@ -1,13 +1,13 @@
 //! The commands and settings under which a promise would not hold, and the writes that cannot be stored.
 
 use anyhow::{Result, bail, ensure};
-use holdback::Value;
 use holdback::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
+use holdback::{Key, Value};
 
 use crate::arguments::FlushAll;
 use crate::commands::{Family, Spec};
 use crate::host::Host;
-use crate::rows::edit_of;
+use crate::rows::{Intent, edit_of};
 use crate::server::{Context, Filtered, Text};
 
 const IO_THREADS: &str =
@@ -185,12 +185,15 @@ impl Host {
                 })
             })?;
         }
-        if let (true, [key]) = (spec.is_write, keys)
-            && let Some(rows) = self.rows_of(key)
-        {
-            self.unit
-                .intent
-                .replace(self.intent(rows, spec, words, key)?);
+        if let (true, [key]) = (spec.is_write, keys) {
+            let delta = (self
+                .rows_of(key)
+                .map(|rows| self.intent(rows, spec, words, key)))
+            .transpose()?;
+            let sets_expiry =
+                spec.name.contains("expire") || matches!(&*spec.name, "getex" | "set" | "restore");
+            let expiry = || sets_expiry.then(|| Intent::Expiry(Key::new(&***key)));
+            self.unit.intent.replace(delta.flatten().or_else(expiry));
         }
         Ok(())
     }

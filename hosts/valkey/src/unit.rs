@@ -9,7 +9,7 @@ use holdback::{Durability, Key, Write, WriteRef};
 use indexmap::IndexMap;
 
 use crate::host::Host;
-use crate::rows::{Aftermath, Intent};
+use crate::rows::{Aftermath, Intent, UNWRAPPED_DELTA};
 use crate::server::{Context, Text};
 use crate::values::{Stored, expiry_of};
 
@@ -20,8 +20,10 @@ struct Change {
     writes: Vec<Write>,
     /// Whether its whole value follows them.
     is_whole: bool,
-    /// Whether its expiry does.
-    is_touched: bool,
+    /// Its new expiry, if that follows them.
+    touch: Option<u64>,
+    /// Whether a command has changed it, and not just the passing of time.
+    is_commanded: bool,
     aftermath: Aftermath,
 }
 
@@ -116,15 +118,20 @@ impl Host {
     }
 
     fn note_change(&self, event: &[u8], key: &[u8]) {
+        let is_touch = matches!(event, b"expire" | b"persist") && self.rows_of(key).is_some();
+        let touch =
+            is_touch.then(|| self.quietly(|| expiry_of(&self.server.open(&Text::new(key)))));
         let mut changes = self.unit.changes.borrow_mut();
         let change = changes.entry(Key::new(key)).or_default();
+        change.is_commanded |= event != b"expired" || self.is_setting_expiry(key);
         if self.rows_of(key).is_none() {
             change.is_whole = true;
             return;
         }
         let mut intent = self.unit.intent.borrow_mut();
         match (event, intent.as_mut().and_then(|it| it.delta_of(key))) {
-            (b"expire" | b"persist", _) => change.is_touched = true,
+            // The copy must expire just when the row does, or a delta would start from other values than its command.
+            _ if is_touch => (change.touch, change.aftermath) = (touch, Aftermath::Drop),
             // The `del` behind the `hdel` of a hash's last field deletes no row.
             (_, Some(delta)) => {
                 if let Some((merge, aftermath)) = delta.take().filter(|_| !change.is_whole) {
@@ -134,8 +141,10 @@ impl Host {
             }
             (b"del" | b"expired" | b"rename_from" | b"move_from", None) => {
                 change.writes.push(Write::delete(key));
-                (change.is_whole, change.is_touched, change.aftermath) =
-                    (false, false, Aftermath::Drop);
+                (change.is_whole, change.touch, change.aftermath) = (false, None, Aftermath::Drop);
+            }
+            (b"hset" | b"hdel" | b"hincrby" | b"hincrbyfloat" | b"incrby", None) => {
+                self.unit.refuse(UNWRAPPED_DELTA)
             }
             (_, None) => (change.is_whole, change.aftermath) = (true, Aftermath::Drop),
         }
@@ -180,8 +189,15 @@ impl Host {
         }
         let journaled = match refusal {
             Some(cause) => Err(anyhow!(cause)),
-            None => self.quietly(|| self.journal(&mut changes)),
+            None => (self.gate.check()).and_then(|()| self.quietly(|| self.journal(&mut changes))),
         };
+        // The store's own expiry follows within a second.
+        if journaled.is_err() && !changes.values().any(|it| it.is_commanded) {
+            changes
+                .keys()
+                .for_each(|key| self.copies.set_absent(key, true));
+            return Ok(());
+        }
         for (key, change) in changes {
             self.settle(
                 &key,
@@ -227,11 +243,8 @@ impl Host {
                     }
                     Ok(())
                 })?;
-            } else if change.is_touched {
-                writes.push(
-                    Write::touch(&**key)
-                        .expires_at(expiry_of(&self.server.open(&Text::new(&**key)))),
-                );
+            } else if let Some(expires_at) = change.touch {
+                writes.push(Write::touch(&**key).expires_at(expires_at));
             }
         }
         let writes = Vec::from_iter(

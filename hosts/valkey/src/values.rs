@@ -7,7 +7,7 @@ use holdback::Value;
 use holdback::store::Rows;
 
 use crate::host::Host;
-use crate::server::{OpenKey, Text, Type};
+use crate::server::{Answer, OpenKey, Text, Type};
 
 /// The flags of a value in the form of `DUMP`. They spell that in ASCII.
 const DUMPED: u32 = 0x4455_4d50;
@@ -42,7 +42,7 @@ impl Host {
         rows: &dyn Rows,
         (name, key): (&[u8], &[u8]),
         has_nulls: bool,
-    ) -> Result<String> {
+    ) -> Result<Option<Vec<u8>>> {
         let hash = self.server.ask([b"HGETALL", &name])?;
         let columns = Vec::from_iter(
             hash.items()
@@ -51,7 +51,8 @@ impl Host {
                 .iter()
                 .map(|[name, text]| (name.bytes(), text.bytes())),
         );
-        Ok(rows.join(key, &columns, has_nulls)?)
+        let row = (!columns.is_empty()).then(|| rows.join(key, &columns, has_nulls));
+        Ok(row.transpose()?.map(String::into_bytes))
     }
 
     /// Lends what the server holds as `name`, in the form that the store would have it as `key`.
@@ -61,34 +62,37 @@ impl Host {
         work: impl FnOnce(Option<Stored<'_>>) -> Result<T>,
     ) -> Result<T> {
         let open = self.server.open(&Text::new(name));
-        let expires_at = expiry_of(&open);
-        let (bytes, flags) = match (open.kind(), self.hash_rows_of(key)) {
-            (Type::None, _) => return work(None),
-            (Type::Hash, Some(rows)) => (
-                self.row_of_hash(rows, (name, key), false)?
-                    .into_bytes()
-                    .into(),
-                0,
-            ),
+        let (kind, expires_at) = (open.kind(), expiry_of(&open));
+        let stored = |bytes, flags| Stored {
+            bytes,
+            flags,
+            expires_at,
+        };
+        if kind == Type::String && self.hash_rows_of(key).is_none() {
+            return work(Some(stored(open.bytes().into(), 0)));
+        }
+        // A command may yet find it expired, and free it.
+        drop(open);
+        work(match (kind, self.hash_rows_of(key)) {
+            (Type::None, _) => None,
+            (Type::Hash, Some(rows)) => self
+                .row_of_hash(rows, (name, key), false)?
+                .map(|it| stored(it.into(), 0)),
             (_, Some(_)) => bail!("the key is a row of several columns, and so must be a hash"),
-            (Type::String, _) => (open.bytes().into(), 0),
             _ if self.rows_of(key).is_some() => {
                 bail!("the key is one column of a row, and so must be a string")
             }
             (Type::Other, _) => {
                 bail!("streams and other modules' types are refused on covered keys")
             }
-            (Type::Hash | Type::Collection, _) => {
-                let dump = self.server.ask([b"DUMP", &name])?;
-                self.check_collection(dump.bytes().len())?;
-                (dump.bytes().to_vec().into(), DUMPED)
-            }
-        };
-        work(Some(Stored {
-            bytes,
-            flags,
-            expires_at,
-        }))
+            _ => match self.server.ask([b"DUMP", &name])? {
+                Answer::Text(dump) => Some(
+                    self.check_collection(dump.len())
+                        .map(|()| stored(dump.into(), DUMPED))?,
+                ),
+                _ => None,
+            },
+        })
     }
 
     pub fn check_collection(&self, bytes: usize) -> Result<()> {
@@ -132,6 +136,10 @@ impl Host {
         expiry: Option<Option<u64>>,
     ) -> Result<()> {
         let (columns, mut open) = (rows.split(key, value)?, self.server.open(&Text::new(key)));
+        ensure!(
+            expiry.is_some() || open.kind() != Type::None,
+            "it has expired"
+        );
         let expiry = expiry.unwrap_or_else(|| open.expiry());
         open.remove();
         (columns.iter()).for_each(|(name, text)| open.set_field(name.as_bytes(), text));

@@ -9,10 +9,19 @@ use crate::filter::is_flush;
 use crate::host::Host;
 use crate::server::{Context, Reply, Text, Then, Type, answer_when};
 
-/// Two, so that a read-only script and a full disk refuse what they would without them.
+/// Three, so that a read-only script, a full disk and a full memory refuse what they would without them.
 pub const READ: &str = "holdback.read";
 pub const WRITE: &str = "holdback.write";
+pub const GROW: &str = "holdback.grow";
 pub const REFUSE: &str = "holdback.refuse";
+
+pub fn name_for(spec: &Spec) -> &'static str {
+    match (spec.is_write, spec.is_growing) {
+        (true, true) => GROW,
+        (true, false) => WRITE,
+        (false, _) => READ,
+    }
+}
 
 pub fn refuse(context: &Context, words: &[Text]) {
     let cause = words.get(1).map(|it| String::from_utf8_lossy(it));
@@ -20,11 +29,11 @@ pub fn refuse(context: &Context, words: &[Text]) {
 }
 
 impl Host {
-    pub fn run_wrapped(&self, context: &Context, words: &[Text], is_write: bool) {
+    pub fn run_wrapped(&self, context: &Context, words: &[Text], wrapper: &str) {
         // A client may also call a wrapper by itself.
         let spec = self.quietly(|| self.commands.find(&self.server, &words[1..]));
         let spec = spec
-            .filter(|it| it.is_plain && it.is_write == is_write)
+            .filter(|it| it.is_plain && name_for(it) == wrapper)
             .context("this command is for the module's own use");
         let spec = match spec.and_then(|spec| self.check_command(&spec, &words[1..]).map(|()| spec))
         {
@@ -97,6 +106,14 @@ impl Host {
             false => context.run(words),
         };
         self.unit.intent.take();
+        // The server would have aborted the transaction as this was queued.
+        if is_nested
+            && !context.flags().is_in_script()
+            && reply.as_ref().is_ok_and(Reply::is_denial)
+        {
+            self.unit
+                .refuse("its user may not run all of its transaction");
+        }
         if !is_nested {
             self.commit()?;
         }

@@ -225,16 +225,21 @@ macro_rules! command {
 }
 
 fn subscribe(context: &Context) -> Result<()> {
-    let commands: [(&str, &CStr, raw::RedisModuleCmdFunc); 4] = [
+    let commands: [(&str, &CStr, raw::RedisModuleCmdFunc); 5] = [
         (
             wrapper::READ,
             c"readonly no-monitor",
-            command!(|host, context, words| host.run_wrapped(context, words, false)),
+            command!(|host, context, words| host.run_wrapped(context, words, wrapper::READ)),
         ),
         (
             wrapper::WRITE,
             c"write no-monitor",
-            command!(|host, context, words| host.run_wrapped(context, words, true)),
+            command!(|host, context, words| host.run_wrapped(context, words, wrapper::WRITE)),
+        ),
+        (
+            wrapper::GROW,
+            c"write deny-oom no-monitor",
+            command!(|host, context, words| host.run_wrapped(context, words, wrapper::GROW)),
         ),
         (
             wrapper::REFUSE,

@@ -154,6 +154,23 @@ impl Answer {
 /// A command's reply, to be passed on as it is.
 pub struct Reply(ptr::NonNull<raw::RedisModuleCallReply>);
 
+impl Reply {
+    fn bytes(&self) -> &[u8] {
+        // SAFETY: they last as long as the reply.
+        unsafe { bytes_of(|len| api!(RedisModule_CallReplyProto(self.0.as_ptr(), len))) }
+    }
+
+    pub fn is_denial(&self) -> bool {
+        [
+            &b"-NOPERM"[..],
+            b"-ERR acl verification",
+            b"-acl verification",
+        ]
+        .iter()
+        .any(|it| self.bytes().starts_with(it))
+    }
+}
+
 impl Drop for Reply {
     fn drop(&mut self) {
         // SAFETY: it is ours, and its context is not one that frees replies by itself.
@@ -243,14 +260,17 @@ impl Context {
         Ok(self.ask([b"CONFIG", b"GET", &name])?.item(1).text().into())
     }
 
-    /// Runs a command as the context's client would: with its rights and its protocol, and within `maxmemory`.
+    /// Runs a command as the context's client would: with its rights and its protocol.
     pub fn run(&self, command: &[Text]) -> Result<Reply> {
-        let reply = self.invoke(c"!CEM0v", command)?;
-        // SAFETY: the reply is alive.
-        let bytes =
-            unsafe { bytes_of(|len| api!(RedisModule_CallReplyProto(reply.0.as_ptr(), len))) };
-        anyhow::ensure!(!bytes.is_empty(), "the server has given no reply");
+        let reply = self.invoke(c"!CE0v", command)?;
+        anyhow::ensure!(!reply.bytes().is_empty(), "the server has given no reply");
         Ok(reply)
+    }
+
+    /// The server asserts that nothing is sent while it waits for its replicas, as in a shutdown.
+    pub fn may_replicate(&self) -> bool {
+        // SAFETY: it only reads the server's state.
+        unsafe { api!(RedisModule_AvoidReplicaTraffic()) == 0 }
     }
 
     /// Sends a command to the replicas. It takes an event's context.

@@ -206,7 +206,7 @@ fn access_rules_and_read_only_scripts_hold_for_cold_keys(program: Program) {
     let mut admin = server.client();
     admin.ask("MSET open 1 secret 2");
     for rights in [
-        "+holdback.read +holdback.write +holdback.refuse",
+        "+holdback.read +holdback.write +holdback.grow +holdback.refuse",
         "-holdback.read -holdback.write",
     ] {
         admin.expect(&[
@@ -232,7 +232,7 @@ fn access_rules_and_read_only_scripts_hold_for_cold_keys(program: Program) {
         admin.ask("FLUSHALL");
         for words in [
             "'INCR'",
-            "'holdback.write', 'INCR'",
+            "'holdback.grow', 'INCR'",
             "'holdback.read', 'INCR'",
         ] {
             admin.expect_error(

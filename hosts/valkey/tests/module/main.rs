@@ -19,6 +19,7 @@ macro_rules! test_on_both {
 }
 
 mod durability;
+mod edges;
 mod fixture;
 mod loading;
 mod operation;

@@ -129,7 +129,7 @@ fn replica_follows_loaded_keys_and_writes_nothing(program: Program) {
     // The filter's look at a key expires it, before a command that then evicts, or that never runs.
     client.ask_all(&[
         "CONFIG SET maxmemory-policy allkeys-lru",
-        "ACL SETUSER nobody on nopass +holdback.read +holdback.write +holdback.refuse",
+        "ACL SETUSER nobody on nopass +holdback.read +holdback.write +holdback.grow +holdback.refuse",
     ]);
     for command in ["AUTH nobody x", "CONFIG SET maxmemory 1"] {
         let mut other = primary.client();

@@ -12,7 +12,7 @@ test_on_both!(
     copies_show_other_programs_changes_within_the_maximum_age,
 );
 
-fn shop(program: Program, settings: &str, arguments: &str) -> Server {
+pub fn shop(program: Program, settings: &str, arguments: &str) -> Server {
     let database = Database::new(Kind::Postgres);
     database.sql(
         "CREATE TABLE users (id bigint PRIMARY KEY, name text NOT NULL, visits int DEFAULT 0, balance numeric(8, 2), admin bool);
@@ -98,7 +98,7 @@ fn wrong_write_to_a_row_is_refused_before_it_runs(program: Program) {
             .iter()
             .for_each(|(command, cause)| client.expect_error(command, cause));
         client.expect_error("EXPIRE user:9 100", "expir");
-        client.expect(&[("MULTI", "OK"), ("INCR views:1", "QUEUED")]);
+        client.expect(&[("MULTI", "OK"), ("INCR plain", "QUEUED")]);
         client.expect_error(refusals[0].0, "visits");
         client.expect_error("EXEC", "EXECABORT");
         client.expect(&[

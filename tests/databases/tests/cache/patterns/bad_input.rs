@@ -129,7 +129,6 @@ fn delta_is_refused_where_it_would_become_a_put(kind: Kind) {
         shop.open(),
         format!(r#"{{"body": "{}"}}"#, "x".repeat(1_100_000)),
     );
-    cache.put("doc:1", &large).unwrap();
     assert!(matches!(
         cache.put("doc:1", &large),
         Err(holdback::Error::SessionTooLarge { .. })

@@ -32,7 +32,10 @@ fn shop(kind: Kind) -> Shop {
     )
 }
 
-const VISIT: &str = "UPDATE users SET visits = visits + 1; UPDATE guests SET visits = visits + 1;";
+/// A row at a time, since a transaction of several could deadlock with a batch.
+const VISIT: &str = "BEGIN; UPDATE users SET visits = visits + 1; COMMIT;
+                     BEGIN; UPDATE guests SET visits = visits + 1 WHERE id = 1; COMMIT;
+                     BEGIN; UPDATE guests SET visits = visits + 1 WHERE id = 2; COMMIT;";
 const VISITS: &str = "SELECT visits FROM users UNION ALL SELECT visits FROM guests";
 
 /// Adds 1 to the visits of each guest and user, each in a way of its own.
