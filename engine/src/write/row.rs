@@ -11,7 +11,7 @@ use crate::{Result, Value};
 /// What is known of a write's row.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Row {
-    /// It has none, or has not been asked.
+    /// It has none, has not been asked, or takes the write as it is.
     Unchecked,
     Checked,
     /// A put must name the value that it replaces.
@@ -23,31 +23,43 @@ impl Write {
     #[inline]
     pub(crate) fn for_row(&self, operators: &Operators) -> Result<Option<Box<Self>>> {
         match operators.rows_of(&self.key) {
-            Some(rows) if self.row == Row::Unchecked => self.normalized(rows, operators).map(Some),
+            Some(rows) if self.row == Row::Unchecked => self.normalized(rows, operators),
             _ => Ok(None),
         }
     }
 
     #[inline(never)]
-    fn normalized(&self, rows: &dyn Rows, operators: &Operators) -> Result<Box<Self>> {
+    fn normalized(&self, rows: &dyn Rows, operators: &Operators) -> Result<Option<Box<Self>>> {
         let normalize = |value: &Value| {
             let bytes = ask(|| rows.normalize(&self.key, value))?;
-            check_value_len(bytes.len()).map(|()| value.with_bytes(&bytes))
+            check_value_len(bytes.len())?;
+            Ok::<_, crate::Error>((bytes != **value).then(|| value.with_bytes(&bytes)))
         };
+        let changed = match &self.action {
+            Action::Put(value) => normalize(value)?,
+            Action::Merge(merge) => operators
+                .check_for_row(rows, &self.key, merge)
+                .map(|()| None)?,
+            Action::Delete | Action::Edit(..) => None,
+        };
+        let has_version = rows.has_version(&self.key);
+        if changed.is_none() && self.fallback.is_none() && !has_version {
+            return Ok(None);
+        }
         let mut write = Box::new(self.clone());
-        match &mut write.action {
-            Action::Put(value) => *value = normalize(value)?,
-            Action::Merge(merge) => operators.check_for_row(rows, &self.key, merge)?,
-            Action::Delete | Action::Edit(..) => {}
+        if let Some(value) = changed {
+            write.action = Action::Put(value);
         }
-        if let Some(fallback) = &mut write.fallback {
-            **fallback = normalize(fallback)?;
+        if let Some(fallback) = &mut write.fallback
+            && let Some(value) = normalize(fallback)?
+        {
+            **fallback = value;
         }
-        write.row = match rows.has_version(&self.key) {
+        write.row = match has_version {
             true => Row::Versioned,
             false => Row::Checked,
         };
-        Ok(write)
+        Ok(Some(write))
     }
 
     /// The effect of a put over `current`, which has not expired. Under a version it is a merge, since a

@@ -45,6 +45,7 @@ pub(crate) struct RowSyntax {
     pub bind: for<'a> fn(&Kind, Option<&'a str>) -> Param<'a>,
 }
 
+#[derive(Clone)]
 pub(super) struct Statements<'t> {
     syntax: &'static Syntax,
     pub table: &'t Table,

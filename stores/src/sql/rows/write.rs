@@ -4,7 +4,7 @@
 //! the last digit, and no other program's change is lost between the read and the write.
 
 use std::collections::HashMap;
-use std::sync::mpsc;
+use std::sync::{OnceLock, mpsc};
 use std::thread;
 
 use holdback::store::{Change, StoreErrorKind};
@@ -17,7 +17,7 @@ use crate::sql::{Connection, Statement, Step, Syntax};
 
 type Result<T> = std::result::Result<T, StoreError>;
 
-const PAGE_ROWS: usize = 2048;
+const PAGE_ROWS: usize = 1024;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Verb {
@@ -89,6 +89,31 @@ fn plan<'a>(
         planned.sort_by(|one, other| (one.verb, &one.fields).cmp(&(other.verb, &other.fields)));
     }
     Ok(Some(planned))
+}
+
+/// Rows that have one verb and the same fields, and the statements that write them.
+type Set<'a> = (&'a [Planned<'a>], Vec<Statement<'a>>);
+
+fn sets<'a>(
+    statements: &Statements<'_>,
+    planned: &'a [Planned<'a>],
+    ordered: bool,
+) -> Vec<Set<'a>> {
+    let set = |alike: &'a [Planned<'a>]| {
+        let (Planned { verb, fields, .. }, rows) =
+            (&alike[0], Vec::from_iter(alike.iter().map(|it| &it.row)));
+        match verb {
+            Verb::Update => (alike, statements.update(&rows, fields, ordered)),
+            _ => (
+                alike,
+                statements.insert(&rows, fields, *verb == Verb::Upsert),
+            ),
+        }
+    };
+    (planned
+        .chunk_by(|one, other| (one.verb, &one.fields) == (other.verb, &other.fields))
+        .map(set))
+    .collect()
 }
 
 impl<'a> Writer<'a> {
@@ -189,40 +214,50 @@ impl<'a> Writer<'a> {
             _ => Ok(None),
         };
         let merged: Vec<_> = changes.iter().map(merge).collect::<Result<_>>()?;
-        let keeps_order = self.keeps_order();
-        let pages = changes.chunks(PAGE_ROWS).zip(merged.chunks(PAGE_ROWS));
-        let mut plans = pages.map(|(changes, merged)| {
-            plan(table, (changes, merged), &stored, (upserts, keeps_order))
-        });
+        let (statements, how, ordered) = (
+            self.statements.clone(),
+            (upserts, self.keeps_order()),
+            self.ordered,
+        );
+        let (pages, stored) = (changes.chunks(PAGE_ROWS), &stored);
+        let plans = Vec::from_iter(pages.clone().map(|_| OnceLock::new()));
+        let prepare = |(page, slot)| {
+            let planned = plan(table, page, stored, how)?;
+            Ok(planned.map(|it| {
+                sets(
+                    &statements,
+                    OnceLock::<Vec<_>>::get_or_init(slot, || it),
+                    ordered,
+                )
+            }))
+        };
+        let mut prepared = (pages.clone().zip(merged.chunks(PAGE_ROWS)).zip(&plans)).map(prepare);
         if changes.len() <= PAGE_ROWS {
-            return plans.try_for_each(|planned| self.send_all(changes, planned?));
+            return prepared.try_for_each(|sets: Result<_>| self.send_all(changes, sets?));
         }
-        // The next page is taken apart while the server writes this one.
+        // The next page is made ready while the server writes this one.
         thread::scope(|scope| {
             let (sender, ready) = mpsc::sync_channel(1);
             let planner = thread::Builder::new().name("holdback-rows".into());
-            (planner.spawn_scoped(scope, move || plans.try_for_each(|it| sender.send(it).ok())))
-                .map_err(StoreError::transient)?;
-            (changes.chunks(PAGE_ROWS).zip(ready))
-                .try_for_each(|(changes, planned)| self.send_all(changes, planned?))
+            (planner.spawn_scoped(scope, move || {
+                prepared.try_for_each(|it| sender.send(it).ok())
+            }))
+            .map_err(StoreError::transient)?;
+            (pages.zip(ready)).try_for_each(|(changes, sets)| self.send_all(changes, sets?))
         })
     }
 
-    fn send_all(&mut self, changes: &[&Change], planned: Option<Vec<Planned<'_>>>) -> Result<()> {
-        let Some(planned) = planned else {
-            return self.write(changes, false);
-        };
-        (planned.chunk_by(|one, other| (one.verb, &one.fields) == (other.verb, &other.fields)))
-            .try_for_each(|alike| self.send(alike))
+    fn send_all(&mut self, changes: &[&Change], sets: Option<Vec<Set<'_>>>) -> Result<()> {
+        match sets {
+            Some(sets) => sets.into_iter().try_for_each(|set| self.send(set)),
+            None => self.write(changes, false),
+        }
     }
 
-    fn send(&mut self, alike: &[Planned<'_>]) -> Result<()> {
+    fn send(&mut self, (alike, statements): Set<'_>) -> Result<()> {
         let (Planned { verb, fields, .. }, rows) =
             (&alike[0], Vec::from_iter(alike.iter().map(|it| &it.row)));
-        let sent = self.run(match verb {
-            Verb::Update => self.statements.update(&rows, fields, self.ordered),
-            _ => self.statements.insert(&rows, fields, *verb == Verb::Upsert),
-        });
+        let sent = self.run(statements);
         let overtaken =
             || StoreError::transient("another program has inserted a row at the same time");
         match sent {
