@@ -31,6 +31,8 @@ pub(crate) struct Call {
 /// What a store holds.
 #[derive(Clone, Default)]
 pub struct Database {
+    /// How many deletes have found their row.
+    pub deleted_rows: usize,
     /// Its values.
     pub rows: BTreeMap<Vec<u8>, Value>,
     /// Whether it rejects anything.
@@ -81,7 +83,9 @@ impl Database {
     pub(crate) fn change(&mut self, change: &Change) {
         match change {
             Change::Put(key, value) => drop(self.rows.insert(key.to_vec(), value.clone())),
-            Change::Delete(key) => drop(self.rows.remove(&**key)),
+            Change::Delete(key) => {
+                self.deleted_rows += usize::from(self.rows.remove(&**key).is_some())
+            }
             Change::Clear => self
                 .rows
                 .retain(|key, _| self.has_rows && rows::is_row(key)),

@@ -188,3 +188,36 @@ fn pending_writes_never_follow_a_change_of_the_patterns() {
     assert!(life.open().unwrap().close(PATIENCE).unwrap().is_drained());
     assert_eq!(rows(&life), "c=plain n=10");
 }
+
+#[test]
+fn a_rows_delete_reaches_the_store_once_through_compaction_and_any_power_cut() {
+    for medium in MEDIA {
+        let setup = setup(medium, Deltas::Rows);
+        let compact = |life: &Life, cache: &Cache| {
+            let has_compacted = (0..2000).any(|_| {
+                cache.put("a", [b'x'; 2000]).unwrap();
+                life.work();
+                cache.stats().compactions > 0
+            });
+            assert!(has_compacted);
+        };
+        let (life, cache) = counting(&setup);
+        cache.delete("n").unwrap();
+        cache.put("n", "1").unwrap();
+        let cuts = power_cuts_during(&life, || {
+            compact(&life, &cache);
+            cache.resume();
+            cache.checkpoint(PATIENCE).unwrap();
+        });
+        for (seed, crashed) in (0..).zip(cuts) {
+            let life = crashed.revive(&setup, seed);
+            let cache = life.open().unwrap();
+            cache.pause();
+            compact(&life, &cache);
+            cache.resume();
+            cache.checkpoint(PATIENCE).unwrap();
+            let snapshot = life.snapshot();
+            assert_eq!((stored(&snapshot), snapshot.database.deleted_rows), (1, 1));
+        }
+    }
+}
