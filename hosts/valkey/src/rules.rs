@@ -13,6 +13,9 @@ use crate::server::{Context, Filtered, Text};
 const IO_THREADS: &str =
     "io-threads above 1 are refused: they send replies before the journal is synced";
 
+/// After a crash, that test overwrites the process's memory for a while, and the drain would send what it finds there.
+const MEMORY_TEST: &str = "crash-memcheck-enabled";
+
 pub fn check_server(server: &Context) -> Result<()> {
     ensure!(
         !server.flags().is_cluster(),
@@ -32,6 +35,7 @@ pub fn check_server(server: &Context) -> Result<()> {
     }
     server.ask([b"CLIENT", b"LIST"])?;
     ensure!(server.setting("io-threads")? == "1", IO_THREADS);
+    server.ask([b"CONFIG", b"SET", &MEMORY_TEST, b"no"])?;
     Ok(())
 }
 
@@ -70,11 +74,14 @@ impl Host {
                     words[1].escape_ascii().to_string().to_uppercase()
                 )
             }
-            "config|set"
-                if (words[2..].as_chunks().0.iter())
-                    .any(|[name, count]| name.is("io-threads") && !count.is("1")) =>
-            {
-                bail!(IO_THREADS)
+            "config|set" => {
+                for [name, value] in words[2..].as_chunks().0 {
+                    ensure!(!name.is("io-threads") || value.is("1"), IO_THREADS);
+                    ensure!(
+                        !name.is(MEMORY_TEST) || value.is("no"),
+                        "{MEMORY_TEST} is refused: it could change pending writes"
+                    );
+                }
             }
             "sort" | "sort_ro" => {
                 let patterns = words[2..]

@@ -67,14 +67,17 @@ impl OpenKey {
 
     /// In Unix milliseconds.
     pub fn expiry(&self) -> Option<u64> {
-        // SAFETY: the key is open.
+        if self.kind() == Type::None {
+            return None;
+        }
+        // SAFETY: the key is open, and has the value that Redis 8 takes for granted here.
         unsafe { api!(RedisModule_GetAbsExpire(self.0)) }
             .try_into()
             .ok()
     }
 
     pub fn set_expiry(&mut self, unix_millis: Option<u64>) {
-        if let Some(at) = unix_millis {
+        if let Some(at) = unix_millis.filter(|_| self.kind() != Type::None) {
             // SAFETY: the key is open for writing.
             unsafe {
                 api!(RedisModule_SetAbsExpire(

@@ -13,7 +13,7 @@ use holdback_test_databases::wait_until;
 
 use crate::fixture::{CLOSED, Program, Server};
 
-test_on_both!(
+test_on_each!(
     slow_reader_never_sees_a_reply_that_a_kill_takes_back,
     reply_behind_a_load_or_a_blocked_command_is_durable,
     reply_before_a_busy_script_is_durable,

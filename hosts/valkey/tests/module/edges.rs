@@ -7,7 +7,7 @@ use holdback_test_databases::wait_until;
 use crate::fixture::{CLOSED, Program, Server};
 use crate::rows::shop;
 
-test_on_both!(
+test_on_each!(
     time_in_the_past_deletes_a_cold_key,
     row_that_has_expired_starts_anew,
     transaction_is_aborted_where_the_server_alone_would_abort_it,

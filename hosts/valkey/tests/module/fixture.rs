@@ -11,6 +11,7 @@ use tempfile::TempDir;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Program {
     Redis,
+    LaterRedis,
     Valkey,
 }
 
@@ -76,6 +77,7 @@ impl Server {
         let _ = fs::remove_file(self.folder.path().join("log"));
         let mut command = Command::new(match self.program {
             Program::Redis => "redis-server".into(),
+            Program::LaterRedis => from_conda_forge("redis", "redis-server"),
             Program::Valkey => from_conda_forge("valkey", "valkey-server"),
         });
         let port = self.port.number.to_string();

@@ -9,7 +9,7 @@ use holdback_test_databases::{Database, Kind, Proxy, wait_until};
 
 use crate::fixture::{CLOSED, Program, Server};
 
-test_on_both!(
+test_on_each!(
     strings_are_stored_as_their_bytes_and_absence_is_remembered,
     load_holds_up_no_other_client,
     key_that_cannot_be_loaded_is_an_error,

@@ -1,7 +1,7 @@
-//! The module in Debian's Redis, and in conda-forge's Valkey.
+//! The module in Debian's Redis, and in conda-forge's Valkey and Redis.
 
 /// Makes a test on each server out of each named function.
-macro_rules! test_on_both {
+macro_rules! test_on_each {
     ($($test:ident),* $(,)?) => {
         $(mod $test {
             #[test]
@@ -13,6 +13,12 @@ macro_rules! test_on_both {
             #[ignore = "needs Valkey; tests/conda-forge/run runs it"]
             fn valkey() {
                 super::$test(crate::fixture::Program::Valkey);
+            }
+
+            #[test]
+            #[ignore = "needs a later Redis; tests/conda-forge/run runs it"]
+            fn later_redis() {
+                super::$test(crate::fixture::Program::LaterRedis);
             }
         })*
     };

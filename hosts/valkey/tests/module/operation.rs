@@ -7,7 +7,7 @@ use holdback_test_databases::{Database, Kind, Port, wait_until};
 
 use crate::fixture::{Client, Program, Server, module};
 
-test_on_both!(
+test_on_each!(
     shutdown_drains_and_an_older_file_overrides_nothing,
     keys_from_before_the_module_are_imported_only_when_asked,
     flush_deletes_or_is_refused_only_when_asked,

@@ -5,7 +5,7 @@ use redis::Value;
 
 use crate::fixture::{Client, Program, Server, show};
 
-test_on_both!(
+test_on_each!(
     replies_are_the_same_through_kills_and_eviction,
     replies_are_the_same_where_no_command_may_be_wrapped
 );

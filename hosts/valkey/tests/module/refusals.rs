@@ -4,7 +4,7 @@ use holdback_test_databases::{Database, Kind, wait_until};
 
 use crate::fixture::{CLOSED, Program, Server};
 
-test_on_both!(
+test_on_each!(
     commands_that_would_break_a_promise_are_refused_by_name,
     wrong_settings_and_arguments_stop_the_start,
     write_over_a_limit_changes_nothing,
@@ -28,6 +28,10 @@ fn commands_that_would_break_a_promise_are_refused_by_name(program: Program) {
         ("CLIENT PAUSE 10", "CLIENT PAUSE"),
         ("DEBUG RELOAD", "DEBUG RELOAD"),
         ("CONFIG SET hz 20 io-threads 4", "io-threads"),
+        (
+            "CONFIG SET crash-memcheck-enabled yes",
+            "crash-memcheck-enabled",
+        ),
         ("MODULE UNLOAD holdback", "unload"),
         ("EVAL 0 | return redis.call('FLUSHALL')", "FLUSHALL"),
     ];
@@ -36,6 +40,10 @@ fn commands_that_would_break_a_promise_are_refused_by_name(program: Program) {
         .iter()
         .for_each(|(command, cause)| client.expect_error(command, cause));
     client.expect(&[
+        (
+            "CONFIG GET crash-memcheck-enabled",
+            "[crash-memcheck-enabled no]",
+        ),
         ("SWAPDB 1 2", "OK"),
         ("SORT l BY nosort GET #", "[]"),
         ("MULTI", "OK"),

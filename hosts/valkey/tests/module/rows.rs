@@ -4,7 +4,7 @@ use holdback_test_databases::{Database, Kind, wait_until};
 
 use crate::fixture::{Program, Server};
 
-test_on_both!(
+test_on_each!(
     hash_is_a_row_in_postgres,
     increments_are_deltas_beside_another_writer,
     wrong_write_to_a_row_is_refused_before_it_runs,
