@@ -93,7 +93,7 @@ pub(crate) fn locate(store: &str, error: &StoreError) -> StoreError {
 
 /// Implements [`Store`] for a public type that wraps a database's store in an `Arc`.
 macro_rules! forward_to_database {
-    ($store:ident) => {
+    ($store:ident.$database:tt) => {
         const _: () = {
             use holdback::store::{Batch, Change, MarkCheck, Rehearsal};
             use holdback::{Key, Store, StoreError, Value};
@@ -102,53 +102,53 @@ macro_rules! forward_to_database {
 
             impl Store for $store {
                 fn load(&self, key: &[u8]) -> Result<Option<Value>> {
-                    self.0.load(key)
+                    self.$database.load(key)
                 }
                 fn load_many(&self, keys: &[&[u8]]) -> Result<Vec<Option<Value>>> {
-                    self.0.load_many(keys)
+                    self.$database.load_many(keys)
                 }
                 fn load_checked(
                     &self,
                     keys: &[&[u8]],
                     check: &MarkCheck<'_>,
                 ) -> Result<Vec<Option<Value>>> {
-                    self.0.load_checked(keys, check)
+                    self.$database.load_checked(keys, check)
                 }
                 fn apply(&self, batch: &mut Batch<'_>) -> Result<()> {
-                    self.0.apply(batch)
+                    self.$database.apply(batch)
                 }
                 fn rehearse(
                     &self,
                     run: &mut dyn FnMut(&mut dyn Rehearsal) -> Result<()>,
                 ) -> Option<Result<()>> {
-                    self.0.rehearse(run)
+                    self.$database.rehearse(run)
                 }
                 fn keeps_marks(&self) -> bool {
-                    self.0.keeps_marks()
+                    self.$database.keeps_marks()
                 }
                 fn mark(&self, name: &str) -> Result<Option<String>> {
-                    self.0.mark(name)
+                    self.$database.mark(name)
                 }
                 fn describe(&self) -> String {
-                    self.0.describe()
+                    self.$database.describe()
                 }
                 fn admit(&self, key: &[u8], value: Option<&Value>) -> Result<()> {
-                    self.0.admit(key, value)
+                    self.$database.admit(key, value)
                 }
                 fn admits_unseen(&self, key: &[u8], shape: holdback::Shape) -> bool {
-                    self.0.admits_unseen(key, shape)
+                    self.$database.admits_unseen(key, shape)
                 }
                 fn admit_command(&self, command: &Change) -> Result<()> {
-                    self.0.admit_command(command)
+                    self.$database.admit_command(command)
                 }
                 fn rows(&self) -> Option<std::sync::Arc<dyn holdback::store::Rows>> {
-                    $crate::rows::of(&self.0)
+                    $crate::rows::of(&self.$database)
                 }
                 fn scan(&self, prefix: &[u8], after: Option<&[u8]>, n: usize) -> Result<Vec<Key>> {
-                    self.0.scan(prefix, after, n)
+                    self.$database.scan(prefix, after, n)
                 }
                 fn sweep(&self, unix_seconds: u64, limit: usize) -> Result<usize> {
-                    self.0.sweep(unix_seconds, limit)
+                    self.$database.sweep(unix_seconds, limit)
                 }
             }
         };

@@ -1,6 +1,7 @@
 //! The merges of one key, for a store that applies them to what it holds.
 
 use std::fmt;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
 use super::StoreError;
@@ -77,6 +78,10 @@ impl PartialEq for Delta {
 }
 
 impl Eq for Delta {}
+
+// Nothing in it changes, and a `Change` must be both.
+impl UnwindSafe for Delta {}
+impl RefUnwindSafe for Delta {}
 
 impl fmt::Debug for Delta {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -45,9 +45,11 @@ use url::Address;
 /// # Ok::<(), holdback::StoreError>(())
 /// ```
 #[derive(Debug)]
-pub struct MongodbStore(Arc<Mongodb>);
+pub struct MongodbStore {
+    database: Arc<Mongodb>,
+}
 
-crate::rules::forward_to_database!(MongodbStore);
+crate::rules::forward_to_database!(MongodbStore.database);
 
 struct Mongodb {
     patterns: Patterns,
@@ -74,13 +76,14 @@ impl MongodbStore {
     /// As [`MongodbStore::open`], or an option is out of range.
     pub fn open_with(url: &str, options: &Options) -> Result<Self, StoreError> {
         check_options(options)?;
-        Ok(Self(Arc::new(Mongodb {
+        let database = Arc::new(Mongodb {
             patterns: Patterns::new(&options.rows, false),
             layout: Layout::new(&options.table)?,
             connector: Connector::new(Address::parse(url, options)?, options),
             dry_run: options.dry_run.clone(),
             collection: OnceLock::new(),
-        })))
+        });
+        Ok(Self { database })
     }
 }
 

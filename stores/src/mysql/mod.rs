@@ -55,7 +55,7 @@ const SYNTAX: Syntax = Syntax {
 #[derive(Debug)]
 pub struct MysqlStore(Arc<SqlStore>);
 
-crate::rules::forward_to_database!(MysqlStore);
+crate::rules::forward_to_database!(MysqlStore.0);
 
 impl MysqlStore {
     /// A store in the table `holdback_kv` of the database at `url`.

@@ -66,7 +66,7 @@ const SYNTAX: Syntax = Syntax {
 #[derive(Debug)]
 pub struct PostgresStore(Arc<SqlStore>);
 
-crate::rules::forward_to_database!(PostgresStore);
+crate::rules::forward_to_database!(PostgresStore.0);
 
 impl PostgresStore {
     /// A store in the table `holdback_kv` of the database at `url`.

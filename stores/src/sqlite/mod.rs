@@ -61,7 +61,7 @@ const SYNTAX: Syntax = Syntax {
 #[derive(Debug)]
 pub struct SqliteStore(Arc<SqlStore>);
 
-crate::rules::forward_to_database!(SqliteStore);
+crate::rules::forward_to_database!(SqliteStore.0);
 
 impl SqliteStore {
     /// Opens or creates the database at `path`, and the table `holdback_kv` in it.
