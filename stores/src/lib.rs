@@ -92,7 +92,7 @@ pub fn open(url: &str, options: &Options) -> Result<Box<dyn Store>, StoreError> 
 }
 
 /// Tries the store at `url` as [`open`] would, and creates and changes nothing. If a cache would first
-/// create its file or a table, this names that, and can try no more.
+/// create its file or a table, this names that, and tries no more but the row patterns.
 ///
 /// # Errors
 /// As [`open`], or the database cannot be reached, its table cannot be read, or a row
@@ -101,8 +101,11 @@ pub fn check(url: &str, options: &Options) -> Result<Option<String>, StoreError>
     let (mut options, missing) = (options.clone(), std::sync::Arc::default());
     options.dry_run.0 = Some(std::sync::Arc::clone(&missing));
     let tried = open(url, &options).and_then(|store| {
-        store.load(b"0")?;
-        store.rows().map_or(Ok(()), |rows| rows.inspect())
+        if let Some(rows) = store.rows() {
+            rows.recall(&[], "", false);
+            rows.inspect()?;
+        }
+        store.load(b"0")
     });
     match missing.get() {
         Some(missing) => Ok(Some(missing.clone())),

@@ -37,6 +37,7 @@ fn pattern_that_does_not_fit_stops_the_start(kind: Kind) {
     ];
     for (pattern, cause) in cases {
         shop.options = options(&[pattern]);
+        holdback_stores::check(&shop.database.url(), &shop.options).expect_err(pattern);
         let error = shop
             .try_open(shop.builder())
             .expect_err(pattern)
