@@ -78,6 +78,10 @@ static void settle(struct link *link) {
         has_ended = fault != NULL;
         pthread_cond_broadcast(&link->changed);
     }
+    if (!has_ended && link->state == LEAVING && nbd_aio_in_flight(link->nbd) == 0) {
+        nbd_aio_disconnect(link->nbd, 0);
+        has_ended = true;
+    }
     if (has_ended) {
         link->may_have_lost |= link->state == UP;
         link->state = DOWN;
@@ -127,6 +131,15 @@ static void *drive(void *context) {
 void link_note_request(struct link *link) {
     if (wanted_events(link) != POLLIN)
         eventfd_write(link->wake, 1);
+}
+
+void link_leave(struct link *link) {
+    if (link->state != UP)
+        return;
+    link->state = LEAVING;
+    link->may_have_lost = true;
+    note_cause(link, "the server is shutting down");
+    eventfd_write(link->wake, 1);
 }
 
 holdback_status_t link_connect(struct link *link) {

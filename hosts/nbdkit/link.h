@@ -22,7 +22,7 @@ struct link {
     pthread_cond_t changed;
     // Only the thread closes it, since that may be polling its socket.
     struct nbd_handle *nbd;
-    enum { DOWN, CONNECTING, GIVING_UP, UP } state;
+    enum { DOWN, CONNECTING, GIVING_UP, UP, LEAVING } state;
     bool is_stopping;
     // Set when a connection ends, as the server may then have lost writes that it had answered.
     bool may_have_lost;
@@ -40,6 +40,8 @@ void link_stop(struct link *link);
 holdback_status_t link_connect(struct link *link);
 // Has the thread look at the connection again, if a request has left it more to do than to read.
 void link_note_request(struct link *link);
+// Takes no more requests, and disconnects once those in flight have been answered.
+void link_leave(struct link *link);
 struct timespec link_deadline(const struct link *link);
 // Returns false at the deadline.
 bool link_wait(struct link *link, pthread_cond_t *condition, struct timespec deadline);

@@ -57,6 +57,9 @@ static void retire(void *context) {
         memcpy(request->destination, request->data, request->len);
     if (call->verb != READ && --call->remote->unanswered_changes == 0)
         pthread_cond_broadcast(&call->remote->link.changed);
+    // Such a server answers nothing else any more, and waits for its clients to go.
+    if (request->error == ESHUTDOWN)
+        link_leave(&call->remote->link);
     call->error = call->error ?: request->error;
     call->in_flight--;
     pthread_cond_signal(&call->answered);

@@ -378,3 +378,19 @@ test_bad_parameters_are_refused_before_the_fork() {
     refuses "memory= is given more than once" image memory=1M memory=2M
     matches_model image
 }
+
+test_server_that_is_shutting_down_is_left_for_its_successor() {
+    new_image
+    start back --filter=error file image error=ESHUTDOWN error-rate=100% error-file="$PWD/leaving"
+    pids[former]=${pids[back]}
+    start_front backing="$back" max-delay=10ms
+    both 'write -P 1 0 64k' flush
+    touch leaving
+    both 'write -P 2 32k 64k' flush
+    start back file image
+    wait_until cmp --silent image model
+    stop former
+    matches_model "$front"
+    stop front
+    stop back
+}
