@@ -100,13 +100,12 @@ pub fn open(url: &str, options: &Options) -> Result<Box<dyn Store>, StoreError> 
 pub fn check(url: &str, options: &Options) -> Result<Option<String>, StoreError> {
     let (mut options, missing) = (options.clone(), std::sync::Arc::default());
     options.dry_run.0 = Some(std::sync::Arc::clone(&missing));
-    let tried = open(url, &options).and_then(|store| {
-        if let Some(rows) = store.rows() {
-            rows.recall(&[], "", false);
-            rows.inspect()?;
-        }
-        store.load(b"0")
-    });
+    let store = open(url, &options);
+    if let Some(rows) = store.as_ref().ok().and_then(|store| store.rows()) {
+        rows.recall(&[], "", false);
+        rows.inspect()?;
+    }
+    let tried = store.and_then(|store| store.load(b"0"));
     match missing.get() {
         Some(missing) => Ok(Some(missing.clone())),
         None => tried.map(|_| None),

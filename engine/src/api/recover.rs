@@ -101,7 +101,7 @@ fn read_pending(
                             bases.push((Key::new(key), under, value.map(ValueRef::to_value)))
                         }
                         Item::Attempt(attempt) => engine.remote.slots.hold_until(attempt, sequence),
-                        item if item.is_command() || operators.deletes_row(item) => {
+                        item if item.is_command() || item.deletes_row(operators) => {
                             *engine.board.last_command.lock() = sequence
                         }
                         _ => {}

@@ -95,7 +95,7 @@ impl Overwrites {
         }
         let (known, mut is_repeat) = (self.chains.len(), false);
         let deletes_row =
-            operators.rows.is_some() && record.items().any(|it| operators.deletes_row(it));
+            operators.rows.is_some() && record.items().any(|it| it.deletes_row(operators));
         match record.lone().filter(|_| !deletes_row) {
             Some(Item::Whole(key, _)) => {
                 let chain = self.chains.entry(Key::new(key)).or_default();

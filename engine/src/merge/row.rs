@@ -2,7 +2,6 @@
 
 use super::{Merge, Operators};
 use crate::error::{catch_panic, check_value_len};
-use crate::record::Item;
 use crate::store::{Operation, Rows};
 use crate::{Error, Result, StoreError, Value};
 
@@ -54,13 +53,6 @@ impl Operators {
     #[inline]
     pub fn is_row(&self, key: &[u8]) -> bool {
         self.rows_of(key).is_some()
-    }
-
-    /// A row's delete also takes other columns, and may cascade. So, as with a command, no write before it may be
-    /// dropped in favour of one behind it, and it is never dropped itself.
-    #[inline]
-    pub fn deletes_row(&self, item: Item<'_>) -> bool {
-        matches!(item, Item::Whole(key, None) if self.is_row(key))
     }
 
     /// Whether a merge may be applied to this pending put of `key`. A row from before a migration lacks columns,

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::bytes::Bytes;
 use super::{Attempt, Dependency, HEADER_BYTES, Header, Kind, QueueId, Trace, params, tag};
+use crate::merge::Operators;
 use crate::{Error, Key, Merge, Result, Sequence, Value};
 
 /// A record whose every item has been checked.
@@ -264,6 +265,13 @@ impl<'a> Record<'a> {
 }
 
 impl<'a> Item<'a> {
+    /// A row's delete also takes other columns, and may cascade. So, as with a command, no write before it may be
+    /// dropped in favour of one behind it, and it is never dropped itself.
+    #[inline]
+    pub fn deletes_row(self, operators: &Operators) -> bool {
+        matches!(self, Self::Whole(key, None) if operators.is_row(key))
+    }
+
     pub fn decode(bytes: &'a [u8]) -> Option<Self> {
         Self::parse(&mut Bytes(bytes))
     }

@@ -427,7 +427,7 @@ impl Write {
                 };
                 // On a row too, an increment takes only an unsigned count.
                 let (merge, mut after) = (Merge::edit(edit), edit.apply(value)?);
-                if self.row != Row::Unchecked {
+                if operators.is_row(&self.key) {
                     after = operators.apply(&self.key, &merge, current, time)?;
                 }
                 (merge, after)

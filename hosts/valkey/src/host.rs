@@ -275,7 +275,7 @@ impl Host {
         match self.cache.close(self.arguments.drain_timeout) {
             Ok(closed) if closed.is_drained() => tracing::info!("the store has every write"),
             Ok(closed) => tracing::warn!(
-                "{} writes stay in the journal for the next start",
+                "writes that stay in the journal for the next start: {}",
                 closed.pending_writes
             ),
             Err(cause) => tracing::error!("cannot close the journal: {cause}"),

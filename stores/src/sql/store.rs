@@ -24,7 +24,7 @@ pub(crate) struct SqlStore {
     pub(super) patience: Patience,
     pub(super) table: Table,
     pub(super) patterns: Patterns,
-    dry_run: DryRun,
+    pub(super) dry_run: DryRun,
     pub(super) witnesses: Mutex<Witnesses>,
     /// A connection has seen something happen to the table, and no review has cleared it since.
     pub(super) may_be_replaced: AtomicBool,

@@ -291,7 +291,7 @@ impl Database for Mongodb {
         thorough: bool,
     ) -> Result<Option<Description>, StoreError> {
         let found =
-            self.with_collection(|link, _| describe::describe(&link, pattern, known, thorough));
+            (self.connector).with_link(|link| describe::describe(&link, pattern, known, thorough));
         match found.map_err(|failure| failure.error)? {
             Some(found) if [&*self.layout.collection, progress::NAME].contains(&&*found.name) => {
                 Err(StoreError::misconfigured(

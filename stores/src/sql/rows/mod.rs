@@ -141,7 +141,12 @@ impl Database for SqlStore {
         known: Option<&Description>,
         thorough: bool,
     ) -> Result<Option<Description>, StoreError> {
-        let (rows, own) = (&self.driver.syntax().rows, &self.schema()?.layout.catalog);
+        let rows = &self.driver.syntax().rows;
+        let own = match self.schema() {
+            // A dry run makes no key-value table.
+            Err(_) if self.dry_run.0.is_some() => None,
+            schema => Some(&schema?.layout.catalog),
+        };
         self.with_reader(|connection| {
             if let Some(known) = known.filter(|_| !thorough)
                 && signature(&connection.query(&(rows.columns)(&known.schema, &known.name))?)
@@ -150,7 +155,7 @@ impl Database for SqlStore {
                 return Ok(None);
             }
             let mut catalog = self.find_table(connection, pattern)?;
-            if catalog.schema == own.schema
+            if let Some(own) = own.filter(|own| own.schema == catalog.schema)
                 && [&*own.name, progress::TABLE].contains(&&*catalog.name)
             {
                 return Err(StoreError::misconfigured(
