@@ -253,14 +253,8 @@ TEST(store_gets_deltas_only_for_the_keys_that_it_asks_them_for) {
 }
 
 TEST(row_patterns_make_keys_rows) {
-    holdback_cache_t *cache = open_cache();
-    holdback_session_t *session;
-    OK(holdback_cache_begin(cache, &session));
-    OK(holdback_session_execute(session, "CREATE TABLE users (id INTEGER PRIMARY KEY, name TEXT NOT NULL, age INT, city TEXT DEFAULT 'London')", NULL, 0));
-    OK(holdback_session_commit(session));
-    OK(holdback_cache_checkpoint(cache, PATIENCE_MS));
-    finish(cache);
-
+    CHECK(system("sqlite3 store.db \"CREATE TABLE users (id INTEGER PRIMARY KEY, name TEXT NOT NULL, age INT, "
+                 "city TEXT DEFAULT 'London')\"") == 0);
     holdback_store_t *store;
     holdback_store_options_t options = {.size = sizeof options, .row_count = 2};
     FAILS(HOLDBACK_ERROR_NULL, "`rows`", holdback_store_open("sqlite:store.db", &options, &store));
@@ -268,7 +262,7 @@ TEST(row_patterns_make_keys_rows) {
     OK(holdback_store_open("sqlite:store.db", &options, &store));
     holdback_builder_t *builder = new_builder();
     OK(holdback_builder_set_max_age(builder, 60000));
-    cache = open_on(builder, store);
+    holdback_cache_t *cache = open_on(builder, store);
     FAILS(HOLDBACK_ERROR_REFUSED, "\"name\"", holdback_cache_put(cache, TEXT("user:1"), TEXT("{\"age\": 36}")));
     OK(holdback_cache_put(cache, TEXT("user:1"), TEXT("{\"age\": 36, \"name\": \"Ada\"}")));
     CHECK(holds(cache, "user:1", "{\"name\":\"Ada\",\"age\":36}"));

@@ -107,7 +107,10 @@ impl SqliteStore {
             timeout: options.timeout,
         };
         let store = SqlStore::new(driver, options);
-        store.validate()?;
+        // A dry run does that with its load, once it has tried the row patterns.
+        if options.dry_run.0.is_none() {
+            store.validate()?;
+        }
         Ok(Self(store.into()))
     }
 }
