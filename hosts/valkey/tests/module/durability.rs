@@ -93,7 +93,8 @@ fn trace(server: &Server, marker: &str, work: impl FnOnce()) -> String {
     );
     let event = |line: &str| match line.contains(" write(") || line.contains(" writev(") {
         true => line.contains(marker).then_some('r'),
-        false => (line.starts_with(&main) && !line.contains("resumed")).then_some('s'),
+        false => (line.starts_with(&main) && !line.contains("resumed") && !line.contains(" --- "))
+            .then_some('s'),
     };
     let mut events = Vec::from_iter(text.lines().filter_map(event));
     events.dedup();
