@@ -179,10 +179,15 @@ fn start_threads(engine: &Arc<Engine>) -> std::io::Result<()> {
     (0..syncers).for_each(|_| run(|engine| engine.log.run_syncer()));
     run(|engine| engine.log.pace.run_timer());
     run(|engine| engine.runtime.timers.run(|| engine.runtime.now()));
+    let recovered_through =
+        Some(engine.log.last()).filter(|last| engine.board.checkpointed() < *last);
     run(drive);
     Task::spawn(&pools.writes, watch(Arc::clone(engine)));
     if let Some(patterns) = engine.options.operators.rows.clone() {
-        Task::spawn(&pools.writes, rows::follow(Arc::clone(engine), patterns));
+        Task::spawn(
+            &pools.writes,
+            rows::follow(Arc::clone(engine), patterns, recovered_through),
+        );
     }
     if let Some(max_age) = engine.options.age_in_each_tier() {
         Task::spawn(&pools.reads, rows::age(Arc::clone(engine), max_age));

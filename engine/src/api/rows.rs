@@ -83,8 +83,13 @@ pub(super) fn remember(engine: &Engine, driver: &mut Driver) -> Result<()> {
     }
 }
 
-/// Notices migrations for as long as the cache is open.
-pub(super) async fn follow(engine: Arc<Engine>, rows: Arc<dyn Rows>) {
+/// Notices migrations for as long as the cache is open. Any recovered write may date from before one, so
+/// DRAM's copies are dropped once the store has those. No row that is made of writes reaches flash.
+pub(super) async fn follow(
+    engine: Arc<Engine>,
+    rows: Arc<dyn Rows>,
+    mut recovered_through: Option<Sequence>,
+) {
     let (mut columns, mut was_fit) = (rows.columns(), true);
     // The pending writes up to here have the former columns, and so has a copy that is made of them.
     let mut outdated_through = None;
@@ -94,8 +99,14 @@ pub(super) async fn follow(engine: Arc<Engine>, rows: Arc<dyn Rows>) {
         if engine.board.check_readable().is_err() {
             return;
         }
+        let is_delivered = |last: &mut Sequence| *last <= engine.board.checkpointed();
+        if recovered_through.take_if(is_delivered).is_some() {
+            for shard in 0..engine.index.iter().len() {
+                engine.index.age(shard).await;
+            }
+        }
         let (inspected, seen) = (Arc::clone(&rows), columns.clone());
-        let is_outdated = outdated_through.take_if(|last| *last <= engine.board.checkpointed());
+        let is_outdated = outdated_through.take_if(is_delivered);
         let look = move |engine: &Engine| {
             let (fit, now) = (inspect(&*inspected), known(Some(&*inspected)));
             let columns = now.as_ref().map(|it| it.columns.clone());

@@ -8,6 +8,7 @@ test_on_databases!(
     and_mysql:
     added_column_is_taken_up,
     merge_behind_an_older_put_keeps_what_a_migration_has_filled_in,
+    recovered_row_takes_up_a_column_that_was_added_meanwhile,
     pending_write_to_a_dropped_column_is_a_dead_letter,
     writes_wait_for_a_table_that_is_missing,
 );
@@ -123,6 +124,34 @@ fn merge_behind_an_older_put_keeps_what_a_migration_has_filled_in(kind: Kind) {
         shop.drained(&cache, "SELECT name, credit FROM users WHERE id = 1"),
         ["Di|105"]
     );
+}
+
+fn recovered_row_takes_up_a_column_that_was_added_meanwhile(kind: Kind) {
+    for restarts in [1, 2] {
+        let shop = shop(kind);
+        // So slow that the pause comes before the end of a recovered backlog.
+        let open = || {
+            let cache = shop.try_open(shop.builder().max_rate(100)).unwrap();
+            cache.pause();
+            cache
+        };
+        let mut cache = open();
+        (0..100).for_each(|key| crate::put_quickly(&cache, key.to_string(), "").unwrap());
+        cache.put("user:1", r#"{"name": "Di"}"#).unwrap();
+        for restart in 0..restarts {
+            drop(cache);
+            if restart == 0 {
+                (shop.database).sql("ALTER TABLE users ADD age INT NOT NULL DEFAULT 18");
+            }
+            cache = open();
+        }
+        read(&cache, "user:1");
+        cache.resume();
+        cache.checkpoint(PATIENCE).unwrap();
+        wait_until("the row has the column", || {
+            read(&cache, "user:1").contains(r#""age":18"#)
+        });
+    }
 }
 
 fn pending_put_needs_no_column_that_has_become_required(kind: Kind) {
