@@ -127,6 +127,8 @@ struct State {
     /// sector count once, as no volume sends less than a sector at a time.
     most_writes: usize,
     block_bytes: usize,
+    /// The first call that no backing need take. The engine would take a panic for the backing's own.
+    misuse: Option<String>,
 }
 
 /// Clones share it.
@@ -142,11 +144,14 @@ impl Device {
             is_cache_dropped_at_fence: false,
             most_writes: usize::MAX,
             block_bytes: 1,
+            misuse: None,
         })))
     }
 
     pub fn platter(&self) -> Platter {
-        self.0.lock().platter.clone()
+        let state = self.0.lock();
+        assert_eq!(state.misuse, None);
+        state.platter.clone()
     }
 
     pub fn grow(&self, size: usize) {
@@ -165,15 +170,20 @@ impl Device {
         self.0.lock().block_bytes = bytes;
     }
 
-    fn check_alignment(&self, offset: u64, len: usize) {
+    fn check_range(&self, offset: u64, len: usize) {
         let State {
             platter,
             block_bytes,
+            misuse,
             ..
-        } = &*self.0.lock();
+        } = &mut *self.0.lock();
         let is_edge = |at: usize| at.is_multiple_of(*block_bytes) || at == platter.size;
-        let is_aligned = is_edge(offset as usize) && is_edge(offset as usize + len);
-        assert!(is_aligned, "{len} bytes at {offset} are not whole blocks");
+        let end = offset as usize + len;
+        if !is_edge(offset as usize) || !is_edge(end) || end > platter.size {
+            misuse.get_or_insert(format!(
+                "{len} bytes at {offset} are not whole blocks of the backing"
+            ));
+        }
     }
 
     /// Makes the next fence end the showing of what a flush has failed to write.
@@ -201,7 +211,7 @@ impl Backing for Device {
     }
 
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        self.check_alignment(offset, buffer.len());
+        self.check_range(offset, buffer.len());
         let is_early = self.0.lock().rng.bool();
         self.0.lock().platter.read(offset as usize, buffer);
         self.pause()?;
@@ -212,7 +222,7 @@ impl Backing for Device {
     }
 
     fn block_status(&self, offset: u64, len: u64) -> io::Result<(Allocation, u64)> {
-        self.check_alignment(offset, len as usize);
+        self.check_range(offset, len as usize);
         let look = || (self.0.lock().platter).block_status(offset as usize, len as usize);
         let (early, is_early) = (look(), self.0.lock().rng.bool());
         self.pause()?;
@@ -220,7 +230,7 @@ impl Backing for Device {
     }
 
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.check_alignment(offset, bytes.len());
+        self.check_range(offset, bytes.len());
         let (outcome, offset) = (self.pause(), offset as usize);
         let State { platter, rng, .. } = &mut *self.0.lock();
         if outcome.is_ok() {
