@@ -246,6 +246,17 @@ pub fn bases(fixture: &Fixture) {
     crash(fixture, cache, store);
 }
 
+/// A write that the store will reject, from an ordered cache that has chosen to set such writes aside.
+pub fn aside(fixture: &Fixture) {
+    let store = store(fixture, true);
+    let builder = fixture.cache().policy(Policy::Ordered);
+    let builder = builder.when_rejected(WhenRejected::SetAside);
+    let cache = builder.open(Arc::clone(&store)).unwrap();
+    cache.put("bad:aside", "1").unwrap();
+    cache.put("behind", "1").unwrap();
+    crash(fixture, cache, store);
+}
+
 /// Delivered records that the store has lost, behind a floor that a discarded letter has raised.
 pub fn retained(fixture: &Fixture) {
     let store = store(fixture, true);
@@ -256,7 +267,9 @@ pub fn retained(fixture: &Fixture) {
         .unwrap();
     cache.put("count", "40").unwrap();
     cache.checkpoint(PATIENCE).unwrap_err();
-    cache.discard(cache.dead_letters()[0].sequence).unwrap();
+    cache
+        .discard_dead_letter(cache.dead_letters()[0].sequence)
+        .unwrap();
     let connection = rusqlite::Connection::open(fixture.path("store.db")).unwrap();
     let replica = fixture.path("replica.db");
     (connection.execute("VACUUM INTO ?1", [replica.to_str()])).unwrap();

@@ -39,6 +39,7 @@ fn main() -> ExitCode {
         caches::fallback(&fixture("fallback"));
         caches::unmarked(&fixture("unmarked"));
         caches::bases(&fixture("bases"));
+        caches::aside(&fixture("aside"));
         caches::retained(&fixture("retained"));
         caches::grown(&fixture("grown"));
         caches::rows(&fixture("rows"));
