@@ -31,8 +31,9 @@ const char config_help[] =
     "max-delay=DURATION      How long a write may stay pending (1s).\n"
     "max-lag=DURATION        Slow writers so that no pending write grows older (no limit).\n"
     "timeout=DURATION        The longest wait for room or for the backing (30s).\n"
-    "monitor=BOOL|[HOST:]PORT  For holdback status and its like; with a port, also the status page.\n"
-    "control-socket=PATH     Where monitor= listens (the journal's path with .control added).\n"
+    "monitor=BOOL            Open the control socket, for holdback status and its like.\n"
+    "metrics=[HOST:]PORT     The same, and serve the status page and the metrics.\n"
+    "control-socket=PATH     Where that socket is (the journal's path with .control added).\n"
     "take-over=BOOL          Start although the journal was used with another backing.\n"
     "accept-unsafe-shutdown=BOOL  Start although an NVDIMM may have lost writes.";
 
@@ -138,14 +139,6 @@ static int parse_location(const char *key, const char *value, const char **locat
     return *location ? 0 : -1;
 }
 
-// No port is as low as nbdkit's 1 for true.
-static int parse_monitor(const char *key, const char *value) {
-    bool is_address = strchr(value, ':') || (isdigit((unsigned char)value[0]) && value[1]);
-    config.is_monitored = is_address;
-    config.metrics = is_address ? nbdkit_strdup_intern(value) : NULL;
-    return is_address ? 0 : parse_bool(key, value, &config.is_monitored);
-}
-
 static void warn_if_repeated(const char *key) {
     static const char *seen[32];
     for (size_t i = 0; i < sizeof seen / sizeof *seen; i++) {
@@ -163,7 +156,9 @@ static void warn_if_repeated(const char *key) {
 int config_set(const char *key, const char *value) {
     warn_if_repeated(key);
     if (strcmp(key, "monitor") == 0)
-        return parse_monitor(key, value);
+        return parse_bool(key, value, &config.is_monitored);
+    if (strcmp(key, "metrics") == 0)
+        return (config.metrics = nbdkit_strdup_intern(value)) ? 0 : -1;
     if (strcmp(key, "control-socket") == 0)
         return parse_path(key, value, &config.control_socket);
     if (strcmp(key, "backing") == 0)
@@ -204,6 +199,7 @@ int config_set(const char *key, const char *value) {
 
 int config_check(void) {
     const char *fault = NULL;
+    config.is_monitored |= config.metrics != NULL;
     if (!config.backing)
         fault = "backing= is required: an image, a block device or an NBD URI";
     else if (!config.journal)
@@ -217,7 +213,7 @@ int config_check(void) {
     else if (config.flash_budget && !config.flash)
         fault = "flash-budget= needs flash=";
     else if (config.control_socket && !config.is_monitored)
-        fault = "control-socket= needs monitor=";
+        fault = "control-socket= needs monitor= or metrics=";
     if (fault)
         nbdkit_error("%s", fault);
     return fault ? -1 : 0;

@@ -86,7 +86,7 @@ flash_is_saved_again() {
 
 # outlives_a_kill FLASH: the image is then read with its server gone, but for one block that is still pending.
 outlives_a_kill() {
-    local flags=("$back" "flash=$1" flash-size=32M max-delay=3600s monitor=127.0.0.1:0 --verbose)
+    local flags=("$back" "flash=$1" flash-size=32M max-delay=3600s metrics=127.0.0.1:0 --verbose)
     new_image
     start back file image
     memory=1M start_front "${flags[@]}"
@@ -167,7 +167,7 @@ test_full_backing_and_full_journal_give_enospc() {
 
 test_monitor_serves_its_socket_and_its_metrics() {
     new_image
-    start_front image monitor=127.0.0.1:0 max-delay=3600s --verbose
+    start_front image metrics=127.0.0.1:0 max-delay=3600s --verbose
     both "write -P 1 0 4k"
     (($(metric pending_writes) == 1)) || fail "the metrics lack the write"
     [[ -S journal.control ]] || fail "there is no control socket"
@@ -438,7 +438,7 @@ test_bad_parameters_are_refused_before_the_fork() {
     start back --readonly file image
     refuses "read-only" "$back" journal=journal
     stop back
-    refuses "HOST:PORT" image journal=journal monitor=127.0.0.1:http
+    refuses "HOST:PORT" image journal=journal metrics=127.0.0.1:http
     refuses "needs monitor=" image journal=journal control-socket=control
     refuses "memory= is given more than once" image memory=1M memory=2M
     matches_model image
