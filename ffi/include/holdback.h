@@ -1791,10 +1791,10 @@ holdback_status_t holdback_completions_checkpoint(holdback_completions_t *comple
 // an error after `timeout_ms`, or if that write is a dead letter or lies behind one that halts its queue.
 //
 // Ownership: borrows. Threads: one at a time.
-holdback_status_t holdback_completions_when_delivered(holdback_completions_t *completions,
-                                                      uint64_t sequence,
-                                                      uint64_t timeout_ms,
-                                                      uint64_t tag);
+holdback_status_t holdback_completions_when_checkpointed(holdback_completions_t *completions,
+                                                         uint64_t sequence,
+                                                         uint64_t timeout_ms,
+                                                         uint64_t tag);
 
 // Collects a call that has ended, in no fixed order, or returns `HOLDBACK_EMPTY`.
 //
@@ -1929,7 +1929,7 @@ holdback_status_t holdback_cache_is_newest(const holdback_cache_t *cache,
 // Ownership: borrows. Threads: any.
 holdback_status_t holdback_cache_sequences(const holdback_cache_t *cache,
                                            uint64_t *last,
-                                           uint64_t *delivered);
+                                           uint64_t *checkpointed);
 
 // Lists the dead letters, oldest first.
 //
@@ -1953,10 +1953,10 @@ holdback_status_t holdback_cache_discard_dead_letter(const holdback_cache_t *cac
 // The letter is gone whatever `visit` returns.
 //
 // Ownership: borrows. Threads: any.
-holdback_status_t holdback_cache_discard(const holdback_cache_t *cache,
-                                         uint64_t sequence,
-                                         holdback_sequence_fn visit,
-                                         void *context);
+holdback_status_t holdback_cache_discard_dead_letter_with_readers(const holdback_cache_t *cache,
+                                                                  uint64_t sequence,
+                                                                  holdback_sequence_fn visit,
+                                                                  void *context);
 
 // Subscribes to each write that becomes a dead letter, or is rejected again. A subscriber that falls
 // 1,024 behind misses some, which `holdback_cache_dead_letters` still lists.

@@ -428,14 +428,14 @@ pub extern "C" fn holdback_completions_checkpoint(
 ///
 /// Ownership: borrows. Threads: one at a time.
 #[unsafe(no_mangle)]
-pub extern "C" fn holdback_completions_when_delivered(
+pub extern "C" fn holdback_completions_when_checkpointed(
     completions: Option<&mut holdback_completions_t>,
     sequence: u64,
     timeout_ms: u64,
     tag: u64,
 ) -> holdback_status_t {
     let (sequence, timeout) = (Sequence(sequence), Duration::from_millis(timeout_ms));
-    let ask = |cache: &Cache| Ok(Call::Delivery(cache.when_delivered(sequence, timeout)));
+    let ask = |cache: &Cache| Ok(Call::Delivery(cache.when_checkpointed(sequence, timeout)));
     guard(|| completions_of(completions)?.start(tag, ask))
 }
 

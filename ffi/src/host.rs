@@ -111,10 +111,10 @@ pub unsafe extern "C" fn holdback_cache_is_newest(
 pub extern "C" fn holdback_cache_sequences(
     cache: Option<&holdback_cache_t>,
     last: Option<&mut MaybeUninit<u64>>,
-    delivered: Option<&mut MaybeUninit<u64>>,
+    checkpointed: Option<&mut MaybeUninit<u64>>,
 ) -> holdback_status_t {
     with_cache(cache, |cache| {
-        tell(delivered, cache.delivered().0);
+        tell(checkpointed, cache.checkpointed().0);
         tell(last, cache.last_sequence().0);
         Ok(())
     })

@@ -131,7 +131,7 @@ pub extern "C" fn holdback_cache_discard_dead_letter(
 ///
 /// Ownership: borrows. Threads: any.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn holdback_cache_discard(
+pub unsafe extern "C" fn holdback_cache_discard_dead_letter_with_readers(
     cache: Option<&holdback_cache_t>,
     sequence: u64,
     visit: holdback_sequence_fn,
@@ -139,7 +139,9 @@ pub unsafe extern "C" fn holdback_cache_discard(
 ) -> holdback_status_t {
     with_cache(cache, |cache| {
         let visit = required(visit, "visit")?;
-        let readers = cache.discard(Sequence(sequence))?.readers;
+        let readers = cache
+            .discard_dead_letter_with_readers(Sequence(sequence))?
+            .readers;
         // SAFETY: the header's rule for callbacks.
         visit_each(readers, |reader| unsafe { visit(context, reader.0) })
     })

@@ -168,7 +168,7 @@ impl Cache {
     /// store and cannot. The letter then stays, unless a batch that was on its way still commits. Or
     /// [`Error::DeadLetter`], if another letter halts the same group: this one goes once that has been
     /// retried or discarded.
-    pub fn discard(&self, sequence: Sequence) -> Result<Discarded> {
+    pub fn discard_dead_letter_with_readers(&self, sequence: Sequence) -> Result<Discarded> {
         let engine = self.engine();
         let (hold, readers) = engine.guarded(|| engine.driver.lock().order_discard(sequence))?;
         let ended = engine.board.await_end(sequence, engine.deadline());
@@ -179,12 +179,12 @@ impl Cache {
         Ok(Discarded { readers })
     }
 
-    /// [`Cache::discard`], without its answer.
+    /// [`Cache::discard_dead_letter_with_readers`], without the readers.
     ///
     /// # Errors
     /// The same.
     pub fn discard_dead_letter(&self, sequence: Sequence) -> Result<()> {
-        self.discard(sequence).map(drop)
+        self.discard_dead_letter_with_readers(sequence).map(drop)
     }
 
     /// Up to `limit` cached keys, those most worth keeping first. A host can save them, and

@@ -168,13 +168,13 @@ impl Cache {
     }
 
     /// The store has every write up to here, but for dead letters.
-    pub fn delivered(&self) -> Sequence {
+    pub fn checkpointed(&self) -> Sequence {
         self.engine().board.checkpointed()
     }
 
-    /// Gives [`Cache::delivered`] once that has reached `sequence`. It starts no checkpoint. The ticket
+    /// Gives [`Cache::checkpointed`] once that has reached `sequence`. It starts no checkpoint. The ticket
     /// fails after `timeout`, or if that write is a dead letter or lies behind one that halts its queue.
-    pub fn when_delivered(&self, sequence: Sequence, timeout: Duration) -> Ticket<Sequence> {
+    pub fn when_checkpointed(&self, sequence: Sequence, timeout: Duration) -> Ticket<Sequence> {
         let wait = Caller::Task.until(self.engine().runtime.after(timeout));
         self.start(|engine| async move { engine.board.await_delivery(sequence, wait).await })
     }

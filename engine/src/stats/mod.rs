@@ -136,6 +136,13 @@ impl Stats {
     /// A call to the store that lasts this long is logged as stuck.
     #[doc(hidden)]
     pub const STUCK_CALL: Duration = Duration::from_secs(5);
+
+    /// The failure that an operator should read first.
+    #[doc(hidden)]
+    pub fn gravest_failure(&self) -> Option<&str> {
+        let ranked = [&self.journal_failure, &self.failure, &self.load_failure];
+        ranked.into_iter().find_map(Option::as_deref)
+    }
 }
 
 /// The figures of one queue or partition.

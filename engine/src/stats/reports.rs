@@ -38,7 +38,7 @@ impl Closed {
     }
 }
 
-/// What a [discard](crate::Cache::discard) has left behind.
+/// What a [discard](crate::Cache::discard_dead_letter_with_readers) has left behind.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Discarded {

@@ -132,7 +132,7 @@ TEST(sessions_syncs_checkpoints_and_deliveries_complete) {
     CHECK(first > 0 && done.status == HOLDBACK_OK && done.sequence > first && holds(cache, "b", "6"));
 
     uint64_t last = done.sequence;
-    OK(holdback_completions_when_delivered(completions, last, PATIENCE_MS, 4));
+    OK(holdback_completions_when_checkpointed(completions, last, PATIENCE_MS, 4));
     OK(holdback_completions_sync(completions, 5));
     done = collect(completions);
     CHECK(done.tag == 5 && done.status == HOLDBACK_OK && stats_of(cache).pending_writes == 2);
@@ -172,7 +172,7 @@ TEST(host_that_never_collects_is_refused_and_its_failed_writes_are_reported) {
     OK(holdback_cache_begin(cache, &session));
     OK(holdback_session_put(session, TEXT("k"), TEXT("word")));
     OK(holdback_completions_submit(completions, WRITE(INCREMENT, "k", .amount = 1), 1, NULL));
-    OK(holdback_completions_when_delivered(completions, 0, PATIENCE_MS, 2));
+    OK(holdback_completions_when_checkpointed(completions, 0, PATIENCE_MS, 2));
     FAILS(HOLDBACK_ERROR_BUSY, "not been collected", holdback_completions_sync(completions, 3));
     holdback_completions_free(completions);
     OK(holdback_session_commit(session));

@@ -278,9 +278,9 @@ TEST(discard_names_the_later_write_that_may_have_read_the_letter) {
     EXPECT(HOLDBACK_ERROR_DEAD_LETTER, holdback_cache_checkpoint(cache, PATIENCE_MS));
     OK(holdback_cache_dead_letters(cache, note_sequence, &letter));
 
-    EXPECT(HOLDBACK_ERROR_NULL, holdback_cache_discard(cache, letter, NULL, NULL));
-    OK(holdback_cache_discard(cache, letter, note_reader, &reader));
+    EXPECT(HOLDBACK_ERROR_NULL, holdback_cache_discard_dead_letter_with_readers(cache, letter, NULL, NULL));
+    OK(holdback_cache_discard_dead_letter_with_readers(cache, letter, note_reader, &reader));
     CHECK(reader > letter);
-    EXPECT(HOLDBACK_ERROR_NO_SUCH_LETTER, holdback_cache_discard(cache, letter, note_reader, &reader));
+    EXPECT(HOLDBACK_ERROR_NO_SUCH_LETTER, holdback_cache_discard_dead_letter_with_readers(cache, letter, note_reader, &reader));
     finish(cache);
 }

@@ -51,17 +51,17 @@ impl Host {
             ("syncs", stats.syncs),
             ("checkpoints", stats.checkpoints),
             ("cached_bytes", stats.cached_bytes),
-            ("loads", self.copies.loads.get()),
-            ("loads_on_the_spot", self.copies.loads_on_the_spot.get()),
+            ("keyspace_loads", self.copies.loads.get()),
+            (
+                "keyspace_loads_on_the_spot",
+                self.copies.loads_on_the_spot.get(),
+            ),
             ("absent_keys", self.copies.absent_keys() as u64),
             ("late_refusals", self.unit.late_refusals.get()),
         ];
         let flash = stats.flash.iter().flat_map(|flash| flash.named());
         (figures.into_iter().chain(flash)).for_each(|(name, figure)| info.add(name, figure));
-        let failure = (self.failure.get().cloned())
-            .or(stats.journal_failure)
-            .or(stats.failure)
-            .or(stats.load_failure);
+        let failure = (self.failure.get().map(String::as_str)).or(stats.gravest_failure());
         info.add("failure", failure.unwrap_or_default());
     }
 }

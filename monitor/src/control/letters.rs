@@ -135,7 +135,7 @@ impl Discards {
     pub fn make(cache: &Cache, sequences: &Sequences) -> Result<Self> {
         let mut discards = Self::default();
         for sequence in choose(cache, sequences)? {
-            match cache.discard(sequence) {
+            match cache.discard_dead_letter_with_readers(sequence) {
                 Ok(discarded) => {
                     let readers = discarded.readers.iter().map(|reader| reader.0);
                     discards.done.push((sequence.0, readers.collect()));

@@ -161,7 +161,6 @@ impl Status {
         let stats = window.now;
         let (verdict, headline, explanation) = verdict::judge(host, stats);
         let (bottleneck_tone, bottleneck) = bottleneck::find(window);
-        let failures = [&stats.journal_failure, &stats.failure, &stats.load_failure];
         let queues = stats.queues.iter().map(|queue| Queue {
             name: queue_name(&queue.name).into(),
             pending_writes: queue.pending_writes,
@@ -179,7 +178,7 @@ impl Status {
             medium: stats.medium.to_string(),
             policy: stats.policy.to_string(),
             store_mode: stats.store_mode.to_string(),
-            failure: failures.into_iter().flatten().next().map(display::one_line),
+            failure: stats.gravest_failure().map(display::one_line),
             checkpointing: checkpointing(stats).into(),
             paused: stats.paused,
             halted: stats.halted,

@@ -72,7 +72,7 @@ impl World {
             }
         }
         self.is_discarding.store(true, Relaxed);
-        let discarded = cache.discard(letter.sequence);
+        let discarded = cache.discard_dead_letter_with_readers(letter.sequence);
         self.is_discarding.store(false, Relaxed);
         self.trace(format_args!("  gives {discarded:?}"));
         let is_listed = self.letters().contains(&sequence);

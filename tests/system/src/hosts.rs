@@ -249,23 +249,23 @@ fn host_hears_of_delivery_without_starting_a_checkpoint() {
             [first, second].map(|it| cache.is_newest("k", it)),
             [false, true]
         );
-        let delivered = cache.when_delivered(second, LONG);
+        let delivered = cache.when_checkpointed(second, LONG);
         fails!(
-            cache.when_delivered(first, BRIEF).wait(),
+            cache.when_checkpointed(first, BRIEF).wait(),
             Error::TimedOut { .. }
         );
-        assert!(cache.delivered() < first && rig.store.is_empty());
+        assert!(cache.checkpointed() < first && rig.store.is_empty());
         cache.submit_checkpoint(LONG).wait().unwrap();
         assert_eq!(
-            (delivered.wait().unwrap(), cache.delivered()),
+            (delivered.wait().unwrap(), cache.checkpointed()),
             (second, second)
         );
 
         rig.store.reject("bad");
-        let rejected = cache.when_delivered(put("bad"), LONG);
+        let rejected = cache.when_checkpointed(put("bad"), LONG);
         start_checkpoint(&cache);
         fails!(rejected.wait(), Error::DeadLetter(_));
-        let never = cache.when_delivered(Sequence(u64::MAX), Duration::MAX);
+        let never = cache.when_checkpointed(Sequence(u64::MAX), Duration::MAX);
         drop(cache);
         fails!(never.wait(), Error::Closed | Error::DeadLetter(_));
     });

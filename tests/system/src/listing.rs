@@ -114,6 +114,6 @@ fn a_dead_letter_is_read_whole() {
         words(cache.read_dead_letter(sequence).unwrap()),
         ": a=1, b=2"
     );
-    cache.discard(sequence).unwrap();
+    cache.discard_dead_letter(sequence).unwrap();
     assert!(cache.read_dead_letter(sequence).is_err());
 }

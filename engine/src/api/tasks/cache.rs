@@ -98,7 +98,7 @@ impl Cache {
 
 impl AsyncCache {
     /// The same cache, for the calls that have no async form. Those that never wait, such as
-    /// [`Cache::pause`] and [`Cache::when_delivered`], may be made on an executor.
+    /// [`Cache::pause`] and [`Cache::when_checkpointed`], may be made on an executor.
     pub fn as_blocking(&self) -> &Cache {
         self.handle.0.as_ref().expect("it is not being dropped")
     }

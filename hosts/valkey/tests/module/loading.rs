@@ -38,11 +38,15 @@ fn strings_are_stored_as_their_bytes_and_absence_is_remembered(program: Program)
     server
         .database
         .sql("INSERT INTO holdback_kv (k, v, flags) VALUES ('theirs', 'x', 7)");
-    let loads = server.figure("holdback_loads");
+    let loads = server.figure("holdback_keyspace_loads");
     (0..3).for_each(|_| client.expect(&[("MGET theirs absent", "[x nil]")]));
-    assert_eq!(server.figure("holdback_loads"), loads + 2);
+    assert_eq!(server.figure("holdback_keyspace_loads"), loads + 2);
     assert_eq!(
-        ["holdback_loads_on_the_spot", "holdback_cached_bytes"].map(|it| server.figure(it)),
+        [
+            "holdback_keyspace_loads_on_the_spot",
+            "holdback_cached_bytes"
+        ]
+        .map(|it| server.figure(it)),
         [0, 0]
     );
 }

@@ -45,7 +45,7 @@ fn deliver_all(life: &Life, cache: &Cache) {
 fn discard_and_crash(setup: &Setup, life: &Life, cache: &Cache, check: impl Fn(&Life, &Cache)) {
     let letter = oldest_letter(cache);
     let cuts = power_cuts_during(life, || {
-        cache.discard(letter).unwrap();
+        cache.discard_dead_letter(letter).unwrap();
         cache.checkpoint(PATIENCE).unwrap();
     });
     for (seed, crashed) in (0..).zip(cuts) {
@@ -148,7 +148,7 @@ fn an_append_to_a_discarded_put_goes_to_the_value_before_it() {
         cache.checkpoint(PATIENCE).unwrap();
         cache.put("k", "!").unwrap();
         cache.write(Write::append("k", "+")).unwrap();
-        cache.discard(oldest_letter(&cache)).unwrap();
+        cache.discard_dead_letter(oldest_letter(&cache)).unwrap();
         assert_eq!(read(&cache, "k").unwrap(), "old+");
         cache.checkpoint(PATIENCE).unwrap();
         assert_eq!(rows(&life), "k=old+");
@@ -180,11 +180,11 @@ fn two_letters_that_halt_one_group_from_different_queues_can_be_discarded() {
         let life = life.snapshot().revive(&setup, 1);
         let cache = life.open().unwrap();
 
-        let discarded = cache.discard(oldest_letter(&cache));
+        let discarded = cache.discard_dead_letter_with_readers(oldest_letter(&cache));
         let Err(Error::DeadLetter(clear)) = discarded else {
             panic!("the letter in its way is not named: {discarded:?}");
         };
-        cache.discard(clear.sequence).unwrap();
+        cache.discard_dead_letter(clear.sequence).unwrap();
         cache.checkpoint(PATIENCE).unwrap();
         assert_eq!(rows(&life), "hot=1");
     }

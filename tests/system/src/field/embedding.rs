@@ -197,7 +197,9 @@ fn derived_entry_that_is_set_anew_does_not_wait_behind_a_dead_letter() {
         (cache.dead_letters().len(), count(&cache, &database)),
         (1, "7".into())
     );
-    cache.discard(cache.dead_letters()[0].sequence).unwrap();
+    cache
+        .discard_dead_letter(cache.dead_letters()[0].sequence)
+        .unwrap();
     assert_eq!(count(&cache, &database), "0");
 }
 

@@ -228,7 +228,9 @@ fn dead_letter_among_the_lost_writes_stays_unsent_and_a_discarded_one_stops_the_
     cache.get("absent").unwrap();
     assert_eq!(rig.rows(), "good=1");
 
-    cache.discard(cache.dead_letters()[0].sequence).unwrap();
+    cache
+        .discard_dead_letter(cache.dead_letters()[0].sequence)
+        .unwrap();
     rig.store.restore(&replica);
     assert!(loss(&cache).contains("has lost writes 1 to 2 of"));
     assert_eq!(rig.rows(), "");

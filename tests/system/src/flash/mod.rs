@@ -147,7 +147,7 @@ fn an_old_value_that_is_evicted_as_its_successor_is_delivered_stays_off_flash() 
         ("k", b"new".into()),
     ];
     let tickets = writes.map(|(key, value)| cache.submit(holdback::Write::put(key, value)));
-    wait_until(|| rig.stored("k") == "new" && cache.delivered() == cache.last_sequence());
+    wait_until(|| rig.stored("k") == "new" && cache.checkpointed() == cache.last_sequence());
     drop(tickets);
     empty_memory(&cache);
     assert!(read(&cache, "k") == "new");

@@ -25,7 +25,7 @@ fn put_behind_a_discarded_clear_outlives_a_crash_and_a_retry() {
         let clear = letters(&cache)[0];
         let (journal, (images, image)) = (rig.journal(), mpsc::channel());
         (rig.store).on_commit(move |_| drop(images.send(fs::read(&journal).unwrap())));
-        cache.discard(clear).unwrap();
+        cache.discard_dead_letter(clear).unwrap();
         cache.checkpoint(LONG).unwrap();
         drop(cache);
         fs::write(rig.journal(), image.recv().unwrap()).unwrap();
@@ -62,7 +62,7 @@ fn later_merge_carries_no_part_of_a_discarded_session_into_the_store() {
         under(&WRITE_BACK, |rig| {
             let cache = with_rejected_transfer(&rig, is_cached);
             cache.merge("b", Merge::add(1)).unwrap();
-            cache.discard(letters(&cache)[0]).unwrap();
+            cache.discard_dead_letter(letters(&cache)[0]).unwrap();
             assert_eq!([read(&cache, "a"), read(&cache, "b")], ["100", "1"]);
             cache.checkpoint(LONG).unwrap();
             assert_eq!(rig.rows(), "a=100 b=1", "cached: {is_cached}");
@@ -79,7 +79,7 @@ fn merge_that_a_discard_overtakes_carries_no_part_of_its_session_either() {
             session.write(Write::increment("b", 1))?;
             letter
                 .take()
-                .map_or(Ok(()), |it| cache.discard(it).map(drop))
+                .map_or(Ok(()), |it| cache.discard_dead_letter(it))
         });
         added.unwrap();
         cache.checkpoint(LONG).unwrap();
@@ -104,7 +104,10 @@ fn discard_names_the_later_writes_that_had_read_its_session() {
     // A merge is applied anew to what is left, so it carries nothing over.
     cache.merge("b", Merge::add(1)).unwrap();
     assert_eq!(letters(&cache).len(), 2);
-    let readers = cache.discard(transfer).unwrap().readers;
+    let readers = cache
+        .discard_dead_letter_with_readers(transfer)
+        .unwrap()
+        .readers;
     assert_eq!(readers, [Sequence(transfer.0 + 2)]);
     cache.checkpoint(LONG).unwrap();
     assert_eq!(rig.rows(), "a=100 b=1 copy=30 unrelated=1");
@@ -128,7 +131,7 @@ fn edit_of_a_value_that_a_discard_takes_away_becomes_a_letter() {
         rejected.unwrap();
         assert!(cache.write(edit).unwrap().is_written());
         let both = letters(&cache);
-        cache.discard(both[0]).unwrap();
+        cache.discard_dead_letter(both[0]).unwrap();
         assert_eq!(letters(&cache), both[1..]);
         assert_eq!((read(&cache, "k"), rig.rows()), (NONE.into(), "".into()));
     }
