@@ -12,7 +12,6 @@ use holdback_journal::{Journal, medium};
 use crate::rig::*;
 
 const SEGMENT_BYTES: usize = 16 << 10;
-const FIRST_SEGMENT: usize = 8192;
 
 #[track_caller]
 fn assert_refused(rig: &Rig, what: &str) {

@@ -6,7 +6,8 @@ mod file;
 mod hooked;
 mod process;
 
-use std::fs;
+use std::fs::{self, File};
+use std::io::Read;
 use std::path::PathBuf;
 use std::thread;
 use std::time::{Duration, Instant, SystemTime};
@@ -27,6 +28,8 @@ pub const LONG: Duration = Duration::from_secs(60);
 pub const BRIEF: Duration = Duration::from_millis(100);
 pub const HOUR: Duration = Duration::from_secs(3600);
 pub const JOURNAL_BYTES: u64 = 8 << 20;
+/// The two superblocks lie before it.
+pub const FIRST_SEGMENT: usize = 8192;
 
 pub const POLICIES: [Policy; 5] = [
     Policy::WriteAround,
@@ -82,8 +85,18 @@ impl Rig {
         self.path("journal")
     }
 
+    /// Compaction may reuse segments during the copy, but only after it has changed the superblocks.
     pub fn journal_bytes(&self) -> Vec<u8> {
-        fs::read(self.journal()).unwrap()
+        loop {
+            let (image, mut superblocks) = (fs::read(self.journal()).unwrap(), Vec::new());
+            let mut start = File::open(self.journal())
+                .unwrap()
+                .take(FIRST_SEGMENT as u64);
+            start.read_to_end(&mut superblocks).unwrap();
+            if image.starts_with(&superblocks) {
+                return image;
+            }
+        }
     }
 
     /// A small cache that checkpoints when it is asked to or runs out of room, and retries quickly.
